@@ -1,0 +1,1 @@
+"""Avro schemas and the store's SQL migrations."""

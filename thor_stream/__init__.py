@@ -1,0 +1,1 @@
+"""Discover asteroids in a sky survey's alert stream."""

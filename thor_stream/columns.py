@@ -1,0 +1,56 @@
+"""The columns of the three tables that pass between the layers: detections, orbits and linkages."""
+
+DETECTION_COLUMNS = (
+    "obs_id",  # int64, or text; unique
+    "mjd_utc",  # mid-exposure
+    "ra_deg",
+    "dec_deg",
+    "sigma_ra_arcsec",  # includes cos(dec)
+    "sigma_dec_arcsec",
+    "observatory",  # MPC code
+    "mag",  # NaN when unknown
+    "mag_err",  # NaN when unknown
+    "band",  # empty when unknown
+)
+
+STATE_COLUMNS = ("x", "y", "z", "vx", "vy", "vz")
+
+# The lower triangle, row by row, as numpy.tril_indices(6) orders it.
+COVARIANCE_COLUMNS = tuple(
+    f"cov_{row}_{column}" for i, row in enumerate(STATE_COLUMNS) for column in STATE_COLUMNS[: i + 1]
+)
+
+ELEMENT_COLUMNS = ("a_au", "e", "i_deg", "node_deg", "peri_deg", "mean_anomaly_deg", "q_au")
+
+ORBIT_COLUMNS = (
+    "orbit_id",
+    "mjd_tdb",
+    *STATE_COLUMNS,
+    *ELEMENT_COLUMNS,
+    "sigma_a_au",
+    "sigma_e",
+    "sigma_i_deg",
+    "sigma_q_au",
+    *COVARIANCE_COLUMNS,
+    "h_mag",  # V band, G = 0.15; NaN without magnitudes
+    "mag_scatter",  # robust scatter of the detections' own values of H; NaN without magnitudes
+    "n_obs",
+    "n_nights",
+    "first_mjd_utc",
+    "last_mjd_utc",
+    "arc_days",
+    "reduced_chi2",
+    "rms_arcsec",
+    "significance",  # log10 of the odds that the linkage is one object and not chance
+    "model",  # "two-body" or "n-body"
+)
+
+# What linking adds to a detection.
+MEMBER_COLUMNS = (
+    "residual_ra_arcsec",  # observed minus computed, includes cos(dec)
+    "residual_dec_arcsec",
+    "linked_by",  # "pair", "hough", "attribution" or "precovery"
+    "density_per_deg2",  # of unlinked detections around it in its exposure, when it was linked
+)
+
+LINKAGE_COLUMNS = ("orbit_id", *DETECTION_COLUMNS[:4], *MEMBER_COLUMNS, *DETECTION_COLUMNS[4:])

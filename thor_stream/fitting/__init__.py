@@ -1,0 +1,1 @@
+"""Initial orbits, differential correction, outlier rejection and covariance."""

@@ -1,0 +1,1 @@
+"""Everything that yields detections: Avro packets, tarballs, Kafka and tables."""

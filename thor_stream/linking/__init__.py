@@ -1,0 +1,1 @@
+"""THOR, attribution and merging. Tables in, tables out, and no I/O."""

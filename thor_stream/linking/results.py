@@ -1,0 +1,56 @@
+"""What linking is given besides the pool, and what it gives back."""
+
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import pandas as pd
+
+Progress = Callable[[str, int, int], None]
+"""Called with a stage's name, the tasks it has done and the tasks it has in all."""
+
+
+class Archive(Protocol):
+    """Unlinked detections of the nights before the window."""
+
+    def nights(self) -> pd.DataFrame:
+        """One row for each night and site: night, observatory, first_mjd_utc, last_mjd_utc."""
+
+    def near(self, cones: pd.DataFrame) -> pd.DataFrame:
+        """Detections that no orbit holds, each once, in any of the cones: night, ra_deg, dec_deg, radius_deg.
+
+        It may return more than the cones hold. The columns are DETECTION_COLUMNS and density_per_deg2.
+        """
+
+
+@dataclass(frozen=True)
+class History:
+    """What earlier nights left."""
+
+    orbits: pd.DataFrame
+    """Every orbit that is neither merged nor withdrawn: ORBIT_COLUMNS and a boolean `dormant`."""
+    linkages_of: Callable[[Sequence[int]], pd.DataFrame]
+    """All observations of the given orbits, as LINKAGE_COLUMNS in any order."""
+    next_orbit_id: int
+    rejected: Sequence[Collection[int | str]] = ()
+    """The obs_id values of each linkage that a user rejected."""
+    archive: Archive | None = None
+
+
+@dataclass(frozen=True)
+class LinkResult:
+    orbits: pd.DataFrame
+    """New and changed orbits, as ORBIT_COLUMNS. Each is active, even if it was dormant."""
+    linkages: pd.DataFrame
+    """Every observation of those orbits, as LINKAGE_COLUMNS.
+
+    A detection that a changed, merged or withdrawn orbit held and that is not here is unlinked again.
+    """
+    merged: dict[int, int] = field(default_factory=dict)
+    """Earlier orbit ids that ended in a merger, with their survivors."""
+    withdrawn: list[int] = field(default_factory=list)
+    dormant: list[int] = field(default_factory=list)
+    """Orbits that have become too uncertain to attribute."""
+    counts: dict[str, int] = field(default_factory=dict)
+    """What each stage did. Names that start with `set_aside` count work that a limit cut short."""
+    seconds: dict[str, float] = field(default_factory=dict)

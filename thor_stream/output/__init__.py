@@ -1,0 +1,1 @@
+"""Exports, submissions and the report."""

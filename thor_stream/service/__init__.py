@@ -1,0 +1,1 @@
+"""The nightly run and its three drivers: the daemon, replay and the sweep."""
