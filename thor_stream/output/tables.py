@@ -1,0 +1,107 @@
+"""Writes tables, in the format that the file's name asks for. A file appears whole or not at all."""
+
+import gzip
+import os
+import uuid
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from itertools import chain
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+import pyarrow.parquet
+
+from thor_stream.errors import InputError, ThorStreamError
+
+TABLE_ENDINGS = (".csv", ".csv.gz", ".tsv", ".tsv.gz", ".parquet", ".pq")
+
+
+def table_ending(path: Path | str) -> str:
+    """The ending that selects the format. Call it before long work, to fail early."""
+    ending = next((ending for ending in TABLE_ENDINGS if str(path).lower().endswith(ending)), None)
+    if ending is None:
+        raise InputError(f"{path}: the name does not say which format to write. End it in .csv, .tsv or .parquet.")
+    return ending
+
+
+@contextmanager
+def atomic_file(path: Path | str) -> Iterator[BinaryIO]:
+    """A new file that takes the place of `path` once it is complete and on disk."""
+    path = Path(path)
+    partial = path.parent / f".{uuid.uuid4().hex[:12]}.partial"
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            with open(partial, "wb") as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            os.replace(partial, path)
+        finally:
+            partial.unlink(missing_ok=True)
+    except OSError as error:
+        cause = "a file is in the way of its folder" if isinstance(error, FileExistsError) else error.strerror or error
+        raise ThorStreamError(f"{path} could not be written: {cause}. Choose another place, or make room.") from None
+
+
+def write_table(table: pd.DataFrame, path: Path | str) -> None:
+    """Write CSV, TSV (either may end in .gz) or Parquet. Floats keep every digit, and NaN is an empty cell."""
+    write_table_chunks([table], path)
+
+
+def write_table_chunks(chunks: Iterable[pd.DataFrame], path: Path | str) -> int:
+    """Write one or more chunks with the same columns and types as one table, and count its rows."""
+    ending = table_ending(path)
+    tables = map(_to_arrow, chunks)
+    with atomic_file(path) as file:
+        if ending in (".parquet", ".pq"):
+            return _write_parquet(tables, file)
+        separator = "\t" if ending.startswith(".tsv") else ","
+        if not ending.endswith(".gz"):
+            return _write_text(tables, file, separator)
+        with gzip.GzipFile("", "wb", compresslevel=4, fileobj=file, mtime=0) as packed:
+            return _write_text(tables, packed, separator)
+
+
+def _to_arrow(table: pd.DataFrame) -> pa.Table:
+    # A column of objects may mix numbered orbits with named ones.
+    mixed = {name: "string" for name, kind in table.dtypes.items() if kind in (object, "category")}
+    return pa.Table.from_pandas(table.astype(mixed), preserve_index=False).replace_schema_metadata()
+
+
+def _write_parquet(tables: Iterator[pa.Table], file: BinaryIO) -> int:
+    first, rows = next(tables), 0
+    with pyarrow.parquet.ParquetWriter(file, first.schema) as writer:
+        for table in chain([first], tables):
+            writer.write_table(table.cast(first.schema))
+            rows += len(table)
+    return rows
+
+
+def _write_text(tables: Iterator[pa.Table], file: Any, separator: str) -> int:
+    first, rows = next(tables), 0
+    file.write(f"{separator.join(first.column_names)}\n".encode())
+    for table in chain([first], tables):
+        needs_quotes = False
+        for i, column in enumerate(table.columns):
+            if pa.types.is_string(column.type) or pa.types.is_large_string(column.type):
+                table = table.set_column(i, table.column_names[i], _never_a_formula(column))
+                needs_quotes |= bool(pc.any(pc.match_substring_regex(column, f'["\r\n{separator}]')).as_py())
+        style = "needed" if needs_quotes else "none"
+        options = pyarrow.csv.WriteOptions(include_header=False, delimiter=separator, quoting_style=style)
+        pyarrow.csv.write_csv(table, file, options)
+        rows += len(table)
+    return rows
+
+
+def _never_a_formula(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Spreadsheets run a cell that starts with one of these signs, unless an apostrophe comes first."""
+    risky = pc.match_substring_regex(column, r"^\s*[=+@-]")
+    if not pc.any(risky).as_py():
+        return column
+    risky = pc.and_not(risky, pc.match_substring_regex(column, r"^-\d+$"))
+    return pc.if_else(risky, pc.replace_substring_regex(column, r"(?s)^(.*)$", r"'\1", max_replacements=1), column)
