@@ -1,0 +1,44 @@
+"""Options that several commands share."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+if TYPE_CHECKING:
+    from thor_stream.service.settings import Settings
+
+DEFAULT_CONSUMER = "ztf-public"
+
+
+class Population(StrEnum):
+    DEFAULT = "default"
+    NEAR_EARTH = "near-earth"
+
+
+StoreOption = Annotated[Path, typer.Option("--store", metavar="FILE", help="The store: one SQLite file.")]
+ConsumerOption = Annotated[
+    str, typer.Option("--consumer", metavar="NAME_OR_FILE", help="The stream: a built-in name, or a TOML file.")
+]
+ConfigOption = Annotated[Path | None, typer.Option("--config", metavar="FILE", help="A TOML file of settings.")]
+WorkersOption = Annotated[
+    int | None, typer.Option("--workers", min=1, metavar="N", help="Threads to link with.", show_default="all cores")
+]
+PopulationOption = Annotated[
+    Population | None, typer.Option("--population", help="near-earth adds a search for close, fast objects.")
+]
+IncludeKnownOption = Annotated[
+    bool, typer.Option("--include-known", help="Let alerts that name a known object into the pool.")
+]
+
+
+def settings_from(
+    config: Path | None, population: Population | None = None, include_known: bool = False, **overrides: Any
+) -> "Settings":
+    """Load --config and lay options over it. Other overrides are written section__key=value; None leaves one be."""
+    from thor_stream.service.settings import load_settings
+
+    overrides |= {"search__population": population and population.value, "ingest__include_known": include_known or None}
+    given = {name.replace("__", "."): value for name, value in overrides.items() if value is not None}
+    return load_settings(config, given)

@@ -1,0 +1,98 @@
+"""The pool: detections that neither an orbit nor a catalogue object holds."""
+
+from collections.abc import Iterable
+
+import pandas as pd
+
+from thor_stream.columns import DETECTION_COLUMNS, MEMBER_COLUMNS
+from thor_stream.store.counts import IN_POOL
+from thor_stream.store.database import Store
+from thor_stream.store.frames import as_json, to_rows
+
+_ARRIVING = (*DETECTION_COLUMNS, "night", "known_name", "known_distance_arcsec")
+_PROVISIONAL = "(provisional_orbit_id IS NOT NULL OR provisional_designation IS NOT NULL)"
+_CLEARED = "fresh = 0, provisional_orbit_id = NULL, provisional_designation = NULL"
+
+
+def add(store: Store, detections: pd.DataFrame) -> int:
+    """Add DETECTION_COLUMNS and night, and return how many had an obs_id that was not there yet."""
+    return store.executemany(
+        f"INSERT INTO detections ({', '.join(_ARRIVING)}) VALUES ({', '.join('?' * len(_ARRIVING))}) "
+        "ON CONFLICT (obs_id) DO NOTHING",
+        to_rows(detections, _ARRIVING),
+    ).rowcount
+
+
+def add_filtered(store: Store, night: int, obs_ids: Iterable[int | str]) -> int:
+    """Remember filtered alerts, and return how many were new."""
+    sql = "INSERT OR IGNORE INTO filtered_alerts SELECT ?, value FROM json_each(?)"
+    return store.execute(sql, [night, as_json(obs_ids)]).rowcount
+
+
+def held(store: Store, obs_ids: Iterable[int | str]) -> list[int | str]:
+    """Those of the ids that the store has."""
+    sql = "SELECT obs_id FROM detections WHERE obs_id IN (SELECT value FROM json_each(?))"
+    return [obs_id for (obs_id,) in store.execute(sql, [as_json(obs_ids)])]
+
+
+def last_arrival(store: Store) -> int:
+    return store.scalar("SELECT seq FROM sqlite_sequence WHERE name = 'detections'") or 0
+
+
+def read_pool(store: Store, first_night: int, last_night: int) -> pd.DataFrame:
+    """DETECTION_COLUMNS and fresh. Detections with a provisional attribution are still in the pool."""
+    return store.frame(
+        f"SELECT {', '.join(DETECTION_COLUMNS)}, fresh FROM detections INDEXED BY detections_in_pool "
+        f"WHERE {IN_POOL} AND night BETWEEN ? AND ?",
+        [first_night, last_night],
+    )
+
+
+def read_expiring(store: Store, first_night: int) -> pd.DataFrame:
+    """The pool before a window's first night: DETECTION_COLUMNS, night, known_name and known_distance_arcsec."""
+    return store.frame(
+        f"SELECT {', '.join(_ARRIVING)} FROM detections WHERE {IN_POOL} AND night < ? ORDER BY mjd_utc, obs_id",
+        [first_night],
+    )
+
+
+def expire(store: Store, first_night: int) -> int:
+    store.execute("DELETE FROM filtered_alerts WHERE night < ?", [first_night])
+    return store.execute(f"DELETE FROM detections WHERE {IN_POOL} AND night < ?", [first_night]).rowcount
+
+
+def mark_seen(store: Store, last_night: int, arrival: int) -> None:
+    """Settle what a run has read: it is no longer fresh, and its provisional attributions have been judged."""
+    for index, condition in (("detections_fresh", "fresh"), ("detections_provisional", _PROVISIONAL)):
+        store.execute(
+            f"UPDATE detections INDEXED BY {index} SET {_CLEARED} WHERE {condition} AND night <= ? AND arrival <= ?",
+            [last_night, arrival],
+        )
+
+
+def designate(store: Store, linkages: pd.DataFrame) -> None:
+    """Take detections out of the pool for good, as a catalogue object's: obs_id, designation and MEMBER_COLUMNS."""
+    columns = ("designation", *MEMBER_COLUMNS)
+    store.executemany(
+        f"UPDATE detections SET {_CLEARED}, {', '.join(f'{name} = ?' for name in columns)} WHERE obs_id = ?",
+        to_rows(linkages, [*columns, "obs_id"]),
+    )
+
+
+def read_arrivals(store: Store, after: int, through: int) -> pd.DataFrame:
+    """Fresh pool detections in a range of arrivals: DETECTION_COLUMNS, night and arrival."""
+    return store.frame(
+        f"SELECT {', '.join(DETECTION_COLUMNS)}, night, arrival FROM detections NOT INDEXED "
+        f"WHERE arrival > ? AND arrival <= ? AND fresh AND {IN_POOL}",
+        [after, through],
+    )
+
+
+def attribute_provisionally(store: Store, matches: pd.DataFrame) -> int:
+    """Note matches (arrival, and provisional_orbit_id or provisional_designation) unless a run got there first."""
+    return store.executemany(
+        "UPDATE detections SET provisional_orbit_id = ?1, provisional_designation = ?2 "
+        f"WHERE arrival = ?3 AND fresh AND {IN_POOL} AND (?1 IS NULL OR EXISTS "
+        "(SELECT 1 FROM orbits WHERE orbits.orbit_id = ?1 AND state = 'active'))",
+        to_rows(matches, ["provisional_orbit_id", "provisional_designation", "arrival"]),
+    ).rowcount

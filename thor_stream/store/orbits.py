@@ -1,0 +1,148 @@
+"""Orbits and their observations."""
+
+from collections.abc import Collection, Iterable, Mapping
+
+import pandas as pd
+
+from thor_stream.columns import DETECTION_COLUMNS, LINKAGE_COLUMNS, MEMBER_COLUMNS, ORBIT_COLUMNS
+from thor_stream.errors import InputError
+from thor_stream.store import ledger, outbox
+from thor_stream.store.database import Store
+from thor_stream.store.frames import as_json, to_rows
+
+LIVE = "state IN ('active', 'dormant')"
+LISTED = "IN (SELECT value FROM json_each(?))"
+
+_UNLINK = "orbit_id = NULL, fresh = 1, " + ", ".join(f"{name} = NULL" for name in MEMBER_COLUMNS)
+
+
+def read_orbits(store: Store, orbit_ids: Iterable[int] | None = None) -> pd.DataFrame:
+    """The live orbits, or the given ones in whatever state, by id.
+
+    The columns are ORBIT_COLUMNS, then state, dormant, merged_into, designation, created_night and updated_night.
+    """
+    where, parameters = (LIVE, []) if orbit_ids is None else (f"orbit_id {LISTED}", [as_json(orbit_ids)])
+    return store.frame(
+        f"SELECT {', '.join(ORBIT_COLUMNS)}, state, state = 'dormant' AS dormant, merged_into, designation, "
+        f"created_night, updated_night FROM orbits WHERE {where} ORDER BY orbit_id",
+        parameters,
+    )
+
+
+def read_linkages(store: Store, orbit_ids: Iterable[int] | None = None) -> pd.DataFrame:
+    """The observations of all orbits, or of the given ones, by orbit and time.
+
+    The columns are LINKAGE_COLUMNS, then night, known_name and known_distance_arcsec.
+    """
+    which, parameters = ("IS NOT NULL", []) if orbit_ids is None else (LISTED, [as_json(orbit_ids)])
+    return store.frame(
+        f"SELECT {', '.join(LINKAGE_COLUMNS)}, night, known_name, known_distance_arcsec FROM detections "
+        f"WHERE orbit_id {which} ORDER BY orbit_id, mjd_utc, obs_id",
+        parameters,
+    )
+
+
+def resolve(store: Store, orbit_id: int) -> int:
+    """The id under which an orbit now lives: its own, or its survivor's if it was merged."""
+    sql = "SELECT coalesce(merged_into, orbit_id) FROM orbits WHERE orbit_id = ?"
+    survivor = store.scalar(sql, [int(orbit_id)]) if abs(orbit_id) < 2**63 else None
+    if survivor is None:
+        raise InputError(f"{store.path} has no orbit {orbit_id}. `thor-stream export orbits` lists them.")
+    return survivor
+
+
+def next_orbit_id(store: Store) -> int:
+    return store.scalar("SELECT coalesce(max(orbit_id), 0) + 1 FROM orbits")
+
+
+def withdraw(store: Store, orbit_id: int) -> None:
+    """End an orbit outside a run, and return its detections to the pool. A run in flight starts again."""
+    with store.transaction():
+        night = ledger.linked_night(store) or 0
+        set_state(store, [orbit_id], "withdrawn", night)
+        store.execute(f"UPDATE detections SET {_UNLINK} WHERE orbit_id = ?", [int(orbit_id)])
+        forget_provisional(store, [orbit_id])
+        outbox.add(store, "withdrawn", [orbit_id], night)
+        ledger.invalidate_runs(store)
+
+
+def write_orbits(store: Store, orbits: pd.DataFrame, night: int) -> None:
+    """Add new orbits and replace changed ones. All become active."""
+    store.executemany(
+        f"INSERT INTO orbits (state, created_night, updated_night, {', '.join(ORBIT_COLUMNS)}) "
+        f"VALUES ('active', {night:d}, {night:d}, {', '.join('?' * len(ORBIT_COLUMNS))}) "
+        "ON CONFLICT (orbit_id) DO UPDATE SET "
+        + ", ".join(f"{name} = excluded.{name}" for name in ("state", "updated_night", *ORBIT_COLUMNS[1:])),
+        to_rows(orbits, ORBIT_COLUMNS),
+    )
+
+
+def write_linkages(store: Store, linkages: pd.DataFrame, orbit_ids: Collection[int]) -> pd.DataFrame:
+    """Make `linkages` (LINKAGE_COLUMNS and night) the only observations of `orbit_ids`.
+
+    Returns the obs_id and orbit_id of the rows that are new to their orbit.
+    """
+    held = store.frame(
+        f"SELECT arrival, obs_id, orbit_id FROM detections WHERE orbit_id {LISTED}", [as_json(orbit_ids)]
+    )
+    position = pd.Index(linkages["obs_id"]).get_indexer(pd.Index(held["obs_id"]))
+    stays = position >= 0
+    stays[stays] = linkages["orbit_id"].to_numpy()[position[stays]] == held["orbit_id"].to_numpy()[stays]
+    store.execute(f"UPDATE detections SET {_UNLINK} WHERE arrival {LISTED}", [as_json(held["arrival"][~stays])])
+
+    # Most rows only get new residuals, which touches no index.
+    kept = linkages.iloc[position[stays]].assign(arrival=held["arrival"].to_numpy()[stays]).sort_values("arrival")
+    store.executemany(
+        f"UPDATE detections SET {', '.join(f'{name} = ?' for name in MEMBER_COLUMNS)} WHERE arrival = ?",
+        to_rows(kept, [*MEMBER_COLUMNS, "arrival"]),
+    )
+    gained = linkages[~pd.RangeIndex(len(linkages)).isin(position[stays])]
+    _link(store, gained)
+    return gained[["obs_id", "orbit_id"]]
+
+
+def _link(store: Store, rows: pd.DataFrame) -> None:
+    """Give detections their orbit. One that comes from the archive has no row yet."""
+    columns = [*DETECTION_COLUMNS, "night", "orbit_id", *MEMBER_COLUMNS, "known_name", "known_distance_arcsec"]
+    store.executemany(
+        f"INSERT INTO detections (fresh, {', '.join(columns)}) VALUES (0, {', '.join('?' * len(columns))}) "
+        "ON CONFLICT (obs_id) DO UPDATE SET fresh = 0, provisional_orbit_id = NULL, provisional_designation = NULL, "
+        + ", ".join(f"{name} = excluded.{name}" for name in ("orbit_id", *MEMBER_COLUMNS)),
+        to_rows(rows, columns),
+    )
+
+
+def set_state(store: Store, orbit_ids: Iterable[int], state: str, night: int) -> None:
+    store.execute(
+        f"UPDATE orbits SET state = ?1, updated_night = CASE ?1 WHEN 'dormant' THEN updated_night ELSE ?2 END "
+        f"WHERE {LIVE} AND orbit_id IN (SELECT value FROM json_each(?3))",
+        [state, night, as_json(orbit_ids)],
+    )
+
+
+def merge(store: Store, survivors: Mapping[int, int], night: int) -> None:
+    """Point merged ids, and the ids that were merged into them earlier, at their survivors."""
+    set_state(store, survivors, "merged", night)
+    for ended, survivor in survivors.items():
+        while survivor in survivors:
+            survivor = survivors[survivor]
+        store.execute(
+            "UPDATE orbits SET merged_into = ?1 WHERE orbit_id = ?2 OR merged_into = ?2", [int(survivor), int(ended)]
+        )
+
+
+def set_designations(store: Store, designations: Mapping[int, str | None]) -> None:
+    """Mark orbits as catalogue objects, or with None as none."""
+    rows = [(designation, int(orbit_id)) for orbit_id, designation in designations.items()]
+    store.executemany("UPDATE orbits SET designation = ? WHERE orbit_id = ?", rows)
+
+
+def forget_provisional(store: Store, orbit_ids: Collection[int]) -> None:
+    """Drop attributions on arrival to orbits that have ended."""
+    if orbit_ids:
+        store.execute(
+            "UPDATE detections SET provisional_orbit_id = NULL "
+            "WHERE (provisional_orbit_id IS NOT NULL OR provisional_designation IS NOT NULL) "
+            f"AND provisional_orbit_id {LISTED}",
+            [as_json(orbit_ids)],
+        )
