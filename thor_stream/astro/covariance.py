@@ -1,0 +1,28 @@
+"""An orbit's covariance as a bundle: its state, then six independent one-sigma variations of it."""
+
+import numpy as np
+import pandas as pd
+
+from thor_stream.columns import COVARIANCE_COLUMNS, STATE_COLUMNS
+
+_ROW, _COLUMN = np.tril_indices(6)
+
+
+def orbit_bundles(orbits: pd.DataFrame) -> np.ndarray:
+    """(n, 7, 6). The variations are NaN for an orbit that has no covariance."""
+    bundles = np.full((len(orbits), 7, 6), np.nan)
+    bundles[:, 0] = orbits[list(STATE_COLUMNS)].to_numpy(float)
+    packed = orbits.reindex(columns=list(COVARIANCE_COLUMNS)).to_numpy(float)
+    known = np.isfinite(packed).all(axis=1)
+    covariance = np.empty((known.sum(), 6, 6))
+    covariance[:, _ROW, _COLUMN] = covariance[:, _COLUMN, _ROW] = packed[known]
+    # Positions and velocities differ by many orders of magnitude, so decompose the correlations.
+    sigma = np.sqrt(np.maximum(np.einsum("nii->ni", covariance), 1e-60))
+    variance, axes = np.linalg.eigh(covariance / sigma[:, :, None] / sigma[:, None, :])
+    bundles[known, 1:] = np.swapaxes(axes * np.sqrt(np.maximum(variance, 0))[:, None, :], 1, 2) * sigma[:, None, :]
+    return bundles
+
+
+def packed_covariances(bundles: np.ndarray) -> np.ndarray:
+    """(n, 21), in the order of COVARIANCE_COLUMNS."""
+    return np.einsum("nki,nkj->nij", bundles[:, 1:], bundles[:, 1:])[:, _ROW, _COLUMN]

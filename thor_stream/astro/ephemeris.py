@@ -1,0 +1,93 @@
+"""Where orbits appear on the sky: astrometric positions, rates, magnitudes and uncertainty."""
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from thor_stream.astro.compiled import kernel
+from thor_stream.astro.constants import ARCSEC, LIGHT_SPEED
+from thor_stream.astro.covariance import orbit_bundles
+from thor_stream.astro.frames import east_axes, normalized, seen_from_moving_frame, sky_angles
+from thor_stream.astro.observers import locate_observers
+from thor_stream.astro.photometry import phase_angles, v_minus_h
+from thor_stream.astro.propagation import propagate, propagate_bundles, sight_line
+from thor_stream.astro.vectors import put, vector
+
+
+@kernel
+def _fill_sight_lines(states: np.ndarray, observers: np.ndarray, lines: np.ndarray) -> None:
+    for row in range(len(states)):
+        put(lines[row], 0, sight_line(vector(states[row], 0), vector(states[row], 3), vector(observers[row], 0), 0.0))
+
+
+def sight_lines(states: np.ndarray, observers: np.ndarray) -> np.ndarray:
+    """Row by row, from each observer to the object, allowing for light time."""
+    lines = np.empty((len(states), 3))
+    _fill_sight_lines(np.array(states, order="C"), np.array(observers, order="C"), lines)
+    return lines
+
+
+def astrometric_angles(lines: np.ndarray, sun_velocity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return sky_angles(seen_from_moving_frame(normalized(lines), -sun_velocity))
+
+
+def sky_positions(
+    states: ArrayLike, epochs_tdb: ArrayLike, mjd_utc: ArrayLike, observatory: ArrayLike, n_body: bool = True
+) -> tuple[np.ndarray, np.ndarray]:
+    """Right ascension and declination in degrees, row by row: each state has its own time."""
+    rows = np.reshape(states, (-1, 6))
+    observers = locate_observers(observatory, np.broadcast_to(mjd_utc, len(rows)))
+    moved = propagate(rows, epochs_tdb, observers.mjd_tdb[:, None], n_body)[:, 0]
+    return astrometric_angles(sight_lines(moved, observers.states), observers.sun_velocity)
+
+
+def ephemeris(orbits: pd.DataFrame, observatory: str, mjd_utc: ArrayLike, n_body: bool = True) -> pd.DataFrame:
+    """Every orbit at every time. `v_mag` needs the column `h_mag`, and the one-sigma ellipse needs the covariance."""
+    times = np.atleast_1d(np.asarray(mjd_utc, dtype=float))
+    observers = locate_observers(observatory, times)
+    starts = orbit_bundles(orbits)
+    if np.isnan(starts[:, 1:]).all():
+        starts = starts[:, :2]  # one variation is enough to give NaN ellipses
+    bundles = propagate_bundles(starts, orbits["mjd_tdb"].to_numpy(float), observers.mjd_tdb, n_body)
+    bundles = bundles.reshape(-1, *starts.shape[1:])
+    sites, sun_velocity = (np.tile(rows, (len(orbits), 1)) for rows in (observers.states, observers.sun_velocity))
+
+    lines = sight_lines(bundles[:, 0], sites)
+    distance, direction, position = np.linalg.norm(lines, axis=1), normalized(lines), sites[:, :3] + lines
+    ra_deg, dec_deg = astrometric_angles(lines, sun_velocity)
+    east = east_axes(ra_deg)
+    per_au = np.stack([east, np.cross(direction, east)], axis=1) / distance[:, None, None]
+    relative_velocity = bundles[:, 0, 3:] - sites[:, 3:]
+    light_time_rate = np.sum(relative_velocity * direction, axis=1, keepdims=True) / LIGHT_SPEED
+    rates = np.degrees(np.einsum("naj,nj->an", per_au, relative_velocity - light_time_rate * bundles[:, 0, 3:]))
+    # A variation in distance changes the light time, and so moves the object along its path.
+    delay = np.einsum("nkj,nj->nk", bundles[:, 1:, :3], direction)[:, :, None] / LIGHT_SPEED
+    offsets = np.einsum("naj,nkj->ank", per_au, bundles[:, 1:, :3] - delay * bundles[:, :1, 3:]) / ARCSEC
+    h_mag = orbits["h_mag"].to_numpy(float) if "h_mag" in orbits else np.full(len(orbits), np.nan)
+    return pd.DataFrame(
+        {
+            "orbit_id": np.repeat(orbits["orbit_id"].to_numpy(), len(times)),
+            "mjd_utc": np.tile(times, len(orbits)),
+            "ra_deg": ra_deg,
+            "dec_deg": dec_deg,
+            "observatory": observatory,
+            "ra_rate_deg_day": rates[0],  # includes cos(dec)
+            "dec_rate_deg_day": rates[1],
+            "distance_au": distance,
+            "sun_distance_au": np.linalg.norm(position, axis=1),
+            "phase_deg": np.degrees(phase_angles(position, lines)),
+            "elongation_deg": np.degrees(phase_angles(-sites[:, :3], lines)),
+            "v_mag": np.repeat(h_mag, len(times)) + v_minus_h(position, lines),
+            **_ellipses(offsets[0], offsets[1]),
+        }
+    )
+
+
+def _ellipses(east_arcsec: np.ndarray, north_arcsec: np.ndarray) -> dict[str, np.ndarray]:
+    ee, nn, en = (np.sum(product, axis=1) for product in (east_arcsec**2, north_arcsec**2, east_arcsec * north_arcsec))
+    spread = np.hypot((nn - ee) / 2, en)
+    return {
+        "sigma_major_arcsec": np.sqrt((ee + nn) / 2 + spread),
+        "sigma_minor_arcsec": np.sqrt(np.maximum((ee + nn) / 2 - spread, 0)),
+        "position_angle_deg": np.degrees(np.arctan2(2 * en, nn - ee) / 2) % 180,  # from north through east
+    }

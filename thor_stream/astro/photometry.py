@@ -1,0 +1,30 @@
+"""Asteroid brightness, in the H, G system (Bowell et al. 1989)."""
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+SLOPE_G = 0.15
+
+# Rough V minus band for an asteroid of average colour. Objects differ from these by a tenth of a magnitude or so.
+_V_MINUS_BAND = {
+    **{"u": -1.8, "g": -0.3, "r": 0.2, "i": 0.35, "z": 0.3, "y": 0.35, "w": 0.15, "c": -0.05, "o": 0.3},
+    **{"U": -1.2, "B": -0.8, "V": 0.0, "R": 0.4, "I": 0.8, "G": 0.25},
+}
+
+
+def v_minus_band(bands: ArrayLike) -> np.ndarray:
+    """What to add to a magnitude to get V. An ADES name such as `Sr` counts by its last letter; others add nothing."""
+    which, names = pd.factorize(np.atleast_1d(np.asarray(bands, dtype=object)), use_na_sentinel=False)
+    return np.array([_V_MINUS_BAND.get(str(name)[-1:], 0.0) for name in names])[which]
+
+
+def phase_angles(position: np.ndarray, line: np.ndarray) -> np.ndarray:
+    """The angle at the object between the Sun and the observer, from its position and the sight line to it."""
+    return np.arctan2(np.linalg.norm(np.cross(position, line), axis=-1), np.sum(position * line, axis=-1))
+
+
+def v_minus_h(position: np.ndarray, line: np.ndarray) -> np.ndarray:
+    half_tangent = np.tan(np.minimum(phase_angles(position, line), 3.0) / 2)
+    lit = (1 - SLOPE_G) * np.exp(-3.33 * half_tangent**0.63) + SLOPE_G * np.exp(-1.87 * half_tangent**1.22)
+    return 5 * np.log10(np.linalg.norm(position, axis=-1) * np.linalg.norm(line, axis=-1)) - 2.5 * np.log10(lit)
