@@ -1,0 +1,118 @@
+"""Spreads a stage's tasks over the workers of a Dask cluster. The store stays with the calling process."""
+
+import pickle
+import threading
+import uuid
+import warnings
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
+from contextlib import contextmanager
+from typing import Any
+
+from thor_stream.errors import InputError, ThorStreamError
+from thor_stream.linking.runner import Runner, Threads, available_cores
+
+CONNECT_SECONDS = 15
+NO_WORKER_SECONDS = 120.0
+POLL_SECONDS = 2.0
+TASKS_IN_FLIGHT = 2000
+
+# Protocol 5 would hand over read-only arrays, for which numba compiles every kernel a second time.
+_WRITABLE_PROTOCOL = 4
+
+_unpacked: dict[str, Any] = {}
+_unpacking = threading.Lock()
+
+
+@contextmanager
+def open_runner(workers: int | None = None, scheduler: str | None = None) -> Iterator[Runner]:
+    """Threads in this process or, given a scheduler's address, its Dask workers."""
+    if scheduler is None:
+        yield Threads(workers)
+        return
+    with _connect(scheduler) as client:
+        yield DaskRunner(client, workers)
+
+
+def _connect(address: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ThorStreamError("--scheduler needs Dask. Install it with: pip install 'thor-stream[dask]'") from None
+    try:
+        return Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"No Dask scheduler answers at {address} ({error}). "
+            "Give the address that `dask scheduler` prints, such as tcp://127.0.0.1:8786."
+        ) from None
+
+
+class DaskRunner:
+    """A Runner whose tasks outlive any worker: the scheduler keeps their inputs, and runs lost ones again."""
+
+    def __init__(self, client: Any, workers: int | None = None, no_worker_seconds: float = NO_WORKER_SECONDS) -> None:
+        self.workers = workers or available_cores()
+        self._client = client
+        self._no_worker_seconds = no_worker_seconds
+
+    def map(self, function: Callable[[Any, Any], Any], shared: Any, tasks: Sequence[Any]) -> Iterator[Any]:
+        if len(tasks) <= 1:
+            yield from (function(shared, task) for task in tasks)
+            return
+        stage = uuid.uuid4().hex
+        # Scattered data dies with its workers. A task's argument is kept by the scheduler.
+        (parcel,) = self._submit(bytes, [_pack((function, shared))], f"shared-{stage}")
+        for start in range(0, len(tasks), TASKS_IN_FLIGHT):
+            packed = [_pack(task) for task in tasks[start : start + TASKS_IN_FLIGHT]]
+            futures = deque(self._submit(_run_task, packed, f"task-{stage}-{start}", stage=stage, parcel=parcel))
+            while futures:
+                yield pickle.loads(self._result(futures.popleft()))
+
+    def _submit(self, function: Callable[..., bytes], arguments: list[bytes], name: str, **common: Any) -> list[Any]:
+        keys = [f"{name}-{number}" for number in range(len(arguments))]
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            return self._client.map(function, arguments, key=keys, **common)
+
+    def _result(self, future: Any) -> bytes:
+        from distributed import KilledWorker
+
+        unattended_seconds = 0.0
+        while unattended_seconds < self._no_worker_seconds:
+            try:
+                try:
+                    return future.result(timeout=POLL_SECONDS)
+                except TimeoutError:
+                    if future.status == "error":
+                        raise
+                    unattended_seconds = 0.0 if self._client.nthreads() else unattended_seconds + POLL_SECONDS
+            except KilledWorker as error:
+                raise ThorStreamError(
+                    f"Several Dask workers died on one task ({error}). Give each worker more memory, and run again."
+                ) from None
+            except (CancelledError, OSError) as error:
+                raise ThorStreamError(f"Lost the Dask scheduler ({error}). Restart it, and run again.") from None
+            except ImportError as error:
+                raise ThorStreamError(
+                    f"A Dask worker cannot run the task ({error}). Install this version of thor-stream on every worker."
+                ) from None
+        raise ThorStreamError(
+            f"The Dask scheduler has had no worker for {self._no_worker_seconds:.0f} s. "
+            "Start one with `dask worker ADDRESS`, and run again."
+        )
+
+
+def _pack(value: Any) -> bytes:
+    return pickle.dumps(value, protocol=_WRITABLE_PROTOCOL)
+
+
+def _run_task(task: bytes, stage: str, parcel: bytes) -> bytes:
+    """Runs on a worker, which unpacks a stage's shared data once and keeps only the latest."""
+    with _unpacking:
+        if stage not in _unpacked:
+            _unpacked.clear()
+            _unpacked[stage] = pickle.loads(parcel)
+        function, shared = _unpacked[stage]
+    return _pack(function(shared, pickle.loads(task)))

@@ -1,0 +1,216 @@
+"""Joins the catalogue of known orbits to the store: its import, its part in a night's run, and arrivals."""
+
+import logging
+import threading
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import lru_cache
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from thor_stream.astro.sites import night_end_mjd_utc, night_of
+from thor_stream.columns import ORBIT_COLUMNS, STATE_COLUMNS
+from thor_stream.errors import InputError
+from thor_stream.ingest.catalog import OnBadLine, read_catalog
+from thor_stream.ingest.tables import read_orbits
+from thor_stream.linking import known
+from thor_stream.linking.catalog_orbits import choose_test_orbits
+from thor_stream.linking.known_settings import CatalogSettings
+from thor_stream.linking.known_sky import CATALOG_DTYPE
+from thor_stream.linking.results import LinkResult, Progress
+from thor_stream.linking.runner import Runner, Threads
+from thor_stream.linking.settings import TestOrbitSettings
+from thor_stream.store import catalog as stored
+from thor_stream.store import ledger
+from thor_stream.store import orbits as stored_orbits
+from thor_stream.store.catalog import KNOWN_COLUMNS, KnownNight
+from thor_stream.store.database import Store, open_store
+
+log = logging.getLogger(__name__)
+
+
+class ImportSummary(NamedTuple):
+    read: int
+    written: int
+    objects: int
+    """In the catalogue afterwards."""
+    identified: int
+    """The store's orbits that are catalogue objects."""
+
+
+def import_catalog(
+    store: Store,
+    path: Path,
+    settings: CatalogSettings,
+    on_bad_line: OnBadLine,
+    *,
+    replace_all: bool = False,
+    runner: Runner | None = None,
+    progress: Progress | None = None,
+) -> ImportSummary:
+    """Load a file whole or not at all, and mark the discoveries that it holds."""
+    with store.transaction():
+        imported = stored.write_entries(store, _entries(path, on_bad_line), replace_all)
+        designations = _identify_stored_orbits(store, settings, runner or Threads(), progress)
+        stored.mark_orbits(store, designations)
+        ledger.invalidate_runs(store)
+    return ImportSummary(imported.read, imported.written, stored.catalog_size(store), len(designations))
+
+
+def attribute_known(store: Store, pool: pd.DataFrame, settings: CatalogSettings, runner: Runner) -> KnownNight:
+    """Match the pool's fresh detections to the catalogue; after an import, the whole pool. It only reads."""
+    if not len(pool) or not stored.has_catalog(store):
+        return KnownNight()
+    carried = stored.read_carried(store)
+    detections = pool[pool.fresh.to_numpy()] if carried is not None and "fresh" in pool else pool
+    if not len(detections):
+        return KnownNight()
+    catalog = _carried_to(store, carried, pool.mjd_utc.max(), runner)
+    matches = known.match_known(catalog, detections, settings, runner)
+    names = stored.designations_of(store, matches.object_id.unique())
+    linkages = matches.assign(
+        obs_id=detections.obs_id.to_numpy()[matches.row.to_numpy()], designation=matches.object_id.map(names)
+    )
+    return KnownNight(linkages[list(KNOWN_COLUMNS)], carried=None if catalog is carried else catalog)
+
+
+def identify_discoveries(
+    store: Store, night: KnownNight, result: LinkResult, settings: CatalogSettings, runner: Runner
+) -> KnownNight:
+    """Add the designations of the night's new and changed orbits. A merged orbit hands its own to its survivor."""
+    if not len(result.linkages) or not stored.has_catalog(store):
+        return night
+    designations = {int(result.merged[ended]): name for ended, name in stored.marks_of(store, result.merged).items()}
+    unmarked = result.linkages[~result.linkages.orbit_id.isin(stored.marks_of(store, result.orbits.orbit_id))]
+    if len(unmarked):
+        catalog = night.carried if night.carried is not None else stored.read_carried(store)
+        designations |= _identify(store, catalog, unmarked, settings, runner)
+    return replace(night, designations=designations)
+
+
+def test_orbits_for(settings: TestOrbitSettings, pool: pd.DataFrame) -> pd.DataFrame | None:
+    """The test orbits that the settings ask for, as link_window takes them; None for the generated grid."""
+    if settings.file and settings.catalog:
+        raise InputError("test_orbits.file and test_orbits.catalog are both set. Keep one of them.")
+    if settings.file:
+        orbits = read_orbits(settings.file)[list(ORBIT_COLUMNS[:8])]
+        if not len(orbits):
+            raise InputError(f"{settings.file} holds no orbit. Add some, or unset test_orbits.file.")
+        return orbits
+    if settings.catalog and len(pool):
+        changed = settings.catalog.stat().st_mtime_ns if settings.catalog.exists() else 0
+        orbits = choose_test_orbits(_catalog_states(settings.catalog, changed), pool)
+        if not len(orbits):
+            log.warning("No object of %s lies where the detections are, so there is no test orbit.", settings.catalog)
+        return orbits
+    return None
+
+
+test_orbits_for.__test__ = False  # type: ignore[attr-defined]
+
+
+class KnownArrivals:
+    """Names the catalogue objects among arriving detections, ahead of the run that confirms them.
+
+    It never keeps the stream waiting: each night's sky is made in a thread, and until then nothing is named.
+    """
+
+    def __init__(self, store_path: Path, settings: CatalogSettings) -> None:
+        self._store_path, self._settings = store_path, settings
+        self._night = 0
+        self._sky: known.KnownNightSky | None = None
+        self._preparing: threading.Thread | None = None
+
+    def match(self, detections: pd.DataFrame) -> np.ndarray:
+        """Each detection's designation, or None."""
+        designations = np.full(len(detections), None, dtype=object)
+        if not len(detections) or (self._preparing is not None and self._preparing.is_alive()):
+            return designations
+        nights = night_of(detections.mjd_utc, detections.observatory)
+        if nights.max() > self._night:
+            self._night, self._sky = int(nights.max()), None
+            midnight = night_end_mjd_utc(self._night, detections.observatory.iloc[nights.argmax()]) - 0.5
+            self._preparing = threading.Thread(target=self._prepare, args=[midnight], name="catalogue", daemon=True)
+            self._preparing.start()
+        elif self._sky is not None and len(rows := np.flatnonzero(nights == self._night)):
+            matches = self._sky.match(detections.iloc[rows], self._settings)
+            with open_store(self._store_path) as store:
+                names = stored.designations_of(store, matches.object_id.unique())
+            designations[rows[matches.row.to_numpy()]] = matches.object_id.map(names).to_numpy()
+        return designations
+
+    def wait(self) -> None:
+        """Return once no sky is in the making."""
+        if self._preparing is not None:
+            self._preparing.join()
+
+    def _prepare(self, mjd_utc: float) -> None:
+        try:
+            with open_store(self._store_path) as store:
+                if stored.has_catalog(store):
+                    catalog = _carried_to(store, stored.read_carried(store), mjd_utc, Threads(1))
+                    self._sky = known.KnownNightSky(catalog, mjd_utc)
+        except Exception:
+            log.exception("Cannot place the catalogue on tonight's sky. The nightly run will attribute its objects.")
+
+
+def _entries(path: Path, on_bad_line: OnBadLine) -> Iterator[pd.DataFrame]:
+    read = 0
+    for chunk in read_catalog(path, on_bad_line):
+        read += len(chunk)
+        yield chunk
+    if not read:
+        raise InputError(
+            f"{path} holds no orbit that can be read. Give MPCORB.DAT, the MPC's CometEls.txt, "
+            "or a file from `thor-stream export orbits`."
+        )
+
+
+@lru_cache(maxsize=1)
+def _catalog_states(path: Path, changed_ns: int) -> pd.DataFrame:
+    """Kept from night to night, until the file changes."""
+    bad_lines: list[str] = []
+    states = [chunk[["mjd_tdb", *STATE_COLUMNS]] for chunk in _entries(path, bad_lines.append)]
+    if bad_lines:
+        log.warning("Left out %d bad line(s). The first: %s", len(bad_lines), bad_lines[0])
+    return pd.concat(states, ignore_index=True)
+
+
+def _carried_to(store: Store, carried: np.ndarray | None, mjd: float, runner: Runner) -> np.ndarray:
+    start = stored.read_published(store, CATALOG_DTYPE) if carried is None else carried
+    return known.carry(start, known.epoch_for(mjd), runner)
+
+
+def _identify(
+    store: Store,
+    catalog: np.ndarray | None,
+    linkages: pd.DataFrame,
+    settings: CatalogSettings,
+    runner: Runner,
+    progress: Progress | None = None,
+) -> dict[int, str]:
+    """Designations by orbit_id. The catalogue travels back through the months in which the orbits were last seen."""
+    last_seen = linkages.groupby("orbit_id").mjd_utc.max()
+    object_ids: dict[int, int] = {}
+    waiting = last_seen
+    while len(waiting):
+        if catalog is None or abs(catalog["mjd_tdb"][0] - waiting.max()) > known.EPOCH_STEP_DAYS:
+            catalog = _carried_to(store, catalog, waiting.max(), runner)
+        within_reach = waiting >= catalog["mjd_tdb"][0] - known.EPOCH_STEP_DAYS
+        own = linkages[linkages.orbit_id.isin(waiting.index[within_reach])]
+        object_ids |= known.identify(catalog, own, settings, runner)
+        waiting = waiting[~within_reach]
+        if progress:
+            progress("Comparing orbits with the catalogue", len(last_seen) - len(waiting), len(last_seen))
+    names = stored.designations_of(store, object_ids.values())
+    return {orbit_id: names[object_id] for orbit_id, object_id in object_ids.items()}
+
+
+def _identify_stored_orbits(
+    store: Store, settings: CatalogSettings, runner: Runner, progress: Progress | None
+) -> dict[int, str]:
+    linkages = stored_orbits.read_linkages(store)
+    return _identify(store, None, linkages, settings, runner, progress) if len(linkages) else {}

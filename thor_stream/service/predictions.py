@@ -1,0 +1,91 @@
+"""Ephemerides for any number of orbits, from a file or a store, by either back end."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from thor_stream.astro.ephemeris import ephemeris
+from thor_stream.astro.sites import site
+from thor_stream.errors import InputError
+from thor_stream.linking.results import Progress
+from thor_stream.linking.runner import Runner
+from thor_stream.service.oorb import oorb_ephemeris, open_oorb
+from thor_stream.store import orbits as stored_orbits
+from thor_stream.store.database import Store
+
+log = logging.getLogger(__name__)
+
+_ROWS_PER_TASK, _ORBITS_PER_TASK = 20_000, 1000
+_MJD_RANGE = (-94_000, 270_000)  # about 1600 to 2600
+_FAILURES_NAMED = 10
+
+
+def select_stored(store: Store, orbit_ids: Sequence[str] = ()) -> pd.DataFrame:
+    """The store's live orbits, or the given ones. A merged id stands for its survivor."""
+    for text in orbit_ids:
+        if not text.isdecimal():
+            raise InputError(
+                f"--orbit {text}: a stored orbit's id is a number. `thor-stream export orbits` lists them."
+            )
+    with store.snapshot():
+        wanted = [stored_orbits.resolve(store, int(text)) for text in orbit_ids]
+        orbits = stored_orbits.read_orbits(store, wanted or None)
+    for orbit_id in orbits.orbit_id[orbits.state == "withdrawn"]:
+        raise InputError(f"Orbit {orbit_id} was withdrawn. `thor-stream export orbits` lists those that stand.")
+    return orbits
+
+
+def select_listed(orbits: pd.DataFrame, orbit_ids: Sequence[str], source: object) -> pd.DataFrame:
+    names = orbits.orbit_id.astype(str)
+    for missing in sorted(set(orbit_ids) - set(names)):
+        raise InputError(f"{source} has no orbit {missing}. Give --orbit a value from its orbit_id column.")
+    return orbits[names.isin(orbit_ids)] if orbit_ids else orbits
+
+
+def ephemeris_chunks(
+    orbits: pd.DataFrame,
+    observatory: str,
+    mjd_utc: Sequence[float],
+    runner: Runner,
+    *,
+    n_body: bool = True,
+    use_oorb: bool = False,
+    progress: Progress | None = None,
+) -> Iterator[pd.DataFrame]:
+    """The ephemeris, orbit by orbit, in at least one chunk. An orbit that cannot be followed is named in the log."""
+    site(observatory)
+    for mjd in mjd_utc:
+        if not _MJD_RANGE[0] <= mjd <= _MJD_RANGE[1]:
+            raise InputError(f"--mjd-utc {mjd} is outside the years 1600 to 2600. If it is a JD, subtract 2400000.5.")
+    request = (observatory, np.array(mjd_utc, dtype=float), n_body)
+    size = max(1, min(_ROWS_PER_TASK // len(mjd_utc), _ORBITS_PER_TASK))
+    tasks = [orbits.iloc[start : start + size] for start in range(0, max(len(orbits), 1), size)]
+    failed: list[object] = []
+    with ExitStack() as stack:
+        if use_oorb:
+            predict = partial(oorb_ephemeris, stack.enter_context(open_oorb()))
+            chunks: Iterator[pd.DataFrame] = (predict(task, *request) for task in tasks)
+        else:
+            chunks = _in_batches(runner, request, tasks)
+        for done, chunk in enumerate(chunks, 1):
+            failed += chunk.orbit_id[chunk.ra_deg.isna()].unique().tolist()
+            if progress:
+                progress("Ephemeris", done, len(tasks))
+            yield chunk
+    if failed:
+        named = ", ".join(map(str, failed[:_FAILURES_NAMED]))
+        log.warning("%d orbit(s) could not be followed to every time, and have empty rows: %s", len(failed), named)
+
+
+def _in_batches(runner: Runner, request: tuple, tasks: list[pd.DataFrame]) -> Iterator[pd.DataFrame]:
+    """A few tasks at a time, so that results do not pile up behind a slow disk."""
+    for start in range(0, len(tasks), 4 * runner.workers):
+        yield from runner.map(_predict, request, tasks[start : start + 4 * runner.workers])
+
+
+def _predict(request: tuple, orbits: pd.DataFrame) -> pd.DataFrame:
+    return ephemeris(orbits, *request)

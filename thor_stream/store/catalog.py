@@ -1,0 +1,140 @@
+"""The catalogue of known orbits, and the detections and discoveries that belong to its objects."""
+
+import io
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from thor_stream.columns import LINKAGE_COLUMNS, STATE_COLUMNS
+from thor_stream.store.database import Store
+from thor_stream.store.frames import as_json, to_rows
+
+_ENTRY_COLUMNS = ("designation", "is_comet", "h_mag", "mjd_tdb", *STATE_COLUMNS)
+_BLOCK_OBJECTS = 100_000
+KNOWN_COLUMNS = ("obs_id", "designation", "residual_ra_arcsec", "residual_dec_arcsec")
+
+
+@dataclass(frozen=True)
+class KnownNight:
+    """What a night's run learnt from the catalogue, to be committed with the rest of it."""
+
+    linkages: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=list(KNOWN_COLUMNS)))
+    """The detections of catalogue objects, as KNOWN_COLUMNS."""
+    designations: dict[int, str] = field(default_factory=dict)
+    """Discoveries that are catalogue objects, by orbit_id."""
+    carried: np.ndarray | None = None
+    """The catalogue, if tonight moved it to a new epoch."""
+
+    @property
+    def counts(self) -> dict[str, int]:
+        return {"catalog_attributed": len(self.linkages), "catalog_identified": len(self.designations)}
+
+
+class Imported(NamedTuple):
+    read: int
+    written: int
+    """Entries that were new, or took the place of one with the same or an earlier epoch."""
+
+
+def catalog_size(store: Store) -> int:
+    return store.scalar("SELECT count(*) FROM catalog WHERE NOT retired")
+
+
+def has_catalog(store: Store) -> bool:
+    return store.scalar("SELECT 1 FROM catalog WHERE NOT retired LIMIT 1") is not None
+
+
+def write_entries(store: Store, chunks: Iterable[pd.DataFrame], replace: bool = False) -> Imported:
+    """Add entries by designation, keeping the later epoch. With `replace` they become the whole catalogue."""
+    read = written = 0
+    with store.transaction():
+        if replace:
+            store.execute("UPDATE catalog SET retired = 1")
+        for chunk in chunks:
+            read += len(chunk)
+            written += store.executemany(
+                f"INSERT INTO catalog ({', '.join(_ENTRY_COLUMNS)}) VALUES ({', '.join('?' * len(_ENTRY_COLUMNS))}) "
+                "ON CONFLICT (designation) DO UPDATE SET retired = 0, "
+                + ", ".join(f"{name} = excluded.{name}" for name in _ENTRY_COLUMNS[1:])
+                + " WHERE retired OR excluded.mjd_tdb >= catalog.mjd_tdb",
+                to_rows(chunk, _ENTRY_COLUMNS),
+            ).rowcount
+        if written:
+            store.execute("DELETE FROM catalog_carried")
+    return Imported(read, written)
+
+
+def read_published(store: Store, dtype: np.dtype) -> np.ndarray:
+    """Every object at its own epoch, by id, in the fields of `dtype`."""
+    cursor = store.execute(
+        f"SELECT object_id, is_comet, h_mag, mjd_tdb, {', '.join(STATE_COLUMNS)} FROM catalog "
+        "WHERE NOT retired ORDER BY object_id"
+    )
+    blocks = [np.empty(0, dtype)]
+    while rows := cursor.fetchmany(_BLOCK_OBJECTS):
+        table, block = np.array(rows, dtype=float), np.empty(len(rows), dtype)
+        block["object_id"], block["is_comet"], block["h_mag"], block["mjd_tdb"] = table[:, :4].T
+        block["published_mjd_tdb"], block["state"] = table[:, 3], table[:, 4:]
+        blocks.append(block)
+    return np.concatenate(blocks)
+
+
+def read_carried(store: Store) -> np.ndarray | None:
+    """The catalogue as the last run left it; None if no run has used it since the last import."""
+    cursor = store.execute("SELECT objects FROM catalog_carried ORDER BY block")
+    blocks = [np.load(io.BytesIO(objects), allow_pickle=False) for (objects,) in cursor]
+    return np.concatenate(blocks) if blocks else None
+
+
+def designations_of(store: Store, object_ids: Iterable[int]) -> dict[int, str]:
+    sql = "SELECT object_id, designation FROM catalog WHERE object_id IN (SELECT value FROM json_each(?))"
+    return dict(store.execute(sql, [as_json(object_ids)]))
+
+
+def save_known_night(store: Store, known: KnownNight) -> None:
+    """Call it in the night's transaction, once the orbits are written and merged."""
+    with store.transaction():
+        store.executemany(
+            "UPDATE detections SET designation = ?2, residual_ra_arcsec = ?3, residual_dec_arcsec = ?4, "
+            "linked_by = 'catalog', fresh = 0, provisional_orbit_id = NULL, provisional_designation = NULL "
+            "WHERE obs_id = ?1 AND orbit_id IS NULL",
+            to_rows(known.linkages, KNOWN_COLUMNS),
+        )
+        mark_orbits(store, known.designations)
+        if known.carried is not None:
+            _write_carried(store, known.carried)
+
+
+def mark_orbits(store: Store, designations: dict[int, str]) -> None:
+    rows = [(designation, orbit_id) for orbit_id, designation in designations.items()]
+    store.executemany("UPDATE orbits SET designation = ? WHERE orbit_id = ?", rows)
+
+
+def marks_of(store: Store, orbit_ids: Iterable[int]) -> dict[int, str]:
+    """The designations of those of the orbits that have one."""
+    sql = (
+        "SELECT orbit_id, designation FROM orbits "
+        "WHERE designation IS NOT NULL AND orbit_id IN (SELECT value FROM json_each(?))"
+    )
+    return dict(store.execute(sql, [as_json(orbit_ids)]))
+
+
+def known_linkages(store: Store) -> pd.DataFrame:
+    """The detections of catalogue objects: LINKAGE_COLUMNS and designation. Their orbit_id is negative."""
+    columns = ", ".join(f"detections.{name} AS {name}" for name in LINKAGE_COLUMNS[1:])
+    return store.frame(
+        f"SELECT -object_id AS orbit_id, {columns}, catalog.designation AS designation "
+        "FROM detections CROSS JOIN catalog ON catalog.designation = detections.designation "
+        "WHERE detections.designation IS NOT NULL ORDER BY object_id, mjd_utc, obs_id"
+    )
+
+
+def _write_carried(store: Store, catalog: np.ndarray) -> None:
+    store.execute("DELETE FROM catalog_carried")
+    for block, start in enumerate(range(0, len(catalog), _BLOCK_OBJECTS)):
+        buffer = io.BytesIO()
+        np.save(buffer, catalog[start : start + _BLOCK_OBJECTS], allow_pickle=False)
+        store.execute("INSERT INTO catalog_carried VALUES (?, ?)", [block, buffer.getvalue()])
