@@ -7,6 +7,7 @@ from pydantic import Field, field_validator
 
 from thor_stream import consumers
 from thor_stream.errors import InputError
+from thor_stream.ingest.ades_header import AdesHeader
 from thor_stream.ingest.toml import overlay, read_toml, validated
 from thor_stream.section import Section
 
@@ -54,6 +55,7 @@ class Consumer(Section):
     cuts: Cuts = Cuts()
     errors: ErrorModel = ErrorModel()
     exposure: Exposure = Exposure()
+    ades: AdesHeader = AdesHeader()
 
     @field_validator("observatory")
     @classmethod

@@ -57,6 +57,7 @@ DETECTION_NAMES: dict[str, dict[str, str]] = {
 
 ORBIT_NAMES: dict[str, dict[str, str]] = {name: _named(name) for name in ORBIT_COLUMNS} | {
     "orbit_id": _named("orbit_id designation targetname object_id name id"),
+    "designation": _named("designation"),
     "mjd_tdb": _suffixed("mjd epoch_mjd epoch jd epoch_jd", "tdb tt utc tai"),
     **{name: _named(f"{name} {name}_au {name}_au_day {name}_au_per_day") for name in STATE_COLUMNS},
 }

@@ -66,7 +66,7 @@ def normalise_detections(table: pd.DataFrame, settings: TableSettings | None = N
 
 
 def read_orbits(path: Path | str) -> pd.DataFrame:
-    """A file of orbits: the first eight of ORBIT_COLUMNS, and whichever of the others it has."""
+    """A file of orbits: the first eight of ORBIT_COLUMNS, and whichever of the others and `designation` it has."""
     reading = Reading(str(path))
     return _to_orbits(_whole(Path(path), Vocabulary(ORBIT_NAMES), reading), reading)
 
@@ -102,10 +102,10 @@ def _to_orbits(rows: pd.DataFrame, reading: Reading) -> pd.DataFrame:
     cells = {role: rows[column.name] for role, column in found.items()}
     orbits = {"orbit_id": _orbit_ids(cells["orbit_id"], reading)}
     orbits["mjd_tdb"] = _to_tdb(values.mjd(cells["mjd_tdb"], reading)[0], found["mjd_tdb"].unit)
-    for name in ORBIT_COLUMNS[2:]:
+    for name in (*ORBIT_COLUMNS[2:], "designation"):
         if name in cells:
-            read = values.as_text(cells[name]).astype(str) if name == "model" else values.numbers(cells[name], reading)
-            orbits[name] = read
+            is_text = name in ("model", "designation")
+            orbits[name] = values.as_text(cells[name]).astype(str) if is_text else values.numbers(cells[name], reading)
     for name in STATE_COLUMNS:
         values.require(cells[name], orbits[name], reading)
     table = pd.DataFrame(orbits, index=rows.index)

@@ -9,9 +9,11 @@ from pydantic import BaseModel, Field, field_validator, model_validator
 
 from thor_stream.errors import InputError
 from thor_stream.ingest.settings import IngestSettings, KafkaSettings
+from thor_stream.ingest.table_settings import TableSettings
 from thor_stream.ingest.toml import overlay, read_toml, validated
 from thor_stream.linking.known_settings import CatalogSettings
 from thor_stream.linking.settings import LinkSettings
+from thor_stream.linking.vetting_settings import VettingSettings
 from thor_stream.section import Section
 
 
@@ -63,6 +65,8 @@ class Settings(LinkSettings):
     window: WindowSettings = WindowSettings()
     catalog: CatalogSettings = CatalogSettings()
     ingest: IngestSettings = IngestSettings()
+    table: TableSettings = TableSettings()
+    vetting: VettingSettings = VettingSettings()
     kafka: KafkaSettings = KafkaSettings()
     schedule: ScheduleSettings = ScheduleSettings()
     events: EventSettings = EventSettings()

@@ -1,0 +1,40 @@
+"""The `[ades]` table of a stream's file: what the Minor Planet Center asks about a survey."""
+
+from typing import Annotated
+
+from pydantic import Field
+
+from thor_stream.section import Section
+
+# The lengths and alphabets are those of the ADES 2022 schema.
+_WORDS = r"^[^|\s\x00-\x1f][^|\x00-\x1f]*$"
+Name = Annotated[str, Field(pattern=_WORDS, max_length=100)]
+Code = Annotated[str, Field(pattern=r"^[A-Za-z0-9_]{1,3}$")]
+Catalog = Annotated[str, Field(pattern=r"^[.A-Za-z0-9_]{1,8}$")]
+
+
+class AdesHeader(Section):
+    telescope_name: Name | None = None
+    """The telescope's name."""
+    telescope_design: str | None = Field(None, pattern=_WORDS, max_length=35)
+    """Such as `Schmidt` or `reflector`. A submission needs it."""
+    aperture_m: float | None = Field(None, ge=0.001, lt=1000)
+    """The telescope's aperture. A submission needs it."""
+    detector: str = Field("CCD", pattern=_WORDS, max_length=25)
+    """The kind of detector."""
+    mode: Code = "CCD"
+    """The MPC's code for the mode of observation."""
+    astrometric_catalog: Catalog = "UNK"
+    """The MPC's code for the star catalogue behind the positions, such as `Gaia1`."""
+    photometric_catalog: Catalog | None = None
+    """The MPC's code for the star catalogue behind the magnitudes."""
+    notes: str = Field("", pattern=r"^[A-Za-z0-9_]{0,6}$")
+    """The MPC's one-letter notes for every row. `Z` marks a survey's astrometry reported by others."""
+    bands: dict[str, Code] = Field(default_factory=dict)
+    """The MPC's code for each band. A band that is not listed is written as it is."""
+    observers: tuple[Name, ...] = ()
+    """Who observed, as initials and surname."""
+    measurers: tuple[Name, ...] = ()
+    """Who measured the positions. Without any, the submitter is named."""
+    trk_sub_prefix: str = Field("h", pattern=r"^[a-hl-oq-su-z]$")
+    """The first letter of each `trkSub`: lower case, and not i, j, k, p or t, with which designations start."""
