@@ -152,9 +152,8 @@ def _write_batch(rows: "pd.DataFrame", sender: "Sender", path: Path, form: str) 
 
     if len(rows):
         write_submission(rows, sender, path, form)
-        say(
-            f"Wrote {counted(len(rows), 'observation')} of {counted(rows['orbit_id'].nunique(), 'candidate')} to {path}."
-        )
+        objects = counted(rows["orbit_id"].nunique(), "candidate")
+        say(f"Wrote {counted(len(rows), 'observation')} of {objects} to {path}.")
     elif is_submission(path):
         # The standard has no empty batch, and the old one must not be sent as if it were new.
         previous = path.replace(path.with_name(f"{path.name}.previous"))

@@ -65,11 +65,15 @@ def to_detections(raw: RawDetections, *, number_rows: bool) -> pd.DataFrame:
     table["sigma_ra_arcsec"], table["sigma_dec_arcsec"] = _errors_arcsec(raw, table["mag_err"].to_numpy())
     table["observatory"] = _observatories(raw)
     table["band"] = _bands(raw)
-    table["obs_id"] = _ids(raw, table, number_rows)
-    if raw.reading.bad_rows:
-        table = table[~table.index.isin(raw.reading.bad_rows)]
-        raw.reading.bad_rows.clear()
+    table["obs_id"] = np.arange(1, len(table) + 1)
+    table = _good_rows(table, raw.reading)  # so that a bad row's id does not turn the others into text
+    table = _good_rows(table.assign(obs_id=_ids(raw, table, number_rows)), raw.reading)
+    raw.reading.bad_rows.clear()
     return _without_repeats(table[list(DETECTION_COLUMNS)], raw.reading)
+
+
+def _good_rows(table: pd.DataFrame, reading: Reading) -> pd.DataFrame:
+    return table[~table.index.isin(reading.bad_rows)] if reading.bad_rows else table
 
 
 def _mid_exposure_mjd_utc(raw: RawDetections) -> np.ndarray:
@@ -234,14 +238,14 @@ def _spread(distinct: list[str], which: np.ndarray, index: pd.Index) -> pd.Serie
 def _ids(raw: RawDetections, table: pd.DataFrame, number_rows: bool) -> pd.Series:
     ids = pd.Series("", index=table.index, dtype=values.TEXT)
     if "obs_id" in raw.columns:
-        ids = values.identifiers(raw.cells("obs_id"), raw.reading)
+        ids = values.identifiers(_good_rows(raw.rows, raw.reading)[raw.columns["obs_id"].name], raw.reading)
         if ids.dtype == np.int64:
             return ids
     missing = (ids == "").to_numpy(dtype=bool)
     if not missing.any():
         return ids.astype(str)
     if number_rows:
-        made = pd.Series(np.arange(1, len(table) + 1), index=table.index)
+        made = table["obs_id"]
         raw.reading.count("Rows with no id, numbered by their order from 1", missing.sum())
     else:
         content = table[["mjd_utc", "ra_deg", "dec_deg", "observatory"]]

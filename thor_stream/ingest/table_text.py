@@ -16,7 +16,7 @@ from thor_stream.ingest.text import open_text
 
 SEPARATORS = {",": "commas", "\t": "tabs", ";": "semicolons", "|": "bars", " ": "spaces"}
 
-_NO_DATA = re.compile(r"[\s,;|\"=+:\x1a\x00-]*$|\s*\"?[#!]")  # blank rows, rules and comments
+_NO_DATA = re.compile(r"[\s,;|\"`=+:\x1a\x00-]*$|\s*\"?[#!]")  # blank rows, rules and comments
 _SPACED_TIME = re.compile(r"(\d{4}-\d\d-\d\d) (\d\d:)")
 _SPACED_POSITION = re.compile(
     r"(?<!\S)(\d\d?) (\d\d) (\d\d(?:\.\d*)?) ([+\u2212-]?\d\d?) (\d\d) (\d\d(?:\.\d*)?)(?!\S)"
@@ -157,7 +157,7 @@ def _mend(row: list[str], number: int, header: Header, reading: Reading) -> bool
     hint = "Is it cut off, or not a row of the table? A line that starts with # is skipped."
     if len(row) > width:
         hint = "Put quotation marks around any value that holds the separator, such as a decimal comma."
-    reading.fault(number, f"{len(row)} values, but the header on line {header.line} has {width} names. {hint}")
+    reading.fault(number, f"the header on line {header.line} has {width} columns, but this row has {len(row)}. {hint}")
     return False
 
 

@@ -192,7 +192,7 @@ def identifiers(cells: pd.Series, reading: Reading) -> pd.Series:
     )
     # Our own CSV files put an apostrophe before text that a spreadsheet would run as a formula.
     text = text.str.replace(r"^'([=+@-])", r"\1", regex=True)
-    if text.str.fullmatch(r"(0|-?[1-9]\d{0,18})|(0|[1-9]\d{0,14})[.,]0").all():
+    if text.str.fullmatch(r"(0|-?[1-9]\d{0,18})([.,]0)?").all():
         try:
             digits = pa.array(text.str.replace(r"[.,]0$", "", regex=True))
             return pd.Series(pc.cast(digits, pa.int64()).to_numpy(), index=cells.index)

@@ -60,9 +60,9 @@ def refresh(store: Store, changed_orbit_ids: Iterable[int]) -> None:
     listed = "orbit_id IN (SELECT value FROM json_each(?))"
     store.execute(f"DELETE FROM named_orbits WHERE {listed}", changed)
     store.execute(
-        "INSERT INTO named_orbits SELECT orbit_id, min(known_name), count(DISTINCT known_name), count(*) FROM detections "
-        f"INDEXED BY detections_by_orbit WHERE {listed} AND orbit_id IS NOT NULL AND known_name IS NOT NULL "
-        "GROUP BY orbit_id",
+        "INSERT INTO named_orbits SELECT orbit_id, min(known_name), count(DISTINCT known_name), count(*) "
+        f"FROM detections INDEXED BY detections_by_orbit WHERE {listed} AND orbit_id IS NOT NULL "
+        "AND known_name IS NOT NULL GROUP BY orbit_id",
         changed,
     )
     store.set_meta("audit", _summarise(store))
