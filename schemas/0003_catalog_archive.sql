@@ -1,7 +1,7 @@
 -- The catalogue of known orbits, the archive of unlinked detections that have left the window, and sweeps.
 
 CREATE TABLE catalog (
-    object_id INTEGER PRIMARY KEY, -- never reused; exports give its negative as the orbit_id
+    object_id INTEGER PRIMARY KEY, -- never reused
     designation TEXT NOT NULL UNIQUE,
     retired INTEGER NOT NULL DEFAULT 0, -- dropped by an import, and kept for the detections that name it
     is_comet INTEGER NOT NULL,
@@ -45,9 +45,9 @@ CREATE TABLE archive_nights (
     PRIMARY KEY (night, observatory)
 ) WITHOUT ROWID;
 
--- The nights of each table that a sweep has taken in.
+-- The nights of tables that sweeps have taken in.
 CREATE TABLE swept_nights (
-    fingerprint TEXT NOT NULL,
+    fingerprint TEXT NOT NULL, -- SHA-256 of the ids and times of its rows
     night INTEGER NOT NULL,
     PRIMARY KEY (fingerprint, night)
 ) WITHOUT ROWID;

@@ -30,6 +30,7 @@ EPOCH_STEP_DAYS = 32
 CHUNK_OBJECTS = 25_000
 MATCH_COLUMNS = ("row", "object_id", "residual_ra_arcsec", "residual_dec_arcsec")
 _GATE_SIGMAS = 4.0
+_MAX_SIGMA_ARCSEC = 5.0  # A vaguer position would match any of a large catalogue's objects by chance.
 _IDENTIFYING_NIGHTS = 3
 _OFFSET_DRIFT = 0.2  # the share by which a poor orbit's offset may change over those nights
 _SLOW_REACH = np.radians(0.75)
@@ -148,7 +149,8 @@ def _pairs_by_night(
 
 
 def _sigma_arcsec(detections: pd.DataFrame) -> np.ndarray:
-    return np.maximum(detections.sigma_ra_arcsec.to_numpy(), detections.sigma_dec_arcsec.to_numpy())
+    larger = np.maximum(detections.sigma_ra_arcsec.to_numpy(), detections.sigma_dec_arcsec.to_numpy())
+    return np.minimum(larger, _MAX_SIGMA_ARCSEC)
 
 
 def _widest_gate_arcsec(detections: pd.DataFrame, settings: CatalogSettings) -> float:

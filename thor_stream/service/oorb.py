@@ -56,7 +56,7 @@ class OpenOrb:
         if rows is None:
             self.close()  # After one error, OpenOrb fails on every later call.
             return np.full((len(mjd_utc), len(_ANSWER_COLUMNS)), np.nan)
-        return np.array(rows)[back, 1 : 1 + len(_ANSWER_COLUMNS)]
+        return _with_elongation(np.array(rows)[back, 1 : 1 + len(_ANSWER_COLUMNS)])
 
     def close(self) -> None:
         if self._child is not None:
@@ -148,6 +148,15 @@ def verify_orbits(
             progress("Verifying", done, len(orbits))
     columns = ["orbit_id", "model", "n_obs", "rms_arcsec", "oorb_rms_arcsec", "max_difference_arcsec"]
     return pd.DataFrame(verdicts, columns=columns)
+
+
+def _with_elongation(rows: np.ndarray) -> np.ndarray:
+    """pyoorb's own value changes from one call to the next, so solve the triangle of Sun, object and observer."""
+    column = dict(zip(_ANSWER_COLUMNS, rows.T))
+    phase, sun_distance_au = np.radians(column["phase_deg"]), column["sun_distance_au"]
+    across, along = sun_distance_au * np.sin(phase), column["distance_au"] - sun_distance_au * np.cos(phase)
+    column["elongation_deg"][:] = np.degrees(np.arctan2(across, along))
+    return rows
 
 
 def _ephemeris_file(scratch: Path) -> Path:

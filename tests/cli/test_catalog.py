@@ -1,0 +1,140 @@
+import gzip
+
+import pandas as pd
+import pytest
+
+from tests.catalog_lines import comet_line, mpcorb_line, mpcorb_text
+from tests.commands_in_process import command
+from thor_stream.errors import InputError
+from thor_stream.ingest.packet_writer import write_tarballs
+from thor_stream.linking.known_settings import CatalogSettings
+from thor_stream.service.known import KnownArrivals
+from thor_stream.service.simulate import Survey, simulate
+from thor_stream.store.counts import pool_size
+from thor_stream.store.database import open_store
+
+# The catalogue moves to its next epoch on night 59120.
+SURVEY = Survey({"main-belt": 12}, width_deg=25, first_night=59114, nights=(0, 2, 4, 7, 9), false_per_deg2=0.02, seed=4)
+
+
+@pytest.fixture(scope="module")
+def sim():
+    return simulate(SURVEY)
+
+
+@pytest.fixture
+def store(tmp_path):
+    return tmp_path / "s.sqlite"
+
+
+def load(store, text, *options):
+    file = store.with_suffix(".DAT")
+    file.write_bytes(text if isinstance(text, bytes) else text.encode())
+    return command("catalog", "import", file, "--store", store, *options)
+
+
+def exported(store, what):
+    command("export", what, "--store", store, "--out", store.with_suffix(".csv"))
+    return pd.read_csv(store.with_suffix(".csv"), dtype={"designation": str})
+
+
+def entries(store):
+    with open_store(store) as opened:
+        return dict(opened.execute("SELECT designation, h_mag FROM catalog WHERE NOT retired"))
+
+
+def numbers(sim, orbits):
+    """The designation of each detection of the given orbits, by obs_id."""
+    names = sim.labels.set_index("obs_id").label.map(orbits.set_index("label").orbit_id.astype(str))
+    return names.dropna().to_dict()
+
+
+def test_a_newer_file_replaces_entries_and_an_older_one_does_not(store):
+    load(store, mpcorb_line("00001", h_mag=1) + mpcorb_line("00002", h_mag=2) + comet_line())
+    load(store, mpcorb_line("00001", h_mag=11, epoch="K20CH") + mpcorb_line("00003", h_mag=3))
+    assert "Kept 1 entries" in load(store, mpcorb_line("00002", h_mag=22, epoch="K183N"))
+    assert entries(store) == {"1": 11, "2": 2, "3": 3, "C/2020 K9": None}
+    load(store, mpcorb_line("00002", h_mag=22, epoch="K183N"), "--replace")
+    assert entries(store) == {"2": 22}
+
+
+def test_bad_lines_are_named_and_a_useless_file_changes_nothing(store):
+    printed = load(store, mpcorb_line("00001") + "rubbish\n")
+    assert "line 2:" in printed and "1 bad line" in printed
+    cut_short = gzip.compress("".join(mpcorb_line(f"{n:05}") for n in range(2, 60_000)).encode(), 1)[:-500]
+    for content, message in ((b"", "holds no orbit"), (b"rubbish\n", "holds no orbit"), (cut_short, "cut off")):
+        with pytest.raises(InputError, match=message):
+            load(store, content, "--replace")
+    assert entries(store) == {"1": 15}
+
+
+def test_known_objects_stay_out_of_the_pool_whatever_the_restarts(sim, store, tmp_path):
+    tarballs, restarted = write_tarballs(sim.detections, tmp_path / "alerts"), tmp_path / "restarted.sqlite"
+    for each in (store, restarted):
+        load(each, mpcorb_text(sim.orbits[:8]))
+    command("replay", *tarballs, "--store", store)
+    for tarball in tarballs:
+        command("replay", tarball, "--store", restarted)
+
+    linkages = exported(store, "linkages")
+    assert linkages.set_index("obs_id").designation.dropna().to_dict() == numbers(sim, sim.orbits[:8])
+    assert linkages.orbit_id.nunique() == 12
+    assert len(exported(store, "orbits")) == 4
+    with open_store(store) as opened:
+        assert pool_size(opened) == (sim.labels.label == "").sum()
+    pd.testing.assert_frame_equal(exported(restarted, "linkages"), linkages, check_exact=True)
+
+
+def test_a_later_import_marks_discoveries_and_clears_the_pool(sim, store, tmp_path):
+    seen_once = numbers(sim, sim.orbits[:1])
+    table = sim.detections[~sim.detections.obs_id.isin(list(seen_once)[1:])]
+    table.to_parquet(tmp_path / "d.parquet")
+    command("sweep", tmp_path / "d.parquet", "--store", store, "--to", "59121")
+
+    assert "7 of the store's orbits" in load(store, mpcorb_text(sim.orbits[:8]))
+    command("sweep", tmp_path / "d.parquet", "--store", store)
+
+    assert sorted(exported(store, "orbits").designation.dropna()) == list("2345678")
+    assert exported(store, "linkages").query("designation == '1'").obs_id.tolist() == list(seen_once)[:1]
+
+
+def test_a_discovery_is_marked_when_its_catalogue_orbit_is_too_poor_to_attribute(sim, store, tmp_path):
+    load(store, mpcorb_text(sim.orbits[:3].assign(z=sim.orbits.z + 1e-4)))  # about 10 arcsec
+    sim.detections.to_parquet(tmp_path / "d.parquet")
+    command("sweep", tmp_path / "d.parquet", "--store", store)
+    orbits = exported(store, "orbits")
+    assert len(orbits) == 12
+    assert sorted(orbits.designation.dropna()) == ["1", "2", "3"]
+
+
+def test_one_stores_export_is_anothers_catalogue(sim, store, tmp_path):
+    first, table = tmp_path / "first.sqlite", tmp_path / "d.parquet"
+    sim.detections.to_parquet(table)
+    command("sweep", table, "--store", first)
+    linkages = exported(first, "linkages")
+    exported(first, "orbits")
+    command("catalog", "import", first.with_suffix(".csv"), "--store", store)
+    command("sweep", table, "--store", store)
+    expected = dict(zip(linkages.obs_id, "orbit-" + linkages.orbit_id.astype(str)))
+    assert exported(store, "linkages").set_index("obs_id").designation.to_dict() == expected
+
+
+def test_arrivals_are_named_once_the_nights_sky_is_ready(sim, store):
+    load(store, mpcorb_text(sim.orbits))
+    tonight = sim.detections[sim.detections.mjd_utc < SURVEY.first_night + 1]
+    arrivals = KnownArrivals(store, CatalogSettings())
+    assert set(arrivals.match(tonight)) == {None}
+    arrivals.wait()
+    expected = numbers(sim, sim.orbits)
+    assert arrivals.match(tonight).tolist() == [expected.get(obs_id) for obs_id in tonight.obs_id]
+    assert any(obs_id in expected for obs_id in tonight.obs_id)
+
+
+def test_test_orbits_from_a_catalogue_find_other_objects(store, tmp_path):
+    survey = Survey({"main-belt": 30}, width_deg=10, nights=(0, 2, 4, 6))
+    others = simulate(Survey({"main-belt": 400}, width_deg=20, nights=[3], seed=9)).orbits
+    (tmp_path / "MPCORB.DAT").write_text(mpcorb_text(others))
+    (tmp_path / "settings.toml").write_text('[test_orbits]\ncatalog = "MPCORB.DAT"\n')
+    simulate(survey).detections.to_parquet(tmp_path / "d.parquet")
+    command("sweep", tmp_path / "d.parquet", "--store", store, "--config", tmp_path / "settings.toml")
+    assert 24 <= len(exported(store, "orbits")) <= 30
