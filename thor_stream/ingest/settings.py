@@ -1,5 +1,7 @@
 """Settings of decoding and of the connection to a broker."""
 
+from datetime import date
+
 from pydantic import Field, field_validator
 
 from thor_stream.section import Section
@@ -10,14 +12,14 @@ class IngestSettings(Section):
     """Let alerts that name a known object into the pool."""
     future_tolerance_hours: float = Field(1.0, ge=0)
     """An alert dated further ahead of the clock is quarantined."""
-    max_packet_bytes: int = Field(4 * 2**20, ge=1024, le=2**29)
+    max_packet_bytes: int = Field(16 * 2**20, ge=1024, le=2**29)
     """A larger packet is quarantined unread. Real ones are about 100 kB at most."""
-    max_decompressed_bytes: int = Field(16 * 2**20, ge=1024, le=2**30)
+    max_decompressed_bytes: int = Field(64 * 2**20, ge=1024, le=2**30)
     """A packet whose compressed blocks expand to more is quarantined."""
     max_schema_bytes: int = Field(256 * 2**10, ge=1024)
     """A packet with a longer schema is quarantined. ZTF's is about 23 kB."""
     max_schema_depth: int = Field(32, ge=4, le=100)
-    """A packet whose types nest deeper is quarantined. ZTF's nest 5 deep."""
+    """A packet whose types nest deeper is quarantined. ZTF's nest 6 deep."""
     quarantine_megabytes: float = Field(256.0, ge=0)
     """The space for quarantined packets. Past it the oldest are dropped, and stay counted."""
 
@@ -29,8 +31,10 @@ class KafkaSettings(Section):
     """Topics to read in place of the stream's own."""
     group_id: str = Field("thor-stream", min_length=1)
     """The consumer group to which offsets are mirrored, for lag tools. The store's own offsets are what counts."""
-    lookback_days: int = Field(7, ge=1)
-    """How many days of dated topics to read, back from today. After an outage, the days missed are read too."""
+    lookback_days: int = Field(15, ge=1)
+    """How many days of dated topics to read, back from the newest. After an outage, the days missed are read too."""
+    since: date | None = None
+    """The first date whose topic a new store reads, in place of `lookback_days`."""
     discovery_seconds: float = Field(10.0, gt=0)
     """How often to look for new topics and partitions."""
     client: dict[str, str | bool | int | float] = Field(default_factory=dict, exclude=True, repr=False)

@@ -29,8 +29,8 @@ class ScheduleSettings(Section):
     """When a night's run starts, in the site's local mean solar time."""
     tick_seconds: float = Field(5.0, gt=0)
     """How often the daemon looks for a run that is owed."""
-    settle_seconds: float = Field(60.0, ge=0)
-    """How long the stream must have sent nothing for a night before the newest night is linked."""
+    settle_seconds: float = Field(15.0, ge=0)
+    """How long the stream must have sent nothing of a night before that night is linked."""
     retry_seconds: float = Field(10.0, gt=0)
     """The wait after a failed run. It doubles with each further failure, up to an hour."""
     run_timeout_minutes: float = Field(360.0, gt=0)

@@ -50,3 +50,12 @@ def linked_detections(store: Store) -> int:
 def orbits_by_state(store: Store) -> dict[str, int]:
     found = dict(store.execute("SELECT state, count(*) FROM orbits GROUP BY state").fetchall())
     return {state: found.get(state, 0) for state in ("active", "dormant", "merged", "withdrawn")}
+
+
+def long_memory(store: Store) -> dict[str, int]:
+    """The sizes of the catalogue and of the archive."""
+    return store.records(
+        "SELECT (SELECT count(*) FROM catalog WHERE NOT retired) AS catalog_objects, "
+        "(SELECT count(*) FROM detections WHERE designation IS NOT NULL) AS catalog_detections, "
+        "(SELECT coalesce(sum(detections), 0) FROM archive_nights) AS archived"
+    )[0]

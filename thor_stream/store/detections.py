@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import pandas as pd
 
-from thor_stream.columns import DETECTION_COLUMNS, MEMBER_COLUMNS
+from thor_stream.columns import DETECTION_COLUMNS
 from thor_stream.store.counts import IN_POOL
 from thor_stream.store.database import Store
 from thor_stream.store.frames import as_json, to_rows
@@ -70,15 +70,6 @@ def mark_seen(store: Store, last_night: int, arrival: int) -> None:
         )
 
 
-def designate(store: Store, linkages: pd.DataFrame) -> None:
-    """Take detections out of the pool for good, as a catalogue object's: obs_id, designation and MEMBER_COLUMNS."""
-    columns = ("designation", *MEMBER_COLUMNS)
-    store.executemany(
-        f"UPDATE detections SET {_CLEARED}, {', '.join(f'{name} = ?' for name in columns)} WHERE obs_id = ?",
-        to_rows(linkages, [*columns, "obs_id"]),
-    )
-
-
 def read_arrivals(store: Store, after: int, through: int) -> pd.DataFrame:
     """Fresh pool detections in a range of arrivals: DETECTION_COLUMNS, night and arrival."""
     return store.frame(
@@ -96,3 +87,13 @@ def attribute_provisionally(store: Store, matches: pd.DataFrame) -> int:
         "(SELECT 1 FROM orbits WHERE orbits.orbit_id = ?1 AND state = 'active'))",
         to_rows(matches, ["provisional_orbit_id", "provisional_designation", "arrival"]),
     ).rowcount
+
+
+def count_unsearched(store: Store, first_night: int, arrival: int) -> int:
+    """Pool detections before a window's first night that came after `arrival`."""
+    sql = f"SELECT count(*) FROM detections WHERE fresh AND {IN_POOL} AND night < ? AND arrival > ?"
+    return store.scalar(sql, [first_night, arrival])
+
+
+def count_pool(store: Store, last_night: int) -> int:
+    return store.scalar(f"SELECT count(*) FROM detections WHERE {IN_POOL} AND night <= ?", [last_night])

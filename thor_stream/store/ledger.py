@@ -1,6 +1,7 @@
 """The record of nightly runs, and what it says is still owed."""
 
 import json
+import time
 from collections.abc import Mapping
 from typing import Any
 
@@ -47,7 +48,7 @@ def record_run(
     documents = [
         settings,
         {name: int(count) for name, count in (counts or {}).items()},
-        {name: round(float(time), 3) for name, time in (seconds or {}).items()},
+        {name: round(float(value), 3) for name, value in (seconds or {}).items()},
     ]
     status = "done" if error is None else "failed"
     with store.transaction():
@@ -83,3 +84,24 @@ def invalidate_runs(store: Store) -> None:
     """Make a run in flight start again, because something that it read has changed."""
     with store.transaction():
         store.set_meta("revision", revision(store) + 1)
+
+
+def count_runs(store: Store, status: str) -> int:
+    return store.scalar("SELECT count(*) FROM runs WHERE status = ?", [status])
+
+
+def request_run(store: Store) -> None:
+    """Ask the daemon to link now, whatever the clock says."""
+    store.set_meta("run_request", time.time())
+
+
+def run_request(store: Store) -> float | None:
+    """The Unix time of a request that has not been served."""
+    return store.get_meta("run_request")
+
+
+def clear_run_request(store: Store, served: float | None) -> None:
+    """A request made since stays."""
+    with store.transaction():
+        if served is not None and run_request(store) == served:
+            store.set_meta("run_request", None)

@@ -61,6 +61,10 @@ def owner_of(store: Path) -> str | None:
         os.close(descriptor)
 
 
+def is_served(store: Path) -> bool:
+    return (owner_of(store) or "").startswith("thor-stream serve ")
+
+
 @contextmanager
 def write_lock(store: Path) -> Iterator[None]:
     """Keep every other connection from writing or checkpointing: SQLite before 3.51.3 is not safe when they race."""

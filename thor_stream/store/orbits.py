@@ -131,12 +131,6 @@ def merge(store: Store, survivors: Mapping[int, int], night: int) -> None:
         )
 
 
-def set_designations(store: Store, designations: Mapping[int, str | None]) -> None:
-    """Mark orbits as catalogue objects, or with None as none."""
-    rows = [(designation, int(orbit_id)) for orbit_id, designation in designations.items()]
-    store.executemany("UPDATE orbits SET designation = ? WHERE orbit_id = ?", rows)
-
-
 def forget_provisional(store: Store, orbit_ids: Collection[int]) -> None:
     """Drop attributions on arrival to orbits that have ended."""
     if orbit_ids:

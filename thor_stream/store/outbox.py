@@ -45,3 +45,7 @@ def waiting(store: Store, limit: int) -> list[dict[str, Any]]:
 def remove_through(store: Store, event_id: int) -> None:
     with store.transaction():
         store.execute("DELETE FROM outbox WHERE event_id <= ?", [event_id])
+
+
+def size(store: Store) -> int:
+    return store.scalar("SELECT count(*) FROM outbox")

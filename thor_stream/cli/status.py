@@ -1,0 +1,102 @@
+"""The status command."""
+
+import json
+from collections.abc import Iterator
+from typing import Annotated, Any
+
+import typer
+
+from thor_stream.cli.console import printable
+from thor_stream.cli.options import StoreOption
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(status)
+
+
+def status(
+    store: StoreOption, as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False
+) -> None:
+    """Show a store's counts and health.
+
+    It only reads, so it works while the daemon runs.
+
+    \b
+    Example:
+      thor-stream status --store survey.sqlite --json
+    """
+    from thor_stream.service.status import read_status
+    from thor_stream.store.database import open_store
+
+    with open_store(store) as opened:
+        facts = read_status(opened)
+    typer.echo(json.dumps(facts, indent=2) if as_json else describe(facts))
+
+
+def describe(facts: dict[str, Any]) -> str:
+    rows = [*_alerts(facts), *_orbits(facts), *_audit(facts["audit"]), *_health(facts)]
+    return "\n".join(printable(f"{label:<16}{text}") for label, text in rows)
+
+
+def _alerts(facts: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    yield "Alerts seen", f"{facts['alerts_seen']:,}"
+    for outcome in ("accepted", "filtered", "duplicates", "quarantined"):
+        yield f"  {outcome}", f"{facts[outcome]:,}{_parts(facts.get(f'{outcome}_by_reason', {}))}"
+    if "too_old" in facts["filtered_by_reason"]:
+        yield "", "Alerts older than the window can be linked with `thor-stream sweep` and a new store."
+
+
+def _orbits(facts: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    window, run = facts["window"], facts["last_run"]
+    yield "Window", f"{window['first_night']} to {window['last_night']}" if window else "no night linked yet"
+    if facts["nights_unlinked"]:
+        yield "Nights to link", f"{facts['nights_unlinked']:,}"
+    yield "Pool", f"{facts['pool']:,}{_parts({'provisionally attributed': facts['provisional']})}"
+    yield "Orbits", f"{facts['orbits']:,} with {facts['linked_detections']:,} detections"
+    others = {state: count for state, count in facts["orbits_by_state"].items() if state != "active" and count}
+    for state, count in others.items():
+        yield f"  {state}", f"{count:,}"
+    if facts["catalog_objects"]:
+        yield "Catalogue", f"{facts['catalog_objects']:,} objects with {facts['catalog_detections']:,} detections"
+    if facts["archived"]:
+        yield "Archive", f"{facts['archived']:,} detections"
+    if run:
+        yield "Last run", f"night {run['date']}, finished {run['finished_at']} in {run['seconds']['total']:.1f} s"
+        set_aside = {name: count for name, count in run["counts"].items() if name.startswith("set_aside") and count}
+        for name, count in set_aside.items():
+            yield "", f"{name} {count:,}"
+
+
+def _audit(audit: dict[str, Any] | None) -> Iterator[tuple[str, str]]:
+    if audit:
+        yield "Self-audit", _figures(audit)
+        for part in audit["by_semi_major_axis"]:
+            yield "", f"a (au) {part['a_au']}: {_figures(part)}"
+
+
+def _figures(part: dict[str, Any]) -> str:
+    completeness, purity = ("-" if part[key] is None else f"{part[key]:.2%}" for key in ("completeness", "purity"))
+    return (
+        f"completeness {completeness} ({part['found']:,} of {part['findable']:,}), "
+        f"purity {purity} ({part['pure']:,} of {part['named_orbits']:,})"
+    )
+
+
+def _health(facts: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    yield "Writer", facts["writer"] or "none"
+    if daemon := facts["daemon"]:
+        yield "Stream", f"{daemon['partitions']:,} partitions, {daemon['lag']:,} messages behind"
+    if facts["events_waiting"]:
+        yield "Events to send", f"{facts['events_waiting']:,}"
+    if facts["gaps"]:
+        yield "Stream gaps", f"{facts['gaps']:,}"
+    for gap in facts["latest_gaps"]:
+        offsets = f"expected offset {gap['expected_offset']}, resumed at {gap['resumed_offset']}"
+        yield "", f"{gap['found_at']} {gap['topic']}[{gap['partition']}] {gap['cause']}: {offsets}"
+    for problem in facts["problems"] or ["ok"]:
+        yield "Health", problem
+
+
+def _parts(counts: dict[str, int]) -> str:
+    parts = ", ".join(f"{name} {count:,}" for name, count in counts.items() if count)
+    return f" ({parts})" if parts else ""

@@ -1,0 +1,238 @@
+"""One night's run, the same for replay, serve and sweep: compute from a snapshot, then commit whole or not at all."""
+
+import logging
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import pandas as pd
+
+from thor_stream.astro.sites import night_of
+from thor_stream.columns import DETECTION_COLUMNS, LINKAGE_COLUMNS, ORBIT_COLUMNS
+from thor_stream.ingest.sources import date_of
+from thor_stream.linking.pool import exposure_density
+from thor_stream.linking.results import Archive, History, LinkResult, Progress
+from thor_stream.linking.runner import Runner
+from thor_stream.linking.window import link_window
+from thor_stream.service import known, review
+from thor_stream.service.settings import Settings
+from thor_stream.store import archive, catalog, counts, detections, ledger, orbits, outbox
+from thor_stream.store.database import Store, now_iso
+from thor_stream.store.review import rejected_linkages
+
+log = logging.getLogger(__name__)
+
+
+class StaleRunError(Exception):
+    """A user changed orbits, rejections or the catalogue during a run, which must therefore start again."""
+
+
+@dataclass(frozen=True)
+class NightResult:
+    night: int
+    started_at: str
+    revision: int
+    last_arrival: int
+    next_orbit_id: int
+    linked: LinkResult
+    known: catalog.KnownNight
+    noted: review.NightReview
+    counts: dict[str, int]
+    seconds: dict[str, float]
+
+
+def link_night(
+    store: Store, night: int, settings: Settings, runner: Runner, progress: Progress | None = None
+) -> dict[str, int]:
+    """Link the window that ends on `night` and move the store's window there. Returns the run's counts."""
+    while True:
+        try:
+            return commit_night(store, compute_night(store, night, settings, runner, progress), settings)
+        except StaleRunError:
+            log.info("Night %s: the store changed meanwhile, so the run starts again", date_of(night))
+
+
+def compute_night(
+    store: Store, night: int, settings: Settings, runner: Runner, progress: Progress | None = None
+) -> NightResult:
+    """Only reads the store, and sees no night after `night`."""
+    started_at, start = now_iso(), time.perf_counter()
+    first_night = night - settings.window.nights + 1
+    with store.snapshot():
+        revision, last_arrival = ledger.revision(store), detections.last_arrival(store)
+        pool = detections.read_pool(store, first_night, night)
+        history = _history(store, first_night, settings)
+    sizes = {"pool": len(pool), "fresh": int(pool["fresh"].sum())}
+    seconds = {"read": time.perf_counter() - start}
+
+    catalogued = known.attribute_known(store, pool, settings.catalog, runner)
+    if len(catalogued.linkages):
+        pool = pool[~pool["obs_id"].isin(catalogued.linkages["obs_id"])].reset_index(drop=True)
+    seconds["catalog"] = time.perf_counter() - start - seconds["read"]
+
+    test_orbits = known.test_orbits_for(settings.test_orbits, pool)
+    linked = link_window(pool, settings, history, test_orbits=test_orbits, runner=runner, progress=progress)
+    catalogued = known.identify_discoveries(store, catalogued, linked, settings.catalog, runner)
+    noted = review.review_night(store, pool, linked, first_night, night, settings.vetting)
+    return NightResult(
+        night=night,
+        started_at=started_at,
+        revision=revision,
+        last_arrival=last_arrival,
+        next_orbit_id=history.next_orbit_id,
+        linked=linked,
+        known=catalogued,
+        noted=noted,
+        counts=linked.counts | catalogued.counts | sizes,
+        seconds=linked.seconds | seconds | {"total": time.perf_counter() - start},
+    )
+
+
+def commit_night(store: Store, result: NightResult, settings: Settings) -> dict[str, int]:
+    start = time.perf_counter()
+    with store.transaction():
+        if ledger.revision(store) != result.revision:
+            raise StaleRunError
+        detections.mark_seen(store, result.night, result.last_arrival)
+        run_counts = result.counts | _save_orbits(store, result)
+        review.save_night_review(store, result.noted)
+        run_counts |= _move_window(store, result, settings)
+        elapsed = time.perf_counter() - start
+        seconds = result.seconds | {"commit": elapsed, "total": result.seconds["total"] + elapsed}
+        ledger.record_run(
+            store,
+            result.night,
+            result.started_at,
+            recorded_settings(settings),
+            last_arrival=result.last_arrival,
+            counts=run_counts,
+            seconds=seconds,
+        )
+        ledger.invalidate_runs(store)
+    _log_run(result.night, run_counts, seconds["total"])
+    return run_counts
+
+
+def recorded_settings(settings: Settings) -> dict:
+    """The settings that shape a run. Those of the connection stay out of the ledger, for they can hold secrets."""
+    return settings.model_dump(mode="json", exclude={"kafka", "events", "monitoring", "schedule"})
+
+
+def next_night(store: Store, settings: Settings, before: int | None = None, step: int = 1) -> int | None:
+    """The night to link next, if any is owed. Nights from `before` on may not be whole yet, and must wait.
+
+    The last night is linked again for late alerts if no later window will hold them. With a `step`, nights are passed
+    over for as long as a later window takes them in.
+    """
+    linked = ledger.linked_night(store)
+    late = ledger.earliest_late_night(store)
+    unlinked = ledger.unlinked_nights(store)
+    whole = [night for night in unlinked if before is None or night < before]
+    if not whole:
+        return linked if late is not None and before is None else None
+    if late is not None and late <= whole[0] - settings.window.nights:
+        return linked
+    reach = (whole[0] if late is None else late) + settings.window.nights - 1
+    target = min(whole[0] + step - 1 if linked is None else max(linked + step, whole[0]), reach)
+    if before is not None and before <= target:
+        return None
+    return max(night for night in whole if night <= target)
+
+
+class _ArchiveWithExpiring:
+    """The archive as it will be after the run: what leaves the window tonight is in neither it nor the pool yet."""
+
+    def __init__(self, stored: Archive, expiring: pd.DataFrame) -> None:
+        self._stored = stored
+        self._expiring = expiring
+
+    def nights(self) -> pd.DataFrame:
+        times = self._expiring.groupby(["night", "observatory"], as_index=False)["mjd_utc"]
+        spans = pd.concat([self._stored.nights(), times.agg(first_mjd_utc="min", last_mjd_utc="max")])
+        ends = {"first_mjd_utc": "min", "last_mjd_utc": "max"}
+        return spans.groupby(["night", "observatory"], as_index=False).agg(ends)
+
+    def near(self, cones: pd.DataFrame) -> pd.DataFrame:
+        stored = self._stored.near(cones)
+        expiring = self._expiring.loc[self._expiring["night"].isin(cones["night"]), stored.columns]
+        parts = [part for part in (stored, expiring) if len(part)] or [stored]
+        return pd.concat(parts, ignore_index=True).drop_duplicates("obs_id", ignore_index=True)
+
+
+def _history(store: Store, first_night: int, settings: Settings) -> History:
+    earlier: Archive | None = archive.StoredArchive(store) if archive.archive_size(store) else None
+    if settings.window.archive and len(expiring := _expiring(store, first_night)):
+        earlier = _ArchiveWithExpiring(archive.StoredArchive(store), expiring)
+    return History(
+        orbits=orbits.read_orbits(store)[[*ORBIT_COLUMNS, "dormant"]],
+        linkages_of=partial(_linkages_of, store),
+        next_orbit_id=orbits.next_orbit_id(store),
+        rejected=rejected_linkages(store),
+        archive=earlier,
+    )
+
+
+def _linkages_of(store: Store, orbit_ids: Sequence[int]) -> pd.DataFrame:
+    return orbits.read_linkages(store, orbit_ids)[list(LINKAGE_COLUMNS)]
+
+
+def _save_orbits(store: Store, result: NightResult) -> dict[str, int]:
+    linked, night = result.linked, result.night
+    changed = linked.orbits["orbit_id"].tolist()
+    ended = [*linked.merged, *linked.withdrawn]
+    linkages = linked.linkages.assign(night=night_of(linked.linkages["mjd_utc"], linked.linkages["observatory"]))
+    orbits.write_orbits(store, linked.orbits, night)
+    gained = orbits.write_linkages(store, linkages, changed + ended)
+    orbits.merge(store, linked.merged, night)
+    orbits.set_state(store, linked.withdrawn, "withdrawn", night)
+    orbits.set_state(store, linked.dormant, "dormant", night)
+    orbits.forget_provisional(store, ended)
+    catalog.save_known_night(store, result.known)
+    archive.remove_from_archive(store, linked.linkages)
+
+    changes = {
+        "created": [orbit_id for orbit_id in changed if orbit_id >= result.next_orbit_id],
+        "extended": [orbit_id for orbit_id in gained["orbit_id"].unique().tolist() if orbit_id < result.next_orbit_id],
+        "merged": list(linked.merged),
+        "withdrawn": linked.withdrawn,
+    }
+    if outbox.is_enabled(store):
+        gained_by_orbit: dict[int, list] = {}
+        for obs_id, orbit_id in zip(gained["obs_id"].tolist(), gained["orbit_id"].tolist()):
+            gained_by_orbit.setdefault(orbit_id, []).append(obs_id)
+        for kind, orbit_ids in changes.items():
+            outbox.add(store, kind, orbit_ids, night, gained_by_orbit)
+    sizes = {f"orbits_{kind}": len(orbit_ids) for kind, orbit_ids in changes.items()}
+    return sizes | {"orbits_dormant": len(linked.dormant), "linked_detections": len(gained)}
+
+
+def _move_window(store: Store, result: NightResult, settings: Settings) -> dict[str, int]:
+    first_night = result.night - settings.window.nights + 1
+    unsearched = detections.count_unsearched(store, first_night, result.last_arrival)
+    if settings.window.archive:
+        archive.add_to_archive(store, _expiring(store, first_night))
+    expired = detections.expire(store, first_night)
+    store.set_meta("window_nights", settings.window.nights)
+    states = counts.orbits_by_state(store)
+    return {
+        "expired": expired,
+        "pool_after": detections.count_pool(store, result.night),
+        "orbits": states["active"] + states["dormant"],
+    } | ({"set_aside_late": unsearched} if unsearched else {})
+
+
+def _expiring(store: Store, first_night: int) -> pd.DataFrame:
+    rows = detections.read_expiring(store, first_night)
+    return rows.assign(density_per_deg2=exposure_density(rows[list(DETECTION_COLUMNS)]) if len(rows) else 0.0)
+
+
+def _log_run(night: int, run_counts: dict[str, int], seconds: float) -> None:
+    summary = (
+        "{pool:,} in the pool; {orbits_created:,} orbits new, {orbits_extended:,} extended, {orbits_merged:,} merged; "
+        "{orbits:,} in all"
+    )
+    log.info("Night %s: %s (%.1f s)", date_of(night), summary.format_map(run_counts), seconds)
+    set_aside = [f"{name} {count:,}" for name, count in run_counts.items() if name.startswith("set_aside") and count]
+    if set_aside:
+        log.warning("Night %s: limits cut some work short: %s", date_of(night), ", ".join(set_aside))
