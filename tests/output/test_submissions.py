@@ -94,12 +94,13 @@ def test_the_next_export_holds_only_what_is_new_under_the_same_names(tmp_path, f
     else:
         export(store, tmp_path / first)
         assert "marked 36 observations" in run("mark-sent", tmp_path / first, "--store", store)
+    assert "identification: 6." in export(store, tmp_path / "all.xml", "--include-sent")
     names = validated(tmp_path / "before.xml")["trkSub"].unique().tolist()
     assert "Nothing to submit" in export(store, tmp_path / "before.xml")
     assert not (tmp_path / "before.xml").exists()
 
     commit(store, orbits, linkages)
-    export(store, tmp_path / "next.xml")
+    assert "identification: 0." in export(store, tmp_path / "next.xml")
     rows = validated(tmp_path / "next.xml")
     assert rows["obsSubID"].tolist() == linkages["obs_id"][~early].astype(str).tolist()
     assert rows["trkSub"].unique().tolist() == names

@@ -115,7 +115,7 @@ def ades(
       thor-stream export ades --store survey.sqlite --out batch.psv --submitter "Y. Name"
     """
     from thor_stream.output.ades import sender_of
-    from thor_stream.output.submission import counted, select
+    from thor_stream.output.submission import count_identifiable, counted, select
     from thor_stream.output.submission_files import format_of
     from thor_stream.store import submissions
     from thor_stream.store.database import open_store
@@ -133,6 +133,11 @@ def ades(
             with opened.transaction():
                 marked = sum(submissions.mark_sent(opened, rows, str(path.resolve())) for path, rows in batches.items())
             say(f"Marked {counted(marked, 'observation')} as sent.")
+    if len(chosen.rows):
+        say(
+            f"Candidates in {out} with the 3 nights and 3 days that the MPC asks of an identification: "
+            f"{count_identifiable(chosen.rows):,}."
+        )
     if len(chosen.singles) and not singles_out:
         objects = chosen.singles["orbit_id"].nunique()
         only = (~chosen.singles["orbit_id"].drop_duplicates().isin(chosen.rows["orbit_id"])).sum()

@@ -7,13 +7,10 @@ from thor_stream.astro.sites import site
 from thor_stream.columns import DETECTION_COLUMNS
 from thor_stream.errors import InputError
 from thor_stream.ingest import table_values as values
+from thor_stream.ingest.consumer import load_consumer
 from thor_stream.ingest.table_names import Column, Vocabulary, key_of, listed
 from thor_stream.ingest.table_reading import Reading
 from thor_stream.ingest.table_settings import DEFAULT_SIGMA_ARCSEC, TableSettings
-
-ZTF_SITE = "I41"
-ZTF_BANDS = {"1": "g", "2": "r", "3": "i"}
-ZTF_SIGMA_FLOOR_ARCSEC, ZTF_SIGMA_PER_MAG_ERR = 0.035, 0.7
 
 _ARCSEC_PER = {"arcsec": 1.0, "deg": 3600.0, "mas": 1e-3, "arcmin": 60.0, "rad": np.degrees(3600.0)}
 _REQUIRED = {"time": ("time", "mjd_utc"), "ra": ("right ascension", "ra_deg"), "dec": ("declination", "dec_deg")}
@@ -31,7 +28,8 @@ class RawDetections:
             if name in rows.columns
         }
         self.keys = {role: key_of(column.name) for role, column in self.columns.items()}
-        self.is_ztf = bool({"candid", "magpsf", "sigmapsf", "fid"} & set(map(key_of, names)))
+        is_ztf = {"candid", "magpsf", "sigmapsf"} & set(map(key_of, names))
+        self.ztf = load_consumer("ztf-public") if is_ztf else None
         for role, (meaning, ours) in _REQUIRED.items():
             if role not in self.columns:
                 raise InputError(
@@ -85,7 +83,7 @@ def _mid_exposure_mjd_utc(raw: RawDetections) -> np.ndarray:
     reading.note(f"Times are {form}, in {scale.upper()} ({why}).")
     mjd = to_utc_scale(mjd, scale)
 
-    by_ztf = raw.is_ztf and raw.keys["time"] == "jd"
+    by_ztf = raw.ztf and raw.keys["time"] == "jd"
     if not (by_ztf if raw.settings.exposure_start is None else raw.settings.exposure_start):
         reading.note("Times are taken as mid-exposure: half an exposure was NOT added (--exposure-start adds it).")
         return mjd
@@ -155,10 +153,10 @@ def _errors_arcsec(raw: RawDetections, mag_err: np.ndarray) -> tuple[np.ndarray,
     both, ra, dec = (_error_column(raw, role) for role in ("sigma", "sigma_ra", "sigma_dec"))
     default = np.full(len(both), raw.settings.sigma_arcsec or DEFAULT_SIGMA_ARCSEC)
     given = f"{raw.settings.sigma_arcsec or DEFAULT_SIGMA_ARCSEC:g} arcsec"
-    if raw.keys.get("mag_err") == "sigmapsf" and not raw.settings.sigma_arcsec:
-        modelled = np.hypot(ZTF_SIGMA_FLOOR_ARCSEC, ZTF_SIGMA_PER_MAG_ERR * mag_err)
-        default = np.where(np.isnan(modelled), default, modelled)
-        given = f"hypot({ZTF_SIGMA_FLOOR_ARCSEC}, {ZTF_SIGMA_PER_MAG_ERR} x sigmapsf) arcsec"
+    if raw.ztf and raw.keys.get("mag_err") == "sigmapsf" and not raw.settings.sigma_arcsec:
+        model = raw.ztf.errors
+        default = np.hypot(model.floor_arcsec, model.arcsec_per_mag * np.nan_to_num(mag_err, nan=model.default_mag_err))
+        given = f"hypot({model.floor_arcsec}, {model.arcsec_per_mag} x sigmapsf) arcsec"
     ra, dec = np.where(np.isnan(ra), both, ra), np.where(np.isnan(dec), both, dec)
     if np.isfinite(ra).any():
         raw.reading.note("Errors in right ascension are taken as distances on the sky, with cos(dec) included.")
@@ -195,7 +193,7 @@ def _error_column(raw: RawDetections, role: str) -> np.ndarray:
 
 
 def _observatories(raw: RawDetections) -> pd.Series:
-    default = raw.settings.observatory or (ZTF_SITE if raw.is_ztf else "")
+    default = raw.settings.observatory or (raw.ztf.observatory if raw.ztf else "")
     default = site(default.strip().upper()).code if default else ""
     if "observatory" not in raw.columns:
         if not default:
@@ -221,8 +219,9 @@ def _bands(raw: RawDetections) -> pd.Series:
     if "band" not in raw.columns:
         return pd.Series("", index=raw.rows.index, dtype=str)
     which, bands = _distinct_text(raw.cells("band"))
-    if raw.is_ztf:
-        bands = [ZTF_BANDS.get(band.removesuffix(".0"), band) for band in bands]
+    if raw.ztf:
+        by_number = {str(fid): band for fid, band in raw.ztf.bands.items()}
+        bands = [by_number.get(band.removesuffix(".0"), band) for band in bands]
     return _spread(bands, which, raw.rows.index)
 
 

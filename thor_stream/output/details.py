@@ -32,8 +32,8 @@ _ELEMENTS = {
     "i_deg": ("i (deg)", "sigma_i_deg"),
     "q_au": ("q (au)", "sigma_q_au"),
     "node_deg": ("node (deg)", "sigma_node_deg"),
-    "peri_deg": ("perihelion (deg)", "sigma_peri_deg"),
-    "mean_anomaly_deg": ("mean anomaly (deg)", "sigma_mean_anomaly_deg"),
+    "peri_deg": ("peri (deg)", "sigma_peri_deg"),
+    "mean_anomaly_deg": ("M (deg)", "sigma_mean_anomaly_deg"),
 }
 
 

@@ -39,7 +39,7 @@ def _key(kind: str) -> str:
 
 def _elements(facts: Facts) -> list[str]:
     title = f"Elements at MJD {facts['mjd_tdb']} TDB (heliocentric ecliptic J2000, 1 sigma)"
-    return [title, *(f"  {label:19} {text}" for label, text in facts["elements"].items())]
+    return [title, *(f"  {label:11} {text}" for label, text in facts["elements"].items())]
 
 
 def _observations(seen: Facts) -> list[str]:

@@ -37,7 +37,7 @@ def _groups(orbits: pd.DataFrame) -> Iterator[tuple[pd.DataFrame, dict[str, Any]
 
 
 def _sky_map(orbits: pd.DataFrame) -> Figure:
-    figure = Figure(figsize=(6.4, 3.7), layout="constrained")
+    figure = Figure(figsize=(5.2, 3.0), layout="constrained")
     axes = figure.add_subplot(projection="mollweide")
     # East is to the left, as on the sky, and 0h is in the middle.
     x = np.linspace(-np.pi, np.pi, 200)
@@ -49,14 +49,16 @@ def _sky_map(orbits: pd.DataFrame) -> Figure:
     axes.tick_params(labelsize=8, colors="#55606e")
     axes.grid(color="#e3e6ea")
     axes.spines["geo"].set_color(GREY)
-    legend = figure.legend(loc="outside lower center", ncols=4, fontsize=8, frameon=False)
+    legend = figure.legend(
+        loc="outside lower center", ncols=4, fontsize=8, frameon=False, handletextpad=0.2, columnspacing=0.8
+    )
     for handle in legend.get_lines():
         handle.set_markersize(5)
     return figure
 
 
 def _elements(orbits: pd.DataFrame) -> Figure:
-    figure = Figure(figsize=(6.4, 3.7), layout="constrained")
+    figure = Figure(figsize=(5.2, 3.0), layout="constrained")
     upper, lower = figure.subplots(2, sharex=True)
     bound = orbits[(orbits["a_au"] > 0) & (orbits["a_au"] < 200)]
     for axes, column, label in ((upper, "e", "e"), (lower, "i_deg", "i (deg)")):
@@ -78,7 +80,7 @@ def _elements(orbits: pd.DataFrame) -> Figure:
 
 
 def _trends(trends: pd.DataFrame) -> Figure:
-    figure = Figure(figsize=(13, 2.6), layout="constrained")
+    figure = Figure(figsize=(14, 2.2), layout="constrained")
     panels = {"Alerts": ("alerts", "accepted"), "New orbits": ("new orbits", "new candidates"), "Pool": ("pool",)}
     days = dates.date2num(list(trends.index))
     for axes, (title, columns) in zip(figure.subplots(1, 3, sharex=True), panels.items()):

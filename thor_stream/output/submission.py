@@ -60,6 +60,13 @@ def select(
     return Selection(rows[~single], rows[single], held_back)
 
 
+def count_identifiable(rows: pd.DataFrame) -> int:
+    """How many orbits these tracklets give the three nights and three days that the MPC asks of an identification."""
+    orbits = rows.groupby("orbit_id")
+    arc_days = orbits["mjd_utc"].max() - orbits["mjd_utc"].min()
+    return int(((orbits["night"].nunique() >= 3) & (arc_days >= 3)).sum())
+
+
 def match_sent(graded: Graded, sent: pd.DataFrame) -> pd.DataFrame:
     """The linkages, with trk_sub, that a submitted file's detections are: by time and place, as not all have ids."""
 
