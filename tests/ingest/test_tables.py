@@ -58,6 +58,8 @@ FORMS = {
     "gzip": gzip.compress(CLEAN.encode()),
     "decimal commas": CLEAN.replace(",", ";").replace(".", ","),
     "spaces": CLEAN.replace(",", "   "),
+    "spaces and tabs": CLEAN.replace(",", "\t", 2).replace(",", "\u00a0 "),
+    "with an index": "," + CLEAN.replace("\n1", "\n0,1"),
     "commented header": "# " + CLEAN.replace(",", " "),
     "padded": CLEAN.replace(",", " , "),
     "blank rows": CLEAN.replace("\n", "\n\n,,,,,,,\n"),

@@ -61,7 +61,7 @@ def _header_of(number: int, line: str, separator: str, vocabulary: Vocabulary) -
 
 
 def _split(line: str, separator: str) -> list[str]:
-    return next(_reader([line.strip() if separator == " " else line], separator), [])
+    return next(_reader([" ".join(line.split()) if separator == " " else line], separator), [])
 
 
 def _reader(lines: Iterable[str], separator: str) -> Iterator[list[str]]:
