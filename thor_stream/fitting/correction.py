@@ -1,0 +1,212 @@
+"""Differential correction by Gauss-Newton, with analytic partials and light time.
+
+The six unknowns are those of Bernstein and Khushalani (2000, AJ 120, 3323): two angles and the inverse distance as
+seen from one of the observations, and the velocity over the distance. A short arc is very nearly linear in them, so a
+rough seed converges in two or three steps at any distance.
+"""
+
+import math
+from typing import NamedTuple
+
+from thor_stream.astro.compiled import Record, kernel
+from thor_stream.astro.constants import GM_SUN, LIGHT_SPEED
+from thor_stream.astro.kepler import kepler_state
+from thor_stream.astro.propagation import carry, sight_line
+from thor_stream.astro.vectors import Vector, cross, dot, minus, norm, put, scale, step, tangent_axes, unit, vector
+from thor_stream.fitting.least_squares import add_equation, clear, log_volume, solve
+from thor_stream.fitting.records import Fitter
+
+_NEARNESS = 2  # the unknown that is the fractional change in inverse distance
+_NEAREST_AU, _FARTHEST_AU = 5e-5, 1000.0
+_STILL = (0.0, 0.0, 0.0)
+
+
+class Prior(NamedTuple):
+    """What is assumed where the observations say nothing. Speeds are in units of the circular speed."""
+
+    inverse_distance: float  # per au; zero leaves it free
+    inverse_distance_sigma: float
+    speed_sigma_across: float
+    speed_sigma_along: float  # the sight line
+
+
+# Wide enough for retrograde and hyperbolic orbits. It keeps a three-night arc at 50 au from having any speed at all.
+WEAK_PRIOR = Prior(0.0, 0.0, 0.8, 0.8)
+
+
+class Viewpoint(NamedTuple):
+    origin: Vector
+    east: Vector
+    north: Vector
+    out: Vector
+
+
+@kernel
+def _move_epoch(fitter: Fitter, orbit: Record, near_mjd: float) -> Viewpoint:
+    """Move the epoch to the member nearest a time, and look along that member's sight line."""
+    best = fitter.observations[fitter.members[0].row]
+    for k in range(orbit.count):
+        observation = fitter.observations[fitter.members[k].row]
+        fitter.times[k] = observation.mjd_tdb
+        if abs(observation.mjd_tdb - near_mjd) < abs(best.mjd_tdb - near_mjd):
+            best = observation
+    state = orbit.bundle[0]
+    if best.mjd_tdb != orbit.epoch:
+        if orbit.n_body:
+            first_time, fitter.times[0] = fitter.times[0], best.mjd_tdb
+            carry(fitter.planets, True, orbit.bundle, orbit.epoch, fitter.times[:1], fitter.bundles, fitter.integrator)
+            position, velocity = vector(fitter.bundles[0, 0], 0), vector(fitter.bundles[0, 0], 3)
+            fitter.times[0] = first_time
+        else:
+            position, velocity = kepler_state(vector(state, 0), vector(state, 3), best.mjd_tdb - orbit.epoch)
+        put(state, 0, position)
+        put(state, 3, velocity)
+        orbit.epoch = best.mjd_tdb
+    out = vector(best.direction, 0)
+    east, north = tangent_axes(out)
+    return Viewpoint(vector(best.observer, 0), east, north, out)
+
+
+@kernel
+def _lay_out_unknowns(orbit: Record, view: Viewpoint, algebra: Record) -> None:
+    """Fill the starting bundle with the state, and its change for a unit change in each unknown."""
+    position, velocity = vector(orbit.bundle[0], 0), vector(orbit.bundle[0], 3)
+    offset = minus(position, view.origin)
+    orbit.distance = dot(offset, view.out)
+    east, north, out = scale(orbit.distance, view.east), scale(orbit.distance, view.north), view.out
+    positions = (position, east, north, scale(-1.0, offset), _STILL, _STILL, _STILL)
+    velocities = (velocity, _STILL, _STILL, scale(-1.0, velocity), east, north, scale(orbit.distance, out))
+    for row in range(7):
+        put(algebra.start[row], 0, positions[row])
+        put(algebra.start[row], 3, velocities[row])
+
+
+@kernel
+def _add_observations(fitter: Fitter, orbit: Record, algebra: Record) -> None:
+    times = fitter.times[: orbit.count]
+    carry(fitter.planets, orbit.n_body, algebra.start, orbit.epoch, times, fitter.bundles, fitter.integrator)
+    orbit.chi2, orbit.nearest = 0.0, math.inf
+    for k in range(orbit.count):
+        member, bundle = fitter.members[k], fitter.bundles[k]
+        observation = fitter.observations[member.row]
+        velocity = vector(bundle[0], 3)
+        line = sight_line(vector(bundle[0], 0), velocity, vector(observation.observer, 0), 0.0)
+        distance = norm(line)
+        out, east = vector(observation.direction, 0), vector(observation.east, 0)
+        orbit.nearest = min(orbit.nearest, math.copysign(distance, dot(line, out)))
+        for axis in range(2):
+            across = east if axis == 0 else cross(out, east)
+            across = scale(1 / (distance * (observation.sigma_north if axis else observation.sigma_east)), across)
+            residual = -dot(across, line)
+            across = step(across, -dot(across, velocity) * (1 / LIGHT_SPEED), out)
+            partials = fitter.partials[k, axis]
+            for unknown in range(6):
+                partials[unknown] = dot(across, vector(bundle[unknown + 1], 0))
+            partials[_NEARNESS] -= residual  # the sight line over the distance is what is linear in the unknowns
+            add_equation(algebra, partials, residual)
+            orbit.chi2 += residual * residual
+            if axis == 0:
+                member.residual_east = residual
+            else:
+                member.residual_north = residual
+
+
+@kernel
+def prograde(position: Vector) -> Vector:
+    """The direction in which the planets would move through a position."""
+    return tangent_axes(unit(position))[0]
+
+
+@kernel
+def _add_prior(orbit: Record, view: Viewpoint, prior: Prior, algebra: Record) -> None:
+    position, velocity = vector(orbit.bundle[0], 0), vector(orbit.bundle[0], 3)
+    circular = math.sqrt(GM_SUN / norm(position))
+    usual = scale(0.9 * circular, prograde(position))
+    axes = (view.east, view.north, view.out)
+    orbit.prior_chi2 = 0.0
+    for unknown in range(_NEARNESS, 6):
+        for i in range(6):
+            algebra.partials[i] = 0.0
+        if unknown > _NEARNESS:
+            axis = axes[unknown - 3]
+            weight = 1 / (circular * (prior.speed_sigma_along if unknown == 5 else prior.speed_sigma_across))
+            algebra.partials[unknown] = weight * orbit.distance
+            algebra.partials[_NEARNESS] = -weight * dot(usual, axis)
+            residual = weight * dot(minus(usual, velocity), axis)
+        elif prior.inverse_distance > 0:
+            algebra.partials[unknown] = 1 / (orbit.distance * prior.inverse_distance_sigma)
+            residual = (prior.inverse_distance - 1 / orbit.distance) / prior.inverse_distance_sigma
+        else:
+            algebra.partials[unknown], residual = 1.0, 0.0  # damping alone
+        add_equation(algebra, algebra.partials, residual)
+        orbit.prior_chi2 += residual * residual
+
+
+@kernel
+def _take_step(orbit: Record, view: Viewpoint, algebra: Record) -> bool:
+    """Returns whether the whole step was taken. No step changes the distance by more than a factor of two."""
+    change = algebra.step
+    share = min(1.0, (1.0 if change[_NEARNESS] > 0 else 0.5) / abs(change[_NEARNESS]))
+    reach, shrink = share * orbit.distance, 1 / (1 + share * change[_NEARNESS])
+    offset, velocity = minus(vector(orbit.bundle[0], 0), view.origin), vector(orbit.bundle[0], 3)
+    offset = step(step(offset, reach * change[0], view.east), reach * change[1], view.north)
+    velocity = step(step(velocity, reach * change[3], view.east), reach * change[4], view.north)
+    put(orbit.bundle[0], 0, step(view.origin, shrink, offset))
+    put(orbit.bundle[0], 3, scale(shrink, step(velocity, reach * change[5], view.out)))
+    return share == 1.0
+
+
+@kernel
+def _record_solution(fitter: Fitter, orbit: Record, algebra: Record, fall: float) -> None:
+    """Carry the last step into the residuals, and turn the normal matrix into the orbit's covariance."""
+    total = orbit.chi2 + orbit.prior_chi2 - fall
+    orbit.chi2 = 0.0
+    for k in range(orbit.count):
+        member = fitter.members[k]
+        for unknown in range(6):
+            member.residual_east -= fitter.partials[k, 0, unknown] * algebra.step[unknown]
+            member.residual_north -= fitter.partials[k, 1, unknown] * algebra.step[unknown]
+        orbit.chi2 += member.residual_east**2 + member.residual_north**2
+    orbit.prior_chi2 = max(total - orbit.chi2, 0.0)
+    orbit.log_volume = log_volume(algebra)
+    for k in range(6):
+        for i in range(6):
+            component = 0.0
+            for unknown in range(k + 1):
+                component += algebra.inverse_root[k, unknown] * algebra.start[unknown + 1, i]
+            orbit.bundle[k + 1, i] = component
+
+
+@kernel
+def _is_sane(orbit: Record) -> bool:
+    speed = norm(vector(orbit.bundle[0], 3))
+    return _NEAREST_AU < orbit.distance < _FARTHEST_AU and speed < 0.5
+
+
+@kernel
+def correct(fitter: Fitter, orbit: Record, near_mjd: float, prior: Prior) -> bool:
+    """Fit an orbit to the fitter's members, with its epoch near a given time. Returns whether that converged.
+
+    A hopeless set of members converges early, on a large chi-square.
+    """
+    algebra, limits = fitter.algebra[0], fitter.limits
+    view = _move_epoch(fitter, orbit, near_mjd)
+    long_arc = fitter.times[orbit.count - 1] - fitter.times[0] > limits.n_body_arc_days
+    # Three observations fit any orbit, so the planets could change nothing.
+    orbit.n_body = long_arc or (orbit.count > 3 and 0 < orbit.nearest < limits.n_body_distance_au)
+    _lay_out_unknowns(orbit, view, algebra)
+    for _ in range(limits.max_iterations):
+        if not _is_sane(orbit):
+            return False
+        clear(algebra)
+        _add_observations(fitter, orbit, algebra)
+        _add_prior(orbit, view, prior, algebra)
+        fall = solve(algebra)
+        if not math.isfinite(fall):
+            return False
+        whole = _take_step(orbit, view, algebra)
+        _lay_out_unknowns(orbit, view, algebra)
+        if whole and fall < 0.5 + 0.01 * (orbit.chi2 - fall):
+            _record_solution(fitter, orbit, algebra, fall)
+            return orbit.nearest > 0 and _is_sane(orbit)
+    return False

@@ -1,0 +1,110 @@
+"""The rows that compiled fits read and write."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from thor_stream.astro.nbody import SCRATCH_SHAPE
+from thor_stream.astro.planets import Planets
+
+OBSERVATION = np.dtype(
+    [
+        ("mjd_tdb", "f8"),
+        ("direction", "f8", 3),  # in the Sun's frame: see astro.frames.seen_from_moving_frame
+        ("observer", "f8", 3),
+        ("east", "f8", 3),  # towards greater right ascension
+        ("sigma_east", "f4"),
+        ("sigma_north", "f4"),
+        ("log_density", "f4"),  # unlinked detections per steradian around it, in its exposure
+        ("v_mag", "f4"),  # NaN when unknown
+        ("mag_sigma", "f4"),
+        ("mag_frequency", "f4"),  # the share of all detections, per magnitude, that are about this bright
+        ("night", "i4"),
+        ("site", "i4"),
+    ],
+    align=True,
+)
+
+MEMBER = np.dtype(
+    [
+        ("row", "i4"),  # of the observations
+        ("residual_east", "f4"),  # observed minus computed, in sigmas
+        ("residual_north", "f4"),
+        ("surprise", "f4"),  # chi-square against the orbit that the other members give
+        ("log_odds", "f4"),  # that it is this object and not chance, judged likewise
+        ("h_mag", "f4"),
+    ],
+    align=True,
+)
+
+ORBIT = np.dtype(
+    [
+        ("epoch", "f8"),
+        ("bundle", "f8", (7, 6)),  # see astro.covariance
+        ("chi2", "f8"),
+        ("prior_chi2", "f8"),
+        ("log_volume", "f8"),  # of the region that the fit allows, in the fit's own parameters
+        ("distance", "f8"),  # from the observer, at the epoch
+        ("nearest", "f8"),  # the least distance of any member
+        ("h_mag", "f8"),
+        ("log_evidence", "f8"),
+        ("significance", "f8"),
+        ("count", "i4"),  # of members
+        ("n_body", "?"),
+        ("seeded_by", "i1"),
+    ],
+    align=True,
+)
+
+_ALGEBRA = np.dtype(
+    [
+        ("normal", "f8", (6, 6)),
+        ("gradient", "f8", 6),
+        ("inverse_root", "f8", (6, 6)),
+        ("step", "f8", 6),
+        ("partials", "f8", 6),
+        ("start", "f8", (7, 6)),
+    ]
+)
+
+
+class FitLimits(NamedTuple):
+    min_detections: int
+    min_nights: int
+    max_iterations: int
+    max_reduced_chi2: float
+    max_gauss_reduced_chi2: float
+    outlier_chi2: float
+    max_contamination: float
+    n_body_arc_days: float
+    n_body_distance_au: float
+    min_log_odds: float
+    min_significance: float
+
+
+class Fitter(NamedTuple):
+    """One thread's bench: the observations, the members of the orbit in hand in time order, and scratch space."""
+
+    observations: np.ndarray
+    planets: Planets
+    limits: FitLimits
+    members: np.ndarray
+    partials: np.ndarray
+    times: np.ndarray
+    bundles: np.ndarray
+    integrator: np.ndarray
+    algebra: np.ndarray
+
+
+def new_fitter(observations: np.ndarray, planets: Planets, limits: FitLimits, capacity: int) -> Fitter:
+    return Fitter(
+        observations,
+        planets,
+        limits,
+        np.zeros(capacity, MEMBER),
+        np.empty((capacity, 2, 6)),
+        np.empty(capacity),
+        np.empty((capacity, 7, 6)),
+        np.empty(SCRATCH_SHAPE),
+        np.zeros(1, _ALGEBRA),
+    )

@@ -1,0 +1,64 @@
+"""Turns tracks into the two tables that users see."""
+
+import numpy as np
+import pandas as pd
+
+from thor_stream.astro.covariance import packed_covariances
+from thor_stream.astro.elements import states_to_elements
+from thor_stream.columns import COVARIANCE_COLUMNS, ELEMENT_COLUMNS, LINKAGE_COLUMNS, ORBIT_COLUMNS, STATE_COLUMNS
+from thor_stream.linking.pool import Pool
+from thor_stream.linking.tracks import Tracks, owners_of
+
+_SIGMA_PER_MEDIAN_DEVIATION = 1.4826
+
+
+def describe_linkages(pool: Pool, tracks: Tracks, ids: np.ndarray, linked_by: np.ndarray) -> pd.DataFrame:
+    """`linked_by` has a word for each track, which goes to those of its members that have none yet."""
+    rows, owners = pool.detections.iloc[tracks.members["row"]].reset_index(drop=True), owners_of(tracks)
+    return rows.assign(
+        orbit_id=ids[owners],
+        residual_ra_arcsec=tracks.members["residual_east"] * rows["sigma_ra_arcsec"],
+        residual_dec_arcsec=tracks.members["residual_north"] * rows["sigma_dec_arcsec"],
+        linked_by=rows["linked_by"].where(rows["linked_by"] != "", linked_by[owners]),
+    )[list(LINKAGE_COLUMNS)]
+
+
+def _element_sigmas(bundles: np.ndarray, elements: np.ndarray) -> dict[str, np.ndarray]:
+    nudge = 1e-3
+    nudged = states_to_elements(bundles[:, :1] + nudge * bundles[:, 1:]).reshape(-1, 6, len(ELEMENT_COLUMNS))
+    sigmas = dict(zip(ELEMENT_COLUMNS, np.linalg.norm(nudged - elements[:, None], axis=1).T / nudge))
+    return {f"sigma_{name}": sigmas[name] for name in ("a_au", "e", "i_deg", "q_au")}
+
+
+def describe_orbits(pool: Pool, tracks: Tracks, ids: np.ndarray, linkages: pd.DataFrame) -> pd.DataFrame:
+    orbits, owners = tracks.orbits, owners_of(tracks)
+    elements = states_to_elements(orbits["bundle"][:, 0])
+    members = pd.DataFrame(
+        {
+            "mjd_utc": linkages["mjd_utc"],
+            "night": pool.observations["night"][tracks.members["row"]],
+            "square": (linkages["residual_ra_arcsec"] ** 2 + linkages["residual_dec_arcsec"] ** 2) / 2,
+            "deviation": np.abs(tracks.members["h_mag"] - orbits["h_mag"][owners]),
+        }
+    ).groupby(owners)
+    first, last = members["mjd_utc"].min().to_numpy(), members["mjd_utc"].max().to_numpy()
+    columns = {
+        "orbit_id": ids,
+        "mjd_tdb": orbits["epoch"],
+        **dict(zip(STATE_COLUMNS, orbits["bundle"][:, 0].T)),
+        **dict(zip(ELEMENT_COLUMNS, elements.T)),
+        **_element_sigmas(orbits["bundle"], elements),
+        **dict(zip(COVARIANCE_COLUMNS, packed_covariances(orbits["bundle"]).T)),
+        "h_mag": orbits["h_mag"],
+        "mag_scatter": _SIGMA_PER_MEDIAN_DEVIATION * members["deviation"].median().to_numpy(),
+        "n_obs": orbits["count"].astype(np.int64),
+        "n_nights": members["night"].nunique().to_numpy(),
+        "first_mjd_utc": first,
+        "last_mjd_utc": last,
+        "arc_days": last - first,
+        "reduced_chi2": orbits["chi2"] / (2 * orbits["count"] - 6),
+        "rms_arcsec": np.sqrt(members["square"].mean().to_numpy()),
+        "significance": orbits["significance"],
+        "model": np.where(orbits["n_body"], "n-body", "two-body"),
+    }
+    return pd.DataFrame(columns)[list(ORBIT_COLUMNS)]

@@ -1,0 +1,86 @@
+"""What the stages of one run share: the pool, the workers, and the record of what was done."""
+
+import math
+import time
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from thor_stream.astro.constants import ARCSEC
+from thor_stream.astro.planets import planets_over
+from thor_stream.fitting.records import FitLimits
+from thor_stream.linking.growth import Field, extend_tracks
+from thor_stream.linking.matching import Gate
+from thor_stream.linking.pool import Pool
+from thor_stream.linking.results import Progress
+from thor_stream.linking.runner import Runner
+from thor_stream.linking.settings import LinkSettings
+from thor_stream.linking.sky_index import SkyIndex, index_sky
+from thor_stream.linking.tracks import Tracks, in_batches, joined, pick
+
+
+def fit_limits(settings: LinkSettings) -> FitLimits:
+    fit, orbit = settings.fit, settings.orbit
+    return FitLimits(
+        min_detections=orbit.min_detections,
+        min_nights=orbit.min_nights,
+        max_iterations=fit.max_iterations,
+        max_reduced_chi2=float(fit.max_reduced_chi2),
+        max_gauss_reduced_chi2=float(fit.max_gauss_reduced_chi2),
+        outlier_chi2=float(fit.outlier_sigma) ** 2,
+        max_contamination=float(fit.max_contamination),
+        n_body_arc_days=float(fit.n_body_arc_days),
+        n_body_distance_au=float(fit.n_body_distance_au),
+        min_log_odds=math.log(settings.attribution.min_odds),
+        min_significance=float(orbit.min_significance),
+    )
+
+
+def field_over(observations: np.ndarray, index: SkyIndex, settings: LinkSettings, epochs: np.ndarray) -> Field:
+    """`epochs` are those of any orbits that are not fitted to these observations."""
+    limits, widest = fit_limits(settings), settings.attribution.max_uncertainty_arcsec * ARCSEC
+    explore = Gate(4.5, math.log(0.5), 0.005, 0.03)
+    attribute = Gate(float(settings.fit.outlier_sigma), math.log(min(settings.attribution.min_odds, 5)), 0.001, widest)
+    return Field(observations, planets_over(observations["mjd_tdb"], epochs), limits, index, explore, attribute)
+
+
+class Run:
+    def __init__(self, pool: Pool, settings: LinkSettings, runner: Runner, progress: Progress | None) -> None:
+        self.pool, self.settings, self.runner, self.progress = pool, settings, runner, progress
+        self.counts: Counter[str] = Counter()
+        self.seconds: dict[str, float] = defaultdict(float)
+        self._stage = ""
+
+    @contextmanager
+    def stage(self, name: str) -> Iterator[None]:
+        self._stage, started = name, time.perf_counter()
+        yield
+        self.seconds[name] += time.perf_counter() - started
+
+    def map(self, function: Callable[[Any, Any], Any], shared: Any, tasks: Sequence[Any], show: bool = False) -> list:
+        results = []
+        for result in self.runner.map(function, shared, tasks) if len(tasks) else ():
+            results.append(result)
+            if show and self.progress:
+                self.progress(self._stage, len(results), len(tasks))
+        return results
+
+    def index(self, rows: np.ndarray) -> SkyIndex:
+        return index_sky(self.pool.observations, rows, self.pool.fresh)
+
+    def field(self, index: SkyIndex, epochs: np.ndarray | None = None) -> Field:
+        return field_over(self.pool.observations, index, self.settings, np.empty(0) if epochs is None else epochs)
+
+    def refit(self, tracks: Tracks, index: SkyIndex) -> Tracks:
+        """Fit tracks again and grow them with what an index holds. One that is no longer an orbit has no members."""
+        if len(tracks.orbits) == 0:
+            return tracks
+        return joined(self.map(extend_tracks, self.field(index), in_batches(tracks, 200)))
+
+    def extend(self, tracks: Tracks, index: SkyIndex) -> Tracks:
+        """The same, less the tracks that are no longer orbits."""
+        grown = self.refit(tracks, index)
+        return pick(grown, grown.orbits["count"] > 0)

@@ -1,0 +1,124 @@
+"""A spatial index of detections: for each night at each site, bands of ecliptic latitude sorted by longitude."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from thor_stream.astro.compiled import kernel
+from thor_stream.astro.vectors import Vector
+
+BANDS = 512  # equal steps in the sine of latitude
+
+# One site's detections of one night.
+SHIFT = np.dtype(
+    [
+        ("first_row", "i8"),  # the earliest and the latest, which place the observer
+        ("last_row", "i8"),
+        ("night", "i8"),
+        ("sigma", "f8"),  # the largest error but for a few
+        ("log_density", "f8"),  # the median
+        ("fresh", "?"),  # whether any of them is
+    ],
+    align=True,
+)
+ENTRY = np.dtype([("longitude", "f4"), ("direction", "f4", 3), ("days", "f4"), ("row", "i4")])
+
+
+class SkyIndex(NamedTuple):
+    shifts: np.ndarray
+    mjd_tdb: np.ndarray  # the middle of each shift, ascending; an entry's `days` count from it
+    band_starts: np.ndarray  # shift, band
+    entries: np.ndarray
+
+
+class Box(NamedTuple):
+    first_band: int
+    last_band: int
+    west: float  # exceeds `east` where the box spans longitude 180 degrees
+    east: float
+
+
+def index_sky(observations: np.ndarray, rows: np.ndarray, fresh: np.ndarray) -> SkyIndex:
+    """Index the given rows. `fresh` is a mask over all the observations."""
+    night_site = observations["night"][rows].astype(np.int64) << 32 | observations["site"][rows]
+    order = np.argsort(night_site, kind="stable")
+    groups = np.split(rows[order], np.flatnonzero(np.diff(night_site[order])) + 1) if len(rows) else []
+    times = observations["mjd_tdb"]
+    middles = np.array([(times[group].min() + times[group].max()) / 2 for group in groups], dtype=float)
+    by_time = np.argsort(middles, kind="stable")
+    shifts, entries = np.zeros(len(groups), SHIFT), np.empty(len(rows), ENTRY)
+    band_starts, start = np.empty((len(groups), BANDS + 1), np.int32), 0
+    for number, which in enumerate(by_time):
+        group = groups[which]
+        shifts[number] = _describe_shift(observations, group, fresh)
+        direction = observations["direction"][group]
+        longitude = np.arctan2(direction[:, 1], direction[:, 0]).astype(np.float32)
+        band = np.clip(((direction[:, 2] + 1) * (BANDS / 2)).astype(np.int64), 0, BANDS - 1)
+        by_place = np.argsort(band * 8.0 + longitude, kind="stable")
+        filled = entries[start : start + len(group)]
+        filled["longitude"], filled["direction"] = longitude[by_place], direction[by_place]
+        filled["days"], filled["row"] = times[group[by_place]] - middles[which], group[by_place]
+        band_starts[number] = start + np.searchsorted(band[by_place], np.arange(BANDS + 1))
+        start += len(group)
+    return SkyIndex(shifts, middles[by_time], band_starts, entries)
+
+
+def without(index: SkyIndex, taken: np.ndarray) -> SkyIndex:
+    """The index less the rows in a mask."""
+    kept = ~taken[index.entries["row"]]
+    kept_before = np.concatenate([[0], np.cumsum(kept)]).astype(np.int32)
+    return index._replace(band_starts=kept_before[index.band_starts], entries=index.entries[kept])
+
+
+def _describe_shift(observations: np.ndarray, group: np.ndarray, fresh: np.ndarray) -> tuple:
+    times = observations["mjd_tdb"][group]
+    sigmas = np.sort(np.maximum(observations["sigma_east"][group], observations["sigma_north"][group]))
+    density = np.sort(observations["log_density"][group])[len(group) // 2]
+    night, sigma = observations["night"][group[0]], sigmas[len(group) * 999 // 1000]
+    return group[times.argmin()], group[times.argmax()], night, sigma, density, fresh[group].any()
+
+
+@kernel
+def box_around(centre: Vector, half_width: float, half_height: float) -> Box:
+    """A box that holds a rectangle of the tangent plane, whose sides run east and north."""
+    cos_latitude = math.sqrt(max(1 - centre[2] ** 2, 0.0))
+    rise = half_height * cos_latitude + abs(centre[2]) * (half_width**2 + half_height**2) / 2
+    first = max(int((centre[2] - rise + 1) * (BANDS / 2)), 0)
+    last = min(int((centre[2] + rise + 1) * (BANDS / 2)), BANDS - 1)
+    from_axis = cos_latitude - abs(centre[2]) * half_height
+    if half_width >= from_axis:
+        return Box(first, last, -4.0, 4.0)
+    longitude, reach = math.atan2(centre[1], centre[0]), half_width / from_axis + 1e-6
+    west, east = longitude - reach, longitude + reach
+    return Box(first, last, west + 2 * math.pi * (west < -math.pi), east - 2 * math.pi * (east > math.pi))
+
+
+@kernel
+def _first_from(entries: np.ndarray, low: int, high: int, longitude: float) -> int:
+    while low < high:
+        half = (low + high) >> 1
+        low, high = (half + 1, high) if entries[half].longitude < longitude else (low, half)
+    return low
+
+
+@kernel
+def count_runs(box: Box) -> int:
+    """A box's entries lie in one run for each band, or two where it spans longitude 180 degrees."""
+    return (box.last_band - box.first_band + 1) * (2 if box.west > box.east else 1)
+
+
+@kernel
+def run_in_box(index: SkyIndex, shift: int, box: Box, run: int) -> tuple[int, int]:
+    bands = box.last_band - box.first_band + 1
+    band = box.first_band + (run if run < bands else run - bands)
+    low, high = np.int64(index.band_starts[shift, band]), np.int64(index.band_starts[shift, band + 1])
+    if run >= bands:
+        return low, _first_from(index.entries, low, high, box.east)
+    start = _first_from(index.entries, low, high, box.west)
+    if box.west > box.east:
+        return start, high
+    stop = start
+    while stop < high and index.entries[stop].longitude <= box.east:
+        stop += 1
+    return start, stop

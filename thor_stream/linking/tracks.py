@@ -1,0 +1,92 @@
+"""Fitted orbits with their members, as they pass between stages."""
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from thor_stream.astro.compiled import Record, kernel
+from thor_stream.fitting.records import MEMBER, ORBIT, Fitter
+
+SEEDS = ("attribution", "pair", "hough")  # the values of an orbit's `seeded_by`
+BY_PAIR, BY_HOUGH = SEEDS.index("pair"), SEEDS.index("hough")
+
+
+class Tracks(NamedTuple):
+    """Each orbit's members follow those of the one before."""
+
+    orbits: np.ndarray
+    members: np.ndarray
+
+
+def starts_of(tracks: Tracks) -> np.ndarray:
+    return np.concatenate([[0], np.cumsum(tracks.orbits["count"], dtype=np.int64)])
+
+
+def owners_of(tracks: Tracks) -> np.ndarray:
+    """The track of each member."""
+    return np.repeat(np.arange(len(tracks.orbits)), tracks.orbits["count"])
+
+
+def pick(tracks: Tracks, which: np.ndarray) -> Tracks:
+    """The tracks that a mask or a list of numbers chooses."""
+    orbits = tracks.orbits[which]
+    counts = orbits["count"]
+    shifts = starts_of(tracks)[:-1][which] - (np.cumsum(counts) - counts)
+    return Tracks(orbits, tracks.members[np.repeat(shifts, counts) + np.arange(counts.sum())])
+
+
+def keep_members(tracks: Tracks, kept: np.ndarray) -> Tracks:
+    orbits = tracks.orbits.copy()
+    orbits["count"] = np.bincount(owners_of(tracks)[kept], minlength=len(orbits))
+    return Tracks(orbits, tracks.members[kept])
+
+
+def joined(parts: Iterable[Tracks]) -> Tracks:
+    listed = [Tracks(np.zeros(0, ORBIT), np.zeros(0, MEMBER)), *parts]
+    orbits = np.concatenate([part.orbits for part in listed], dtype=ORBIT)
+    return Tracks(orbits, np.concatenate([part.members for part in listed], dtype=MEMBER))
+
+
+def in_batches(tracks: Tracks, size: int) -> list[Tracks]:
+    starts, count = starts_of(tracks), len(tracks.orbits)
+    return [
+        Tracks(tracks.orbits[first : first + size], tracks.members[starts[first] : starts[min(first + size, count)]])
+        for first in range(0, count, size)
+    ]
+
+
+class Basket(NamedTuple):
+    """Where a kernel puts the tracks that it finds. It stops when the basket is full, and is called again."""
+
+    orbits: np.ndarray
+    members: np.ndarray
+    filled: np.ndarray  # the orbits and the members in it
+
+
+def new_basket(longest_track: int) -> Basket:
+    return Basket(np.zeros(256, ORBIT), np.zeros(4096 + 2 * longest_track, MEMBER), np.zeros(2, np.int64))
+
+
+def harvest(basket: Basket, items: int, work_from: Callable[[int], int]) -> Tracks:
+    """Call a kernel, which takes the item to start from and returns the item that it stopped at, until all are done."""
+    parts, done = [], 0
+    while done < items:
+        basket.filled[:] = 0
+        done = work_from(done)
+        parts.append(Tracks(basket.orbits[: basket.filled[0]].copy(), basket.members[: basket.filled[1]].copy()))
+    return parts[0] if len(parts) == 1 else joined(parts)
+
+
+@kernel
+def has_room(basket: Basket, fitter: Fitter) -> bool:
+    return basket.filled[0] < len(basket.orbits) and basket.filled[1] + len(fitter.members) <= len(basket.members)
+
+
+@kernel
+def put_track(basket: Basket, fitter: Fitter, orbit: Record) -> None:
+    basket.orbits[basket.filled[0]] = orbit
+    for k in range(orbit.count):
+        basket.members[basket.filled[1] + k] = fitter.members[k]
+    basket.filled[0] += 1
+    basket.filled[1] += orbit.count

@@ -1,0 +1,136 @@
+"""One night's work on the window: attribute, search, merge, look back through the archive, and name the orbits."""
+
+import time
+from collections.abc import Collection, Sequence
+
+import numpy as np
+import pandas as pd
+
+from thor_stream.columns import LINKAGE_COLUMNS, ORBIT_COLUMNS
+from thor_stream.linking.describe import describe_linkages, describe_orbits
+from thor_stream.linking.earlier import Earlier
+from thor_stream.linking.merging import merge
+from thor_stream.linking.pool import Pool, find_crowded, find_stationary
+from thor_stream.linking.precovery import precover
+from thor_stream.linking.results import History, LinkResult, Progress
+from thor_stream.linking.rivals import secure_rows, settle
+from thor_stream.linking.run import Run
+from thor_stream.linking.runner import Runner, Threads
+from thor_stream.linking.scramble import count_chance_orbits
+from thor_stream.linking.search import search
+from thor_stream.linking.settings import LinkSettings
+from thor_stream.linking.sky_index import SkyIndex, without
+from thor_stream.linking.tracks import SEEDS, Tracks, joined, owners_of, pick, starts_of
+
+_REJECTED_SHARE = 0.6
+
+
+def link_window(
+    pool: pd.DataFrame,
+    settings: LinkSettings,
+    history: History | None = None,
+    *,
+    test_orbits: pd.DataFrame | None = None,
+    runner: Runner | None = None,
+    progress: Progress | None = None,
+) -> LinkResult:
+    """Link the unlinked detections of a window, to each other and to the orbits of earlier nights.
+
+    `pool` has DETECTION_COLUMNS and may have a boolean `fresh`, for those that no run has seen since they arrived or
+    were unlinked. The result depends neither on the order of its rows nor on the runner.
+    """
+    started, runner = time.perf_counter(), runner or Threads()
+    history = history or _no_history()
+    detections = pool if settings.search.incremental else pool.assign(fresh=True)
+    run = Run(Pool(detections, runner.workers), settings, runner, progress)
+    earlier, unfit = Earlier(run, history), _unfit_to_start_orbits(run)
+    run.seconds["preparation"] = time.perf_counter() - started
+
+    with run.stage("attribution"):
+        touched, lost = earlier.look_ahead()
+        tracks, index = _attribute(run, earlier, touched)
+    searched = without(index, run.pool.mask(unfit))
+    tracks = search(run, tracks, searched, test_orbits)
+    with run.stage("extension"):
+        # The search kept clear of crowded and stationary detections, but an orbit may well pass among them.
+        new = tracks.orbits["seeded_by"] > 0
+        grown = run.extend(pick(tracks, new), without(index, run.pool.mask(tracks.members["row"])))
+        tracks = settle(run, joined([grown, pick(tracks, ~new)]), index)
+    with run.stage("merging"):
+        tracks = merge(run, tracks, earlier.improved(tracks), earlier, index)
+    if history.archive is not None and (seeking := earlier.improved(tracks)).any():
+        with run.stage("precovery"):
+            tracks = precover(run, tracks, seeking, history.archive)
+    tracks = pick(tracks, ~_were_rejected(run.pool, tracks, history.rejected))
+    if settings.search.measure_false_links:
+        with run.stage("scrambled_search"):
+            left = without(searched, run.pool.mask(secure_rows(tracks))).entries["row"]
+            run.counts.update(count_chance_orbits(run, np.sort(left), test_orbits))
+    return _name_orbits(run, tracks, earlier, lost)
+
+
+def _no_history() -> History:
+    orbits = pd.DataFrame(columns=[*ORBIT_COLUMNS, "dormant"])
+    return History(orbits, lambda _: pd.DataFrame(columns=LINKAGE_COLUMNS), next_orbit_id=1)
+
+
+def _unfit_to_start_orbits(run: Run) -> np.ndarray:
+    pool, settings = run.pool, run.settings.search
+    stationary = find_stationary(pool.observations, settings.stationary_arcsec, run.runner.workers)
+    crowded = find_crowded(pool.detections, settings) & ~stationary
+    run.counts.update(pool=pool.unlinked, fresh=int(pool.fresh.sum()), stationary=int(stationary.sum()))
+    run.counts.update(set_aside_crowded=int(crowded.sum()))
+    return np.flatnonzero(stationary | crowded)
+
+
+def _attribute(run: Run, earlier: Earlier, touched: np.ndarray) -> tuple[Tracks, SkyIndex]:
+    """Extend the earlier orbits. The index holds the unlinked detections, and those of tentative orbits."""
+    window_start = run.pool.detections["mjd_utc"].min() - 0.5
+    tentative = earlier.tentative(window_start)
+    tracks, reopened = earlier.fetch(np.flatnonzero(touched | tentative)), earlier.rows_of(tentative)
+    reopened = reopened[run.pool.detections["mjd_utc"].to_numpy()[reopened] >= window_start]
+    index = run.index(np.concatenate([np.arange(run.pool.unlinked), reopened]))
+    return settle(run, run.extend(tracks, index), index), index
+
+
+def _were_rejected(pool: Pool, tracks: Tracks, rejected: Sequence[Collection[int | str]]) -> np.ndarray:
+    """A mask of the tracks that are mostly a rejected linkage, or that hold most of one."""
+    barred = np.zeros(len(tracks.orbits), bool)
+    if rejected:
+        held = pd.Index(pool.detections["obs_id"].iloc[tracks.members["row"]])
+        owners = owners_of(tracks)
+        for linkage in rejected:
+            places = held.get_indexer(list(linkage))
+            track, shared = np.unique(owners[places[places >= 0]], return_counts=True)
+            barred[track] |= shared > _REJECTED_SHARE * np.minimum(len(linkage), tracks.orbits["count"][track])
+    return barred
+
+
+def _name_orbits(run: Run, tracks: Tracks, earlier: Earlier, lost: np.ndarray) -> LinkResult:
+    """A track takes the oldest id among the orbits that it carries on. New ones are numbered by first detection."""
+    tracks = pick(tracks, np.argsort(tracks.members["row"][starts_of(tracks)[:-1]], kind="stable"))
+    overlaps = earlier.overlaps(tracks)
+    overlaps["orbit_id"] = earlier.ids[overlaps["place"]]
+    heirs = overlaps[overlaps["heir"]]
+    oldest, absorbed = heirs.drop_duplicates("track"), heirs[heirs.duplicated("track")]
+    ids = np.zeros(len(tracks.orbits), np.int64)
+    ids[oldest["track"]] = oldest["orbit_id"]
+    new = ids == 0
+    ids[new] = earlier.history.next_orbit_id + np.arange(new.sum())
+
+    changed = np.setdiff1d(np.arange(len(ids)), overlaps["track"][overlaps["same"]])
+    changed = changed[np.argsort(ids[changed])]
+    linked_by = np.array(SEEDS)[np.where(new, tracks.orbits["seeded_by"], 0)]
+    output = pick(tracks, changed)
+    linkages = describe_linkages(run.pool, output, ids[changed], linked_by[changed])
+    attributed = (tracks.members["row"] < run.pool.unlinked) & ~new[owners_of(tracks)]
+    run.counts.update(created=int(new.sum()), extended=len(changed) - int(new.sum()), attributed=int(attributed.sum()))
+    return LinkResult(
+        orbits=describe_orbits(run.pool, output, ids[changed], linkages),
+        linkages=linkages,
+        merged=dict(zip(absorbed["orbit_id"].tolist(), ids[absorbed["track"]].tolist())),
+        withdrawn=np.setdiff1d(overlaps["orbit_id"], heirs["orbit_id"]).tolist(),
+        dormant=np.setdiff1d(earlier.ids[lost], overlaps["orbit_id"][~overlaps["same"]]).tolist(),
+        counts=dict(run.counts),
+        seconds=dict(run.seconds),
+    )
