@@ -14,7 +14,9 @@ from thor_stream.store.counts import pool_size
 from thor_stream.store.database import open_store
 
 # The catalogue moves to its next epoch on night 59120.
-SURVEY = Survey({"main-belt": 12}, width_deg=25, first_night=59114, nights=(0, 2, 4, 7, 9), false_per_deg2=0.02, seed=4)
+SURVEY = Survey(
+    {"main-belt": 12}, width_deg=25, first_night=59114, nights=(0, 2, 4, 7, 9), false_per_deg2=0.02, seed=10
+)
 
 
 @pytest.fixture(scope="module")

@@ -34,8 +34,7 @@ SURVEY = Survey(
     false_per_deg2=0.5,
     seed=2021,
 )
-_TOPIC = "demo-alerts"
-_IDLE_SECONDS = 3.0
+_IDLE_SECONDS = 2.0
 
 
 def run_demo(store: Store, kafka: bool, workers: int | None = None, progress: Progress | None = None) -> dict[str, Any]:
@@ -69,6 +68,6 @@ def _through_a_broker(store: Store, tarballs: list[Path], workers: int | None) -
     consumer = load_consumer()
     with local_broker() as broker:
         log.info("Started a Kafka broker on %s.", broker.address)
-        publish(tarballs, broker.address, consumer, topic=_TOPIC)
-        settings = load_settings(None, {"kafka.bootstrap_servers": broker.address, "kafka.topics": [_TOPIC]})
+        publish(tarballs, broker.address, consumer, partitions=3)
+        settings = load_settings(None, {"kafka.bootstrap_servers": broker.address})
         serve(store, consumer, settings, workers=workers, until_idle=_IDLE_SECONDS)
