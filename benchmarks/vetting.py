@@ -56,7 +56,7 @@ def judged(dataset: str, orbits: pd.DataFrame, linkages: pd.DataFrame) -> pd.Dat
     share = votes.reindex(sizes.index, fill_value=0) / sizes
     verdicts = share.map(lambda part: "pure" if part == 1 else "mixed" if part >= 0.6 else "false")
     return orbits.assign(
-        truth=orbits["orbit_id"].map(verdicts).fillna("unlabelled"),
+        truth=orbits["orbit_id"].map(verdicts).astype(object).fillna("unlabelled"),
         separated=orbits["orbit_id"].map(members.groupby("orbit_id")["mjd_utc"].agg(separated)),
     )
 

@@ -1,4 +1,6 @@
 from tests.truth_store import LAST_NIGHT, commit, run, truth
+from thor_stream.astro.sites import night_of
+from thor_stream.service.simulate import Survey, simulate
 from thor_stream.store.audit import self_audit
 from thor_stream.store.database import open_store
 
@@ -39,3 +41,16 @@ def test_five_alerts_on_two_nights_or_in_no_one_window_are_not_findable(tmp_path
     store = commit(tmp_path / "s", orbits[:0], linkages[:0], unlinked=two_nights)
     commit(store, orbits[:0], linkages[:0], unlinked=spread)
     assert audit_of(store, "findable", "completeness") == [0, None]
+
+
+def test_missed_objects_are_binned_by_a_fit_to_their_alerts(tmp_path):
+    simulation = simulate(
+        Survey({"trojan": 1, "main-belt": 1}, nights=(0, 4, 9, 14), sigma_arcsec=0.01, width_deg=40, seed=1)
+    )
+    alerts = simulation.detections.assign(known_name=simulation.labels["label"].astype(object))
+    alerts["night"] = night_of(alerts["mjd_utc"], "I41")
+    alerts.loc[alerts["known_name"] == "main-belt-2", "dec_deg"] += alerts["obs_id"] % 5 / 10  # now it fits no orbit
+    orbits, linkages = truth()
+    store = commit(tmp_path / "s", orbits[:0], linkages[:0], unlinked=alerts, night=59114)
+    bins = {row["a_au"]: (row["findable"], row["completeness"]) for row in audit_of(store)["by_semi_major_axis"]}
+    assert bins == {"5 to 50": (1, 0), "unknown": (1, 0)}

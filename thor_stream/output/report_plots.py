@@ -88,12 +88,12 @@ def _trends(trends: pd.DataFrame) -> Figure:
             axes.plot(days, trends[column], "o-", color=colour, ms=size, lw=1, label=column, zorder=9 - size)
         axes.set_title(title, fontsize=10, loc="left")
         axes.set_xlim(days.min() - 2, days.max() + 2)
-        axes.set_ylim(0, max(axes.get_ylim()[1] * 1.15, 1))
+        axes.set_ylim(0, max(axes.get_ylim()[1], 1))
         locator = dates.AutoDateLocator(minticks=3, maxticks=7)
         axes.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator, show_offset=False))
         axes.yaxis.set(major_locator=ticker.MaxNLocator(5, integer=True), major_formatter="{x:,.0f}")
         if len(columns) > 1:
-            axes.legend(fontsize=8, frameon=False, ncols=2, loc="upper right")
+            axes.legend(fontsize=8, frameon=False, ncols=2, loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0)
         _plain(axes)
     return figure
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from thor_stream.linking.named import semi_major_axes
 from thor_stream.linking.results import LinkResult
 from thor_stream.linking.vetting import find_stationary
 from thor_stream.linking.vetting_settings import VettingSettings
@@ -28,7 +29,7 @@ def review_night(
     stationary = result.linkages["obs_id"][find_stationary(result.linkages, pool, settings)]
     named = audit.newly_findable(store, first_night, night)
     changed = [*result.orbits["orbit_id"].tolist(), *result.merged, *result.withdrawn]
-    return NightReview(night, stationary.tolist(), _semi_major_axes(named), changed)
+    return NightReview(night, stationary.tolist(), semi_major_axes(named), changed)
 
 
 def save_night_review(store: Store, noted: NightReview) -> None:
@@ -36,7 +37,3 @@ def save_night_review(store: Store, noted: NightReview) -> None:
     review.add_stationary(store, noted.stationary)
     audit.add_findable(store, noted.findable, noted.night)
     audit.refresh(store, noted.changed_orbit_ids)
-
-
-def _semi_major_axes(named: pd.DataFrame) -> dict[str, float]:
-    return dict.fromkeys(named["known_name"].unique(), float("nan"))
