@@ -17,7 +17,7 @@ class PacketError(Exception):
     def __init__(self, reason: str, detail: str) -> None:
         super().__init__(reason, detail)
         self.reason = reason
-        self.detail = detail[:300]
+        self.detail = detail[:300].encode(errors="replace").decode()  # JSON can hold halves of characters.
 
 
 def decompress(codec: str, block: bytes, limit_bytes: int) -> bytes:

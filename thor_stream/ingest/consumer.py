@@ -1,11 +1,11 @@
 """A stream's own file: its site, topics, quality cuts and error model."""
 
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 from pydantic import Field, field_validator
 
-from thor_stream import consumers
 from thor_stream.errors import InputError
 from thor_stream.ingest.ades_header import AdesHeader
 from thor_stream.ingest.toml import overlay, read_toml, validated
@@ -66,7 +66,8 @@ class Consumer(Section):
 
 
 def built_in_consumers() -> dict[str, Path]:
-    return {path.stem: path for path in sorted(Path(consumers.__file__).parent.glob("*.toml"))}
+    folder = Path(str(import_module("thor_stream.consumers").__file__)).parent
+    return {path.stem: path for path in sorted(folder.glob("*.toml"))}
 
 
 def load_consumer(name_or_file: str | Path = DEFAULT_CONSUMER) -> Consumer:

@@ -3,6 +3,7 @@
 import logging
 import threading
 import time
+from collections import deque
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
@@ -20,6 +21,7 @@ _WAIT_SECONDS = 0.1
 _QUERY_SECONDS = 5.0
 _MIRROR_SECONDS = 1.0
 _DEAD_SECONDS = 60.0
+_LONGEST_RETRY_SECONDS = 300
 _TUNING = {"fetch.wait.max.ms": 100, "fetch.queue.backoff.ms": 10, "max.partition.fetch.bytes": 8 * 2**20}
 
 
@@ -56,7 +58,10 @@ class KafkaReader:
         self._gaps: list[Gap] = []
         self._warned: dict[str, str] = {}
         self._active_at = time.time()
+        self._lost = False
         self._lost_at = 0.0
+        self._fetched: deque[Any] = deque()
+        self._thread = threading.current_thread()
         self._consumer: Any = None
         self._connect()
 
@@ -66,13 +71,15 @@ class KafkaReader:
         if not self._prepare(deadline):
             time.sleep(_WAIT_SECONDS)
             return
-        while True:
-            messages = self._consumer.consume(_MESSAGES_PER_CALL, _WAIT_SECONDS)
-            if self._lost_at:  # These may come from a broker that has since lost its log.
-                return
-            yield from self._new_packets(messages)
-            if not messages or time.monotonic() > deadline:
-                return
+        last: dict[tuple[str, int], Any] = {}
+        for message in self._messages(deadline):
+            if packet := self._new_packet(message):
+                last[message.topic(), message.partition()] = message
+                yield packet
+        for key, message in last.items():
+            if self._cursors[key].next_offset == message.offset() + 1:
+                self._cursors[key].last_digest = digest_of(message)
+            self._active_at = time.time()
 
     def advance(self) -> Advance:
         moved = [
@@ -89,7 +96,7 @@ class KafkaReader:
         return Advance(moved, gaps, self._plan.first_mjd, sorted(past))
 
     def state(self) -> StreamState:
-        if self._listing is None or self._discovery.error or self._lost_at:
+        if self._listing is None or self._discovery.error or self._lost:
             return StreamState(error=self._discovery.error)
         now = time.time()
         caught_up_at = self._listing.asked_at
@@ -105,12 +112,15 @@ class KafkaReader:
         """Copy stored offsets to the consumer group. They are only for lag tools, so a failure is let pass."""
         offsets = {key: self._handed_over[key].next_offset for key in self._wanted if key in self._handed_over}
         changed = [TopicPartition(*key, n) for key, n in offsets.items() if wait or self._mirrored.get(key) != n]
-        if changed and not self._lost_at and (wait or time.monotonic() - self._mirrored_at > _MIRROR_SECONDS):
+        if changed and not self._lost and (wait or time.monotonic() - self._mirrored_at > _MIRROR_SECONDS):
             self._mirrored, self._mirrored_at = offsets, time.monotonic()
             try:
                 self._consumer.commit(offsets=changed, asynchronous=not wait)
             except KafkaException as error:
                 self._on_commit(error, changed)
+
+    def close(self) -> None:
+        self._consumer.close()
 
     def _connect(self) -> None:
         """Start afresh, so that every position is checked against the log again."""
@@ -118,18 +128,21 @@ class KafkaReader:
             threading.Thread(target=self._consumer.close, daemon=True).start()  # It waits for a broker that is gone.
         group = {"group.id": self._clients.settings.group_id, "on_commit": self._on_commit}
         self._consumer = self._clients.make(Consumer, _TUNING | FIXED | group, self._on_error)
-        self._lost_at, self._active_at, self._mirrored = 0.0, time.time(), {}
+        self._lost, self._active_at, self._mirrored = False, time.time(), {}
+        self._fetched.clear()
         for cursor in self._cursors.values():
             cursor.assigned = cursor.answered = False
             cursor.retry_at = 0.0
 
     def _on_error(self, error: KafkaError) -> None:
-        if threading.current_thread() is not threading.main_thread():
+        if threading.current_thread() is not self._thread:
             return  # from a consumer that is closing
-        if error.fatal() or error.code() in (KafkaError._ALL_BROKERS_DOWN, KafkaError._TRANSPORT):
-            self._lost_at = self._lost_at or time.time()
+        # One address that refuses, such as localhost's IPv6 one, is no reason to start afresh.
+        dropped = error.code() == KafkaError._ALL_BROKERS_DOWN or "Disconnected" in error.str()
+        if error.fatal() or (dropped and any(cursor.answered for cursor in self._wanted.values())):
+            self._lost, self._lost_at = True, time.time()
             self._discovery.refresh()
-        else:
+        elif not dropped and error.code() != KafkaError._TRANSPORT:
             self._warn("client", f"Kafka: {self._clients.describe(error)}")
 
     def _on_commit(self, error: object, _: object) -> None:
@@ -140,16 +153,17 @@ class KafkaReader:
     def _prepare(self, deadline: float) -> bool:
         """Bring the assignment up to date. False while there is no broker."""
         listing = self._discovery.listing
-        if listing is None or self._discovery.error:
-            self._lost_at = time.time()
-        if listing is None or listing.asked_at < self._lost_at - _WAIT_SECONDS * 2 or self._discovery.error:
+        if self._discovery.error:
+            self._lost = True
             return False
-        if self._lost_at:
+        if listing is None or listing.asked_at < self._lost_at:
+            return False
+        if self._lost:
             self._connect()
         if listing is not self._listing:
             self._follow(listing)
         for cursor in self._wanted.values():
-            if not cursor.assigned and time.time() >= cursor.retry_at and not self._lost_at:
+            if not cursor.assigned and time.time() >= cursor.retry_at:
                 self._assign(cursor)
                 if time.monotonic() > deadline:
                     break
@@ -184,8 +198,9 @@ class KafkaReader:
             low, high = self._consumer.get_watermark_offsets(TopicPartition(*key), timeout=_QUERY_SECONDS)
         except (KafkaException, TypeError) as error:  # It returns None on a timeout.
             self._warn(cursor.topic, f"Cannot read {cursor.topic} yet: {self._clients.describe(error)}")
-            cursor.retry_at = time.time() + (2 if time.time() - self._active_at < _DEAD_SECONDS else _DEAD_SECONDS)
+            self._put_off(cursor)
             return
+        cursor.failures = 0
         if low > cursor.next_offset:
             gap = cursor.jump("retention", low)
             if self._resumed:
@@ -195,40 +210,52 @@ class KafkaReader:
         self._consumer.incremental_assign([TopicPartition(*key, cursor.start_offset(low, high))])
         cursor.assigned, cursor.lag = True, max(high - cursor.next_offset, 0)
 
+    def _put_off(self, failed: Cursor) -> None:
+        """Each query of a dead partition holds up the live ones, so ask ever less often, and spare its siblings."""
+        failed.failures += 1
+        wait = min(2 ** min(failed.failures, 10), _LONGEST_RETRY_SECONDS)
+        for cursor in self._wanted.values():
+            if cursor.topic == failed.topic:
+                cursor.retry_at = max(cursor.retry_at, time.time() + (2 * wait if cursor is failed else wait))
+
     def _unassign(self, cursor: Cursor, retry_seconds: float = 0.0) -> None:
         if cursor.assigned:
             self._consumer.incremental_unassign([TopicPartition(cursor.topic, cursor.partition)])
         cursor.assigned = cursor.answered = False
         cursor.retry_at = time.time() + retry_seconds
+        key = (cursor.topic, cursor.partition)
+        self._fetched = deque(message for message in self._fetched if (message.topic(), message.partition()) != key)
 
-    def _new_packets(self, messages: list[Any]) -> Iterator[Packet]:
-        last: dict[tuple[str, int], Any] = {}
-        for message in messages:
-            key = (message.topic(), message.partition())
-            cursor = self._wanted.get(key)
-            if cursor is None or not cursor.assigned:
-                continue
-            if message.error():
-                self._on_event(cursor, message)
-            elif message.offset() >= cursor.next_offset:
-                cursor.next_offset, cursor.verified, cursor.answered = message.offset() + 1, True, True
-                last[key] = message
-                yield Packet(f"{cursor.name}@{message.offset()}", message.value() or b"")
-            elif cursor.contradicted_by(message):
-                self._start_over(cursor)
-        for key, message in last.items():
-            if self._cursors[key].next_offset == message.offset() + 1:
-                self._cursors[key].last_digest = digest_of(message)
-        if last:
-            self._active_at = time.time()
+    def _messages(self, deadline: float) -> Iterator[Any]:
+        """The deadline is checked at every message, since the caller may take long over one."""
+        while True:
+            if not self._fetched:
+                self._fetched.extend(self._consumer.consume(_MESSAGES_PER_CALL, _WAIT_SECONDS))
+            if self._lost or not self._fetched:  # A broker that came back may have lost its log.
+                return
+            yield self._fetched.popleft()
+            if time.monotonic() > deadline:
+                return
+
+    def _new_packet(self, message: Any) -> Packet | None:
+        cursor = self._wanted.get((message.topic(), message.partition()))
+        if cursor is None or not cursor.assigned:
+            return None
+        if message.error():
+            self._on_event(cursor, message)
+        elif message.offset() >= cursor.next_offset:
+            cursor.next_offset, cursor.verified, cursor.answered = message.offset() + 1, True, True
+            return Packet(f"{cursor.name}@{message.offset()}", message.value() or b"")
+        elif cursor.contradicted_by(message):
+            self._start_over(cursor)
+        return None
 
     def _on_event(self, cursor: Cursor, message: Any) -> None:
         if message.error().code() != KafkaError._PARTITION_EOF:
             self._warn(cursor.topic, f"Cannot read {cursor.topic}: {self._clients.describe(message.error())}")
             self._unassign(cursor, retry_seconds=1.0)
-            self._active_at = (
-                time.time() if message.error().code() == KafkaError._AUTO_OFFSET_RESET else self._active_at
-            )
+            if message.error().code() == KafkaError._AUTO_OFFSET_RESET:
+                self._active_at = time.time()
         elif message.offset() < cursor.next_offset:
             self._start_over(cursor)
         else:

@@ -39,6 +39,7 @@ class Cursor:
     at_end_at: float = 0.0
     """When it was last seen to have nothing more."""
     retry_at: float = 0.0
+    failures: int = 0
 
     @property
     def name(self) -> str:
@@ -51,7 +52,7 @@ class Cursor:
     def start_offset(self, low: int, high: int) -> int:
         """Start on the last message that we read, to compare it, but never past the log's end.
 
-        Not every broker objects to a fetch past the end, and some report the end too low. Reading up to it settles both.
+        Not every broker objects to a fetch past the end, and some report the end too low. Reading to it settles both.
         """
         self.verified = self.next_offset <= low
         return max(low, min(self.next_offset, high) - 1)

@@ -5,13 +5,13 @@ import json
 import math
 import tarfile
 from collections.abc import Iterator, Mapping
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 from fastavro.write import Writer
 
-from thor_stream import schemas
 from thor_stream.ingest.sources import date_of
 from thor_stream.ingest.ztf import JD_OF_MJD_ZERO, SECONDS_PER_DAY
 
@@ -20,7 +20,8 @@ _FILTER_IDS = {"g": 1, "r": 2, "i": 3}
 
 
 def load_schema(name: str) -> dict[str, Any]:
-    return json.loads((Path(schemas.__file__).parent / f"{name}.avsc").read_text(encoding="utf-8"))
+    folder = Path(str(import_module("thor_stream.schemas").__file__)).parent
+    return json.loads((folder / f"{name}.avsc").read_text(encoding="utf-8"))
 
 
 class ContainerWriter:
@@ -34,7 +35,7 @@ class ContainerWriter:
     def encode(self, record: Mapping[str, Any]) -> bytes:
         self._buffer.seek(self._header_bytes)
         self._buffer.truncate()
-        self._writer.write(record)
+        self._writer.write(dict(record))
         self._writer.flush()
         return self._buffer.getvalue()
 

@@ -6,7 +6,6 @@ size into memory, and takes a file that is cut off between members for a whole o
 
 import bz2
 import gzip
-import io
 import lzma
 import re
 import zlib
@@ -36,9 +35,10 @@ class Member(NamedTuple):
     size_bytes: int
 
 
-def members(file: io.BufferedReader, path: Path, max_bytes: int) -> Iterator[Member]:
+def members(file: BinaryIO, path: Path, max_bytes: int) -> Iterator[Member]:
     """Yield each regular file, and raise DamagedFileError where the tarball stops making sense."""
-    start = file.peek(8)
+    start = file.read(8)
+    file.seek(0)
     opener = next((opener for magic, opener in _OPENERS.items() if start.startswith(magic)), None)
     if opener is None and path.stat().st_size == _PLACEHOLDER_BYTES:
         return

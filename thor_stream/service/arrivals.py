@@ -47,8 +47,9 @@ class Matcher:
         self._attributor = Attributor(active, self._settings) if len(active) else None
         self._known = KnownArrivals(self._store.path, self._settings.catalog) if has_catalog else None
         self._revision = revision
-        if self._attributor and night and stream:
-            self._attributor.match(_probe(night + 1, stream["observatory"]))
+        for matcher in (self._attributor, self._known):
+            if matcher and night and stream:
+                matcher.match(_probe(night + 1, stream["observatory"]))
 
     def match(self, after: int, through: int) -> pd.DataFrame:
         """Matches among a range of arrivals, as detections.attribute_provisionally takes them."""

@@ -50,3 +50,4 @@ class Feed:
 
     def finish(self) -> None:
         self._reader.mirror(wait=True)
+        self._reader.close()

@@ -104,7 +104,7 @@ def commit_night(store: Store, result: NightResult, settings: Settings) -> dict[
             store,
             result.night,
             result.started_at,
-            recorded_settings(settings),
+            recorded_settings(settings) | {"consumer": store.get_meta("consumer")},
             last_arrival=result.last_arrival,
             counts=run_counts,
             seconds=seconds,

@@ -3,6 +3,7 @@
 import hashlib
 import logging
 import math
+import time
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import islice
@@ -25,7 +26,8 @@ from thor_stream.store.positions import FileProgress
 log = logging.getLogger(__name__)
 
 _BATCH_PACKETS = 10_000
-_BATCH_BYTES = 64 * 2**20
+_BATCH_BYTES = 256 * 2**20
+_BATCH_SECONDS = 2.0
 _DAYS_AFTER_NAME = 180  # A time this far past its tarball's date is wrong, and would empty the window.
 
 
@@ -89,24 +91,24 @@ class _Reader:
             log.info("%s: already in the store", source.name)
             return
         stage, size_bytes = f"Reading {source.name}", source.size_bytes + 1
-        packets = islice(source.packets(self.intake.settings.ingest.max_packet_bytes), done, None)
+        chunks = _Chunks(source.packets(self.intake.settings.ingest.max_packet_bytes), done)
         tally = Tally()
         try:
-            for chunk in _chunks(packets):
-                batch = self._decode(chunk, source)
-                done += len(chunk)
+            while not chunks.ended:
+                batch = self._decode(chunks.take(), source)
+                reached = FileProgress(chunks.done, complete=chunks.ended and not chunks.damage)
                 with store.transaction():
                     tally += self.intake.add_batch(batch)
-                    positions.set_file_progress(store, fingerprint, source.name, FileProgress(done))
+                    positions.set_file_progress(store, fingerprint, source.name, reached)
                 self.progress(stage, source.bytes_read, size_bytes)
-            with store.transaction():
-                positions.set_file_progress(store, fingerprint, source.name, FileProgress(done, complete=True))
+            if chunks.damage:
+                raise chunks.damage
         finally:
             self.progress(stage, size_bytes, size_bytes)
             log.info("%s: %s", source.name, tally)
             total += tally
 
-    def _decode(self, packets: list[Packet], source: Source) -> Batch:
+    def _decode(self, packets: Iterator[Packet], source: Source) -> Batch:
         batch = self.intake.decoder.decode(packets, math.inf if source.mjd is None else source.mjd + _DAYS_AFTER_NAME)
         night = night_of(batch.alerts["mjd_utc"], self.intake.consumer.observatory)
         batch.alerts.loc[(night < self.nights[0]) | (night > self.nights[1]), "cut"] = "outside_dates"
@@ -127,21 +129,27 @@ class _Reader:
         return hashlib.sha256(repr(parts).encode()).hexdigest()
 
 
-def _chunks(packets: Iterator[Packet]) -> Iterator[list[Packet]]:
-    """What was read before any damage is still yielded."""
-    chunk: list[Packet] = []
-    size_bytes = 0
-    try:
-        for packet in packets:
-            chunk.append(packet)
-            size_bytes += len(packet.data)
-            if len(chunk) == _BATCH_PACKETS or size_bytes >= _BATCH_BYTES:
-                yield chunk
-                chunk, size_bytes = [], 0
-    except DamagedFileError:
-        yield chunk
-        raise
-    yield chunk
+class _Chunks:
+    """Deals out packets in chunks bounded in count, bytes and time, since one packet can hold many alerts."""
+
+    def __init__(self, packets: Iterator[Packet], done: int) -> None:
+        self.done = done
+        self.ended = False
+        self.damage: DamagedFileError | None = None
+        self._packets = islice(packets, done, None)
+
+    def take(self) -> Iterator[Packet]:
+        deadline, size_bytes = time.monotonic() + _BATCH_SECONDS, 0
+        try:
+            for count, packet in enumerate(self._packets, 1):
+                self.done += 1
+                size_bytes += len(packet.data)
+                yield packet
+                if count == _BATCH_PACKETS or size_bytes >= _BATCH_BYTES or time.monotonic() > deadline:
+                    return
+        except DamagedFileError as error:  # What came before it is still to be stored.
+            self.damage = error
+        self.ended = True
 
 
 def _damage_message(damage: list[str], keep_going: bool) -> str:

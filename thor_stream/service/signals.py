@@ -19,7 +19,7 @@ class Signals:
 def catching_signals() -> Iterator[Signals]:
     """SIGTERM and SIGINT ask for a clean stop, and SIGUSR1 for a run. Only the main thread can catch them."""
     signals = Signals()
-    flags = {signal.SIGTERM: "stop", signal.SIGINT: "stop", signal.SIGUSR1: "run_now"}
+    flags: dict[int, str] = {signal.SIGTERM: "stop", signal.SIGINT: "stop", signal.SIGUSR1: "run_now"}
     if threading.current_thread() is not threading.main_thread():
         flags = {}
     earlier = {number: signal.signal(number, lambda n, _: setattr(signals, flags[n], True)) for number in flags}

@@ -4,16 +4,15 @@ import re
 import sqlite3
 from collections.abc import Iterator
 from functools import cache
+from importlib import import_module
 from pathlib import Path
-
-from thor_stream import schemas
 
 APPLICATION_ID = int.from_bytes(b"THOR")
 
 
 @cache
 def migration_files() -> dict[int, Path]:
-    paths = sorted(Path(schemas.__file__).parent.iterdir())
+    paths = sorted(Path(str(import_module("thor_stream.schemas").__file__)).parent.iterdir())
     return {int(path.name[:4]): path for path in paths if re.fullmatch(r"\d{4}_\w+\.sql", path.name)}
 
 

@@ -22,7 +22,7 @@ def set_file_progress(store: Store, fingerprint: str, name: str, progress: FileP
 
 def read_offsets(store: Store) -> list[tuple[str, int, int, str | None]]:
     """Rows of topic, partition, next offset, and the digest of the message before it."""
-    return store.execute("SELECT topic, partition, next_offset, last_digest FROM offsets ORDER BY 1, 2").fetchall()
+    return [tuple(row.values()) for row in store.db["offsets"].rows]
 
 
 def set_offsets(store: Store, rows: Iterable[tuple[str, int, int, str | None]]) -> None:
@@ -36,7 +36,8 @@ def forget_topics(store: Store, topics: Iterable[str]) -> None:
 def add_gaps(store: Store, rows: Iterable[tuple[str, int, str, int, int]]) -> None:
     """Rows of topic, partition, cause, expected offset and resumed offset."""
     store.executemany(
-        "INSERT INTO gaps (found_at, topic, partition, cause, expected_offset, resumed_offset) VALUES (?, ?, ?, ?, ?, ?)",
+        "INSERT INTO gaps (found_at, topic, partition, cause, expected_offset, resumed_offset) "
+        "VALUES (?, ?, ?, ?, ?, ?)",
         [(now_iso(), *row) for row in rows],
     )
 

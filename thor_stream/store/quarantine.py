@@ -32,7 +32,7 @@ def trim(store: Store, max_bytes: float) -> None:
 
 def entries(store: Store) -> list[dict[str, Any]]:
     """Everything but the bytes, from old to new."""
-    return store.records(f"SELECT {_LISTED} FROM quarantine ORDER BY id")
+    return list(store.db["quarantine"].rows_where(select=_LISTED, order_by="id"))
 
 
 def read(store: Store, entry_id: int) -> dict[str, Any]:

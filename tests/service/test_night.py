@@ -1,0 +1,117 @@
+from datetime import UTC, datetime, time
+
+import pytest
+
+from tests.running import NIGHTS, detections_of, outcome, replayed, status
+from thor_stream.ingest.consumer import load_consumer
+from thor_stream.ingest.packet_writer import packets
+from thor_stream.linking.runner import Threads
+from thor_stream.service.intake import Intake
+from thor_stream.service.night import StaleRunError, commit_night, compute_night, link_night, next_night
+from thor_stream.service.schedule import Schedule, StreamProgress, due_at
+from thor_stream.service.settings import load_settings
+from thor_stream.store import detections, ledger, orbits, review
+from thor_stream.store.database import open_store, own_store
+
+SETTINGS = load_settings(None, {"kafka.client": {"sasl.password": "hunter2"}})
+DAY = 86400
+
+
+@pytest.fixture
+def store(tmp_path):
+    with own_store(tmp_path / "store.sqlite", "test") as store:
+        yield store
+
+
+def add(store, rows):
+    Intake(store, load_consumer(), SETTINGS).add_packets((str(obs_id), data) for obs_id, data in packets(rows))
+
+
+def link_owed(store, **options):
+    linked = []
+    while (night := next_night(store, SETTINGS, **options)) is not None:
+        link_night(store, night, SETTINGS, Threads(1))
+        linked.append(night - 59100)
+    return linked
+
+
+def test_a_run_sees_no_later_night_and_keeps_secrets_out_of_the_ledger(store):
+    add(store, detections_of(*NIGHTS))
+    assert link_owed(store) == list(NIGHTS)
+    assert outcome(store.path) == replayed()[0]
+    assert "hunter2" not in "".join(store.connection.iterdump())
+
+
+def test_a_night_commits_whole_or_not_at_all(store, monkeypatch):
+    add(store, detections_of(0, 2, 4))
+    result = compute_night(store, 59104, SETTINGS, Threads(1))
+    before = list(store.connection.iterdump())
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(ledger, "invalidate_runs", lambda _: 1 / 0)
+        commit_night(store, result, SETTINGS)
+    assert list(store.connection.iterdump()) == before
+    assert commit_night(store, result, SETTINGS)["orbits"] == len(result.linked.orbits) > 0
+
+
+def test_an_orbit_rejected_during_a_run_stays_rejected(store):
+    add(store, detections_of(0, 2, 4, 6))
+    link_night(store, 59104, SETTINGS, Threads(1))
+    rejected = set(orbits.read_linkages(store, [1])["obs_id"])
+    in_flight = compute_night(store, 59106, SETTINGS, Threads(1))
+    with open_store(store.path, write=True) as visitor:
+        review.reject(visitor, 1)
+    with pytest.raises(StaleRunError):
+        commit_night(store, in_flight, SETTINGS)
+    link_night(store, 59106, SETTINGS, Threads(1))
+    assert orbits.read_orbits(store, [1])["state"].tolist() == ["withdrawn"]
+    assert not rejected <= set(orbits.read_linkages(store)["obs_id"])
+
+
+def test_alerts_that_come_during_a_run_stay_owed(store):
+    add(store, detections_of(0, 2))
+    in_flight = compute_night(store, 59102, SETTINGS, Threads(1))
+    add(store, detections_of(4).assign(mjd_utc=59101.3))
+    commit_night(store, in_flight, SETTINGS)
+    assert detections.read_pool(store, 0, 59102)["fresh"].sum() == len(detections_of(4))
+    assert link_owed(store) == [2]
+
+
+def test_late_alerts_get_a_run_before_they_leave_the_window(store):
+    add(store, detections_of(2, 4))
+    link_owed(store)
+    add(store, detections_of(0, 16))
+    assert link_owed(store) == [4, 16]
+    with open_store(store.path) as reader:
+        assert 59100 in orbits.read_linkages(reader)["night"].tolist()
+
+
+def test_a_step_passes_over_nights_but_leaves_none_unsearched(store):
+    add(store, detections_of(*NIGHTS))
+    assert link_owed(store, before=59104, step=5) == []
+    assert link_owed(store, step=100) == [9, 16]
+    assert status(store.path)["nights_unlinked"] == 0
+
+
+def test_eight_in_the_morning_at_palomar():
+    # 116.86 degrees west is 7 h 47 min behind Greenwich.
+    assert f"{datetime.fromtimestamp(due_at(59100, 'I41', time(8)), UTC):%F %R}" == "2020-09-08 15:47"
+
+
+def test_a_night_waits_for_its_time_for_every_partition_and_for_quiet(store):
+    add(store, detections_of(0, 2))
+    schedule, due = Schedule(store, "I41", SETTINGS), due_at(59100, "I41", time(8))
+    assert schedule.night_due(StreamProgress(due - 1), due - 1) is None
+    assert schedule.night_due(StreamProgress(due - 1), due + 60) is None
+    assert schedule.night_due(StreamProgress(due + 60, {59100: due + 59}), due + 60) is None
+    assert schedule.night_due(StreamProgress(due + 60, {59100: due, 59102: due + 59}), due + 60) == 59100
+    assert schedule.night_due(StreamProgress(due + DAY, {59100: due + DAY}), due + DAY) == 59100
+
+
+def test_late_alerts_wait_for_the_next_days_run(store):
+    add(store, detections_of(2))
+    ledger.record_run(store, 59102, "2020-09-10T15:48:00+00:00", {}, last_arrival=detections.last_arrival(store))
+    store.set_meta("window_nights", 15)
+    add(store, detections_of(0))
+    schedule, tomorrow = Schedule(store, "I41", SETTINGS), due_at(59103, "I41", time(8))
+    assert schedule.night_due(StreamProgress(tomorrow - 1), tomorrow - 1) is None
+    assert schedule.night_due(StreamProgress(tomorrow), tomorrow) == 59102
