@@ -15,12 +15,14 @@ import sys
 import tempfile
 import threading
 import time
+from collections import Counter
 from contextlib import contextmanager
 from pathlib import Path
 
 import fastavro
 import numpy as np
 import pandas as pd
+import psutil
 
 from thor_stream.astro.ephemeris import sky_positions
 from thor_stream.astro.sites import night_end_mjd_utc
@@ -114,10 +116,18 @@ def warm_daemon(arguments):
             daemon.wait()
 
 
+def cpu_seconds():
+    """Of the broker, the daemon and its children."""
+    names = {"broker": "broker", "serve": "daemon", "thor-stream-feed": "feed", "thor-stream-arrivals": "arrivals"}
+    used = Counter()
+    for process in psutil.Process().children(recursive=True):
+        for word in names.keys() & set(process.cmdline()):
+            used[names[word]] += sum(process.cpu_times()[:2])
+    return used
+
+
 def throughput(arguments):
     """The daemon is held while the backlog is published, so that the publisher takes none of the measured time."""
-    import psutil
-
     with warm_daemon(arguments) as (daemon, store, publisher, packets):
         family = [psutil.Process(daemon.pid), *psutil.Process(daemon.pid).children()]
         target = counts.totals(store)["alerts_seen"] + len(packets)
@@ -127,18 +137,21 @@ def throughput(arguments):
             for data in packets:
                 publisher.send("alerts", data)
             publisher.flush()
+            cpu_before = cpu_seconds()
         finally:
             for process in family:
                 process.resume()
         start = time.perf_counter()
         wait_until(lambda: counts.totals(store)["alerts_seen"] >= target, daemon)
         seconds = time.perf_counter() - start
+        cpu = cpu_seconds() - cpu_before
         time.sleep(5)
         return {
             "alerts": len(packets),
             "orbits": counts.orbits_by_state(store)["active"],
             "seconds": round(seconds, 2),
             "alerts_per_second": round(len(packets) / seconds),
+            "cpu_seconds": {name: round(used, 2) for name, used in cpu.items()},
             "attributed_5_s_later": counts.provisional(store),
         }
 

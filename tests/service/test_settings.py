@@ -59,3 +59,7 @@ def test_mistakes_name_the_line_and_the_way_out(tmp_path, text, message):
 
 def test_the_settings_page_is_in_step_with_the_models():
     assert PAGE.read_text(encoding="utf-8") == render(), "run: python -m tests.settings_page"
+
+
+def test_the_settings_shipped_for_compose_load():
+    assert load_settings(PAGE.parents[1] / "ops/compose-settings.toml").kafka.bootstrap_servers == "kafka:19092"

@@ -97,7 +97,7 @@ def write_linkages(store: Store, linkages: pd.DataFrame, orbit_ids: Collection[i
         to_rows(kept, [*MEMBER_COLUMNS, "arrival"]),
     )
     gained = linkages[~pd.RangeIndex(len(linkages)).isin(position[stays])]
-    _link(store, gained)
+    _link(store, gained.sort_values("obs_id"))  # The index is then walked in order.
     return gained[["obs_id", "orbit_id"]]
 
 

@@ -1,0 +1,308 @@
+PRAGMA application_id = 1414025042;
+PRAGMA user_version = 3;
+BEGIN TRANSACTION;
+CREATE TABLE alert_counts (
+    night INTEGER NOT NULL, -- 0 for quarantined packets, whose time cannot be trusted
+    outcome TEXT NOT NULL CHECK (outcome IN ('accepted', 'filtered', 'duplicates', 'quarantined')),
+    reason TEXT NOT NULL,
+    alerts INTEGER NOT NULL,
+    PRIMARY KEY (night, outcome, reason)
+) WITHOUT ROWID;
+INSERT INTO "alert_counts" VALUES(0,'quarantined','not_avro',1);
+INSERT INTO "alert_counts" VALUES(59098,'accepted','',1);
+INSERT INTO "alert_counts" VALUES(59100,'accepted','',12);
+INSERT INTO "alert_counts" VALUES(59102,'accepted','',11);
+INSERT INTO "alert_counts" VALUES(59104,'accepted','',8);
+INSERT INTO "alert_counts" VALUES(59104,'filtered','rb',1);
+INSERT INTO "alert_counts" VALUES(59106,'accepted','',10);
+CREATE TABLE archive (
+    night INTEGER NOT NULL,
+    cell INTEGER NOT NULL, -- 360 * floor(dec_deg + 90) + floor(ra_deg)
+    obs_id NOT NULL, -- no declared type, as in detections
+    mjd_utc REAL NOT NULL,
+    ra_deg REAL NOT NULL,
+    dec_deg REAL NOT NULL,
+    sigma_ra_arcsec REAL NOT NULL,
+    sigma_dec_arcsec REAL NOT NULL,
+    observatory TEXT NOT NULL,
+    mag REAL,
+    mag_err REAL,
+    band TEXT NOT NULL,
+    density_per_deg2 REAL,
+    known_name TEXT,
+    known_distance_arcsec REAL,
+    PRIMARY KEY (night, cell, obs_id)
+) WITHOUT ROWID;
+INSERT INTO "archive" VALUES(59098,32752,1152921504606846977,59098.3,3.52277871220490510504e+02,4.61563065519207393894e-01,0.1,0.1,'I41',1.95068131988437940549e+01,0.13,'r',1.41471060526129205348e-01,NULL,NULL);
+CREATE TABLE archive_nights (
+    night INTEGER NOT NULL,
+    observatory TEXT NOT NULL,
+    first_mjd_utc REAL NOT NULL,
+    last_mjd_utc REAL NOT NULL,
+    detections INTEGER NOT NULL,
+    PRIMARY KEY (night, observatory)
+) WITHOUT ROWID;
+INSERT INTO "archive_nights" VALUES(59098,'I41',59098.3,59098.3,1);
+CREATE TABLE catalog (
+    object_id INTEGER PRIMARY KEY, -- never reused
+    designation TEXT NOT NULL UNIQUE,
+    retired INTEGER NOT NULL DEFAULT 0, -- dropped by an import, and kept for the detections that name it
+    is_comet INTEGER NOT NULL,
+    h_mag REAL,
+    mjd_tdb REAL NOT NULL,
+    x REAL NOT NULL, y REAL NOT NULL, z REAL NOT NULL,
+    vx REAL NOT NULL, vy REAL NOT NULL, vz REAL NOT NULL
+);
+INSERT INTO "catalog" VALUES(1,'1',0,0,15.91,59000.0,2.17619738571573240193e+00,-1.59103000370389713324e+00,-2.70176213362167683129e-01,6.95526696994491246128e-03,7.33457274787013401712e-03,1.89973706907956810426e-03);
+CREATE TABLE catalog_carried (
+    block INTEGER PRIMARY KEY,
+    objects BLOB NOT NULL -- a structured array in NumPy's .npy format
+);
+INSERT INTO "catalog_carried" VALUES(0,X'934E554D50590100F6007B276465736372273A205B28276F626A6563745F6964272C20273C693827292C20282769735F636F6D6574272C20277C623127292C202827685F6D6167272C20273C663427292C2028277075626C69736865645F6D6A645F746462272C20273C663427292C2028276D6A645F746462272C20273C663827292C2028277374617465272C20273C6638272C2028362C29295D2C2027666F727472616E5F6F72646572273A2046616C73652C20277368617065273A2028312C292C207D202020202020202020202020202020202020202020202020202020202020202020202020202020202020202020202020202020202020202020200A0100000000000000005C8F7E41007866470000000000DCEC40A07E107571B80540E3CC14A87D3AE7BFB8875EB81224ADBFC5D7E7B477616B3F2D978C54DC8D823FB3CF349AF391613F');
+CREATE TABLE detections (
+    arrival INTEGER PRIMARY KEY AUTOINCREMENT,
+    obs_id NOT NULL UNIQUE, -- no declared type, so that integers and text both stay as they came
+    night INTEGER NOT NULL,
+    mjd_utc REAL NOT NULL,
+    ra_deg REAL NOT NULL,
+    dec_deg REAL NOT NULL,
+    sigma_ra_arcsec REAL NOT NULL,
+    sigma_dec_arcsec REAL NOT NULL,
+    observatory TEXT NOT NULL,
+    mag REAL,
+    mag_err REAL,
+    band TEXT NOT NULL DEFAULT '',
+    known_name TEXT, -- the known object that the alert itself names
+    known_distance_arcsec REAL,
+    fresh INTEGER NOT NULL DEFAULT 1, -- no run has seen it yet, or it has been unlinked since
+    provisional_orbit_id INTEGER, -- attributed on arrival; the next run confirms or clears it
+    provisional_designation TEXT,
+    orbit_id INTEGER,
+    designation TEXT, -- of the catalogue object that it is attributed to
+    residual_ra_arcsec REAL,
+    residual_dec_arcsec REAL,
+    linked_by TEXT,
+    density_per_deg2 REAL
+);
+INSERT INTO "detections" VALUES(1,1,59100,5.91003141938331609701e+04,3.52277871220490510504e+02,4.61563065519207393894e-01,9.74987148249117641096e-02,9.74987148249117641096e-02,'I41',1.950681304931640625e+01,1.29999995231628417968e-01,'r','main-belt-3',0.0,0,NULL,NULL,2,NULL,2.46579949218112721986e-02,4.34071655175571613494e-02,'pair',0.2);
+INSERT INTO "detections" VALUES(2,2,59100,5.91003141938331609701e+04,3.59150684632807156056e+02,-2.55365551403231494376e+00,9.74987148249117641096e-02,9.74987148249117641096e-02,'I41',1.98759918212890625e+01,1.29999995231628417968e-01,'r',NULL,NULL,0,NULL,NULL,NULL,NULL,NULL,NULL,NULL,NULL);
+INSERT INTO "detections" VALUES(3,3,59100,5.91003141938331609701e+04,3.56598787929949196501e+02,-1.21239917874668687856e+01,9.74987148249117641096e-02,9.74987148249117641096e-02,'I41',2.00047588348388671875e+01,1.29999995231628417968e-01,'r',NULL,NULL,1,NULL,NULL,NULL,NULL,NULL,NULL,NULL,NULL);
+INSERT INTO "detections" VALUES(4,4,59100,5.91003141938331609701e+04,3.43899067147243272298e+02,-1.30749404870435945722e+01,9.74987148249117641096e-02,9.74987148249117641096e-02,'I41',1.8878490447998046875e+01,1.29999995231628417968e-01,'r',NULL,NULL,0,NULL,NULL,1,NULL,1.3278654795891410914e-02,-1.25341309070696849126e-01,'pair',0.2);
+INSERT INTO "detections" VALUES(5,5,59100,5.91003141938331609701e+04,3.45553405299969654154e+02,-8.40968316522103798149e+00,9.74987148249117641096e-02,9.74987148249117641096e-02,'I41',1.9446620941162109375e+01,1.29999995231628417968e-01,'r',NULL,NULL,0,NULL,NULL,NULL,'1',2.38200582350677481091e-02,-1.08387886812206957198e-01,'catalog',NULL);
+INSERT INTO "detections" VALUES(6,6,59100,5.91003141938331609701e+04,3.56445341589199074408e+02,-6.7220505813325157618e+00,9.74987148249117641096e-02,9.74987148249117641096e-02,'I41',2.03433570861816406241e+01,1.29999995231628417968e-01,'r',NULL,NULL,0,NULL,NULL,NULL,NULL,NULL,NULL,NULL,NULL);
+INSERT INTO "detections" VALUES(7,7,59100,5.91003350271666495242e+04,3.43473304097726895634e+02,-1.0988249325895862896e+01,9.74987148249117641096e-02,9.74987148249117641096e-02,'I41',1.95431804656982421875e+01,1.29999995231628417968e-01,'g',NULL,NULL,0,NULL,NULL,NULL,NULL,NULL,NULL,NULL,NULL);
+INSERT INTO "detections" VALUES(8,8,59100,5.91003350271666495242e+04,3.55049075908415318275e+02,-6.29536620080861553105e+00,9.74987148249117641096e-02,9.74987148249117641096e-02,'I41',1.94361667633056640625e+01,1.29999995231628417968e-01,'g',NULL,NULL,0,NULL,NULL,NULL,NULL,NULL,NULL,NULL,NULL);
+INSERT INTO "detections" VALUES(9,9,59100,5.91003350271666495242e+04,3.43894623498565351845e+02,-1.30763727811727612502e+01,9.74987148249117641096e-02,9.74987148249117641096e-02,'I41',1.93424243927001953125e+01,1.29999995231628417968e-01,'g',NULL,NULL,0,NULL,NULL,1,NULL,-1.45486468132570764127e-02,1.26943156823884184536e-01,'pair',0.2);
+INSERT INTO "detections" VALUES(10,10,59100,5.91003350271666495242e+04,3.45548089038110902045e+02,-8.41019015351560561555e+00,9.74987148249117641096e-02,9.74987148249117641096e-02,'I41',1.96983127593994140625e+01,1.29999995231628417968e-01,'g',NULL,NULL,0,NULL,NULL,NULL,'1',-4.54739148917465418886e-02,2.25387996456270361944e-02,'catalog',NULL);
+INSERT INTO "detections" VALUES(11,11,59100,5.91003350271666495242e+04,3.52273526706810457664e+02,4.59493023758583807314e-01,9.74987148249117641096e-02,9.74987148249117641096e-02,'I41',1.984018707275390625e+01,1.29999995231628417968e-01,'g','main-belt-3',0.0,0,NULL,NULL,2,NULL,-2.76516498559052567585e-02,-3.86230604250300743607e-02,'pair',0.2);
+INSERT INTO "detections" VALUES(12,12,59100,5.91003350271666495242e+04,3.56595102407093463622e+02,-1.21270736579349858175e+01,9.74987148249117641096e-02,9.74987148249117641096e-02,'I41',2.03333034515380859383e+01,1.29999995231628417968e-01,'g',NULL,NULL,1,NULL,NULL,NULL,NULL,NULL,NULL,NULL,NULL);
+INSERT INTO "detections" VALUES(13,13,59102,5.9102314193833160971e+04,3.51878566454890687967e+02,2.61577548051334374257e-01,9.74987148249117641096e-02,9.74987148249117641096e-02,'I41',1.98418521881103515625e+01,1.29999995231628417968e-01,'g','main-belt-3',0.0,0,NULL,NULL,2,NULL,3.60028452560310968308e-03,-2.91191182500705851576e-02,'pair',0.2);
+INSERT INTO "detections" VALUES(14,14,59102,5.9102314193833160971e+04,3.43247101794812294875e+02,-2.33731142661093782564e+00,9.74987148249117641096e-02,9.74987148249117641096e-02,'I41',1.92663784027099609375e+01,1.29999995231628417968e-01,'g',NULL,NULL,0,NULL,NULL,NULL,NULL,NULL,NULL,NULL,NULL);
+INSERT INTO "detections" VALUES(15,15,59102,5.9102314193833160971e+04,3.45060776035051901548e+02,-8.46063715062683208145e+00,9.74987148249117641096e-02,9.74987148249117641096e-02,'I41',2.00526199340820312491e+01,1.29999995231628417968e-01,'g',NULL,NULL,0,NULL,NULL,NULL,'1',-8.68130619483995225049e-02,-2.09611047784450915676e-01,'catalog',NULL);
+INSERT INTO "detections" VALUES(16,16,59102,5.9102314193833160971e+04,3.56250965557046924921e+02,-1.24157631567087598509e+01,9.74987148249117641096e-02,9.74987148249117641096e-02,'I41',2.03661632537841796875e+01,1.29999995231628417968e-01,'g',NULL,NULL,1,NULL,NULL,NULL,NULL,NULL,NULL,NULL,NULL);
+INSERT INTO "detections" VALUES(17,17,59102,5.9102314193833160971e+04,3.41757808446437650207e+02,-1.39295427282496540042e+01,9.74987148249117641096e-02,9.74987148249117641096e-02,'I41',2.04119052886962890633e+01,1.29999995231628417968e-01,'g',NULL,NULL,0,NULL,NULL,NULL,NULL,NULL,NULL,NULL,NULL);
+INSERT INTO "detections" VALUES(18,18,59102,5.9102314193833160971e+04,3.43488793907887554721e+02,-1.32166182754142127466e+01,9.74987148249117641096e-02,9.74987148249117641096e-02,'I41',1.9323856353759765625e+01,1.29999995231628417968e-01,'g',NULL,NULL,0,NULL,NULL,1,NULL,1.08371741699588811091e-01,-2.87492793589926610986e-02,'pair',0.2);
+INSERT INTO "detections" VALUES(19,19,59102,5.91023350271666495251e+04,3.56454418421486593612e+02,-1.24045407367566102858e+01,9.74987148249117641096e-02,9.74987148249117641096e-02,'I41',1.85665645599365234375e+01,1.29999995231628417968e-01,'r',NULL,NULL,0,NULL,NULL,NULL,NULL,NULL,NULL,NULL,NULL);
+INSERT INTO "detections" VALUES(20,20,59102,5.91023350271666495251e+04,3.51874155510978653188e+02,2.59473788504851421432e-01,9.74987148249117641096e-02,9.74987148249117641096e-02,'I41',1.9420257568359375e+01,1.29999995231628417968e-01,'r','main-belt-3',0.0,0,NULL,NULL,2,NULL,1.66594214841616055505e-03,0.0197504009893794,'pair',0.2);
+INSERT INTO "detections" VALUES(21,21,59102,5.91023350271666495251e+04,3.43484325787418867995e+02,-1.3218044995651645479e+01,9.74987148249117641096e-02,9.74987148249117641096e-02,'I41',1.86653900146484375e+01,1.29999995231628417968e-01,'r',NULL,NULL,0,NULL,NULL,1,NULL,-1.05875209325177396801e-01,2.72241679236726943913e-02,'pair',0.2);
+INSERT INTO "detections" VALUES(22,22,59102,5.91023350271666495251e+04,3.45055559600950289222e+02,-8.4610712910865135683e+00,9.74987148249117641096e-02,9.74987148249117641096e-02,'I41',1.93503246307373046875e+01,1.29999995231628417968e-01,'r',NULL,NULL,0,NULL,NULL,NULL,'1',7.13244885224982305693e-02,7.71571277016370321577e-02,'catalog',NULL);
+INSERT INTO "detections" VALUES(23,23,59102,5.91023350271666495251e+04,3.56247255533941654449e+02,-1.24187900571392457744e+01,9.74987148249117641096e-02,9.74987148249117641096e-02,'I41',1.99324932098388671875e+01,1.29999995231628417968e-01,'r',NULL,NULL,1,NULL,NULL,NULL,NULL,NULL,NULL,NULL,NULL);
+INSERT INTO "detections" VALUES(24,24,59104,5.9104314193833160972e+04,344.572581800385,-8.50850763321546210704e+00,9.74987148249117641096e-02,9.74987148249117641096e-02,'I41',1.9754764556884765625e+01,1.29999995231628417968e-01,'r',NULL,NULL,0,NULL,NULL,NULL,'1',-2.83091243381697020564e-02,-2.8485642030368373001e-02,'catalog',NULL);
+INSERT INTO "detections" VALUES(25,25,59104,5.9104314193833160972e+04,3.43082056373530804201e+02,-1.33523521143743035817e+01,9.74987148249117641096e-02,9.74987148249117641096e-02,'I41',1.8877788543701171875e+01,1.29999995231628417968e-01,'r',NULL,NULL,0,NULL,NULL,1,NULL,-1.17491801792730360398e-01,-7.0315982013995654426e-03,'pair',0.2);
+INSERT INTO "detections" VALUES(26,26,59104,5.9104314193833160972e+04,3.51472877093543843328e+02,5.54034508682191909056e-02,9.74987148249117641096e-02,9.74987148249117641096e-02,'I41',1.91033344268798828125e+01,1.29999995231628417968e-01,'r','main-belt-3',0.0,0,NULL,NULL,2,NULL,3.84457756750568868664e-02,-2.83895929422465394253e-02,'pair',0.2);
+INSERT INTO "detections" VALUES(27,27,59104,5.9104314193833160972e+04,3.55897985088651068962e+02,-1.27036685586913531407e+01,9.74987148249117641096e-02,9.74987148249117641096e-02,'I41',1.98783168792724609375e+01,1.29999995231628417968e-01,'r',NULL,NULL,1,NULL,NULL,NULL,NULL,NULL,NULL,NULL,NULL);
+INSERT INTO "detections" VALUES(28,28,59104,5.91043350271666495261e+04,3.4307776470306146166e+02,-1.33537235197676604767e+01,9.74987148249117641096e-02,9.74987148249117641096e-02,'I41',1.93828868865966796875e+01,1.29999995231628417968e-01,'g',NULL,NULL,0,NULL,NULL,1,NULL,1.16265427059908110773e-01,6.95463088132573271915e-03,'pair',0.2);
+INSERT INTO "detections" VALUES(29,29,59104,5.91043350271666495261e+04,3.44567359938374409003e+02,-8.50900898106178260604e+00,9.74987148249117641096e-02,9.74987148249117641096e-02,'I41',1.9994007110595703125e+01,1.29999995231628417968e-01,'g',NULL,NULL,0,NULL,NULL,NULL,'1',-9.37570960543664400077e-02,-1.09427815710184783704e-01,'catalog',NULL);
+INSERT INTO "detections" VALUES(30,30,59104,5.91043350271666495261e+04,3.51468389707773269485e+02,5.3243965958811076411e-02,9.74987148249117641096e-02,9.74987148249117641096e-02,'I41',19.976318359375,1.29999995231628417968e-01,'g','main-belt-3',0.0,0,NULL,NULL,2,NULL,-4.07207289896170318566e-02,3.29791970826207245237e-02,'pair',0.2);
+INSERT INTO "detections" VALUES(31,31,59104,5.91043350271666495261e+04,3.5589418679238730191e+02,-1.27066443634312395969e+01,9.74987148249117641096e-02,9.74987148249117641096e-02,'I41',2.04538421630859374995e+01,1.29999995231628417968e-01,'g',NULL,NULL,1,NULL,NULL,NULL,NULL,NULL,NULL,NULL,NULL);
+INSERT INTO "detections" VALUES(32,32,59106,5.91063141938331609729e+04,3.51063272756347942047e+02,-1.55991660398273612742e-01,9.74987148249117641096e-02,9.74987148249117641096e-02,'I41',1.9808353424072265625e+01,1.29999995231628417968e-01,'g','main-belt-3',0.0,1,NULL,NULL,NULL,NULL,NULL,NULL,NULL,NULL);
+INSERT INTO "detections" VALUES(33,33,59106,5.91063141938331609729e+04,3.42680927017110093391e+02,-1.34814063007904643147e+01,9.74987148249117641096e-02,9.74987148249117641096e-02,'I41',1.92652950286865234375e+01,1.29999995231628417968e-01,'g',NULL,NULL,1,NULL,NULL,NULL,NULL,NULL,NULL,NULL,NULL);
+INSERT INTO "detections" VALUES(34,34,59106,5.91063141938331609729e+04,3.44090775595821071427e+02,-8.55286297983011500889e+00,9.74987148249117641096e-02,9.74987148249117641096e-02,'I41',2.02340068817138671883e+01,1.29999995231628417968e-01,'g',NULL,NULL,1,NULL,NULL,NULL,NULL,NULL,NULL,NULL,NULL);
+INSERT INTO "detections" VALUES(35,35,59106,5.91063141938331609729e+04,3.55541248777439363956e+02,-1.29869003538213281247e+01,9.74987148249117641096e-02,9.74987148249117641096e-02,'I41',2.05182323455810546866e+01,1.29999995231628417968e-01,'g',NULL,NULL,1,NULL,NULL,NULL,NULL,NULL,NULL,NULL,NULL);
+INSERT INTO "detections" VALUES(36,36,59106,5.91063350271666495226e+04,3.48660984499903122465e+02,-4.68021890518442340578e+00,9.74987148249117641096e-02,9.74987148249117641096e-02,'I41',1.9722568511962890625e+01,1.29999995231628417968e-01,'r',NULL,NULL,1,NULL,NULL,NULL,NULL,NULL,NULL,NULL,NULL);
+INSERT INTO "detections" VALUES(37,37,59106,5.91063350271666495226e+04,3.42676695383603771463e+02,-1.3482723775867777149e+01,9.74987148249117641096e-02,9.74987148249117641096e-02,'I41',1.9016399383544921875e+01,1.29999995231628417968e-01,'r',NULL,NULL,1,NULL,NULL,NULL,NULL,NULL,NULL,NULL,NULL);
+INSERT INTO "detections" VALUES(38,38,59106,5.91063350271666495226e+04,3.44085629151620935321e+02,-8.55332704318025882628e+00,9.74987148249117641096e-02,9.74987148249117641096e-02,'I41',1.94106349945068359375e+01,1.29999995231628417968e-01,'r',NULL,NULL,1,NULL,NULL,NULL,NULL,NULL,NULL,NULL,NULL);
+INSERT INTO "detections" VALUES(39,39,59106,5.91063350271666495226e+04,3.51058796600109758391e+02,-1.58178477198173850215e-01,9.74987148249117641096e-02,9.74987148249117641096e-02,'I41',1.93067150115966796875e+01,1.29999995231628417968e-01,'r','main-belt-3',0.0,1,NULL,NULL,NULL,NULL,NULL,NULL,NULL,NULL);
+INSERT INTO "detections" VALUES(40,40,59106,5.91063350271666495226e+04,3.52098464491651839134e+02,-4.36349361706215610468e+00,9.74987148249117641096e-02,9.74987148249117641096e-02,'I41',1.93877410888671875e+01,1.29999995231628417968e-01,'r',NULL,NULL,1,NULL,NULL,NULL,NULL,NULL,NULL,NULL,NULL);
+INSERT INTO "detections" VALUES(41,41,59106,5.91063350271666495226e+04,3.55537413031945106925e+02,-1.29898198890597811323e+01,9.74987148249117641096e-02,9.74987148249117641096e-02,'I41',2.00059738159179687508e+01,1.29999995231628417968e-01,'r',NULL,NULL,1,NULL,NULL,NULL,NULL,NULL,NULL,NULL,NULL);
+CREATE TABLE filtered_alerts (
+    night INTEGER NOT NULL,
+    obs_id NOT NULL,
+    PRIMARY KEY (night, obs_id)
+) WITHOUT ROWID;
+INSERT INTO "filtered_alerts" VALUES(59104,1152921504606846978);
+CREATE TABLE findable_objects (
+    name TEXT PRIMARY KEY,
+    night INTEGER NOT NULL, -- the first on which it was findable
+    a_au REAL -- fitted to its alerts, so that a missed object has one too
+) WITHOUT ROWID;
+INSERT INTO "findable_objects" VALUES('main-belt-3',59104,2.62099976959530422959e+00);
+CREATE TABLE gaps (
+    id INTEGER PRIMARY KEY,
+    found_at TEXT NOT NULL,
+    topic TEXT NOT NULL,
+    partition INTEGER NOT NULL,
+    cause TEXT NOT NULL,
+    expected_offset INTEGER NOT NULL,
+    resumed_offset INTEGER NOT NULL
+);
+INSERT INTO "gaps" VALUES(1,'2026-12-20T03:01:25+00:00','alerts',0,'retention',1,3);
+CREATE TABLE meta (
+    key TEXT PRIMARY KEY,
+    value TEXT NOT NULL -- JSON
+) WITHOUT ROWID;
+INSERT INTO "meta" VALUES('audit','{"findable": 1, "found": 1, "orbits": 2, "named_orbits": 1, "pure": 1, "completeness": 1.0, "purity": 1.0, "purity_lower_limit": 0.5, "by_semi_major_axis": [{"a_au": "2.5 to 2.82", "findable": 1, "found": 1, "orbits": 1, "named_orbits": 1, "pure": 1, "completeness": 1.0, "purity": 1.0, "purity_lower_limit": 1.0}, {"a_au": "2.82 to 2.95", "findable": 0, "found": 0, "orbits": 1, "named_orbits": 0, "pure": 0, "completeness": null, "purity": null, "purity_lower_limit": 0.0}]}');
+INSERT INTO "meta" VALUES('consumer','{"name": "ztf-public", "observatory": "I41", "topics": ["ztf_{date}_programid1"], "bands": {"1": "g", "2": "r", "3": "i"}, "cuts": {"min_rb": 0.5, "min_drb": 0.0, "max_ndethist": 4, "positive_only": true, "known_radius_arcsec": 30.0}, "errors": {"floor_arcsec": 0.035, "arcsec_per_mag": 0.7, "default_mag_err": 0.2}, "exposure": {"jd_is_start": true, "default_seconds": 30.0}, "ades": {"telescope_name": "Samuel Oschin Telescope", "telescope_design": "Schmidt", "aperture_m": 1.2, "detector": "CCD", "mode": "CCD", "astrometric_catalog": "Gaia1", "photometric_catalog": null, "notes": "Z", "bands": {"g": "g", "r": "r", "i": "i"}, "observers": [], "measurers": [], "trk_sub_prefix": "h"}}');
+INSERT INTO "meta" VALUES('events','true');
+INSERT INTO "meta" VALUES('revision','4');
+INSERT INTO "meta" VALUES('window_nights','5');
+CREATE TABLE named_orbits (
+    orbit_id INTEGER PRIMARY KEY,
+    name TEXT NOT NULL, -- one of them
+    names INTEGER NOT NULL,
+    named_detections INTEGER NOT NULL
+);
+INSERT INTO "named_orbits" VALUES(2,'main-belt-3',1,6);
+CREATE TABLE offsets (
+    topic TEXT NOT NULL,
+    partition INTEGER NOT NULL,
+    next_offset INTEGER NOT NULL,
+    last_digest TEXT, -- of the message before next_offset; a recreated topic holds another one there
+    PRIMARY KEY (topic, partition)
+) WITHOUT ROWID;
+INSERT INTO "offsets" VALUES('alerts',0,4,NULL);
+CREATE TABLE orbits (
+    orbit_id INTEGER PRIMARY KEY,
+    state TEXT NOT NULL CHECK (state IN ('active', 'dormant', 'merged', 'withdrawn')),
+    merged_into INTEGER, -- the final survivor, however many mergers followed
+    designation TEXT, -- of the catalogue object that this orbit turned out to be
+    created_night INTEGER NOT NULL,
+    updated_night INTEGER NOT NULL,
+    mjd_tdb REAL NOT NULL,
+    x REAL NOT NULL, y REAL NOT NULL, z REAL NOT NULL,
+    vx REAL NOT NULL, vy REAL NOT NULL, vz REAL NOT NULL,
+    a_au REAL, e REAL, i_deg REAL, node_deg REAL, peri_deg REAL, mean_anomaly_deg REAL, q_au REAL,
+    sigma_a_au REAL, sigma_e REAL, sigma_i_deg REAL, sigma_q_au REAL,
+    cov_x_x REAL,
+    cov_y_x REAL, cov_y_y REAL,
+    cov_z_x REAL, cov_z_y REAL, cov_z_z REAL,
+    cov_vx_x REAL, cov_vx_y REAL, cov_vx_z REAL, cov_vx_vx REAL,
+    cov_vy_x REAL, cov_vy_y REAL, cov_vy_z REAL, cov_vy_vx REAL, cov_vy_vy REAL,
+    cov_vz_x REAL, cov_vz_y REAL, cov_vz_z REAL, cov_vz_vx REAL, cov_vz_vy REAL, cov_vz_vz REAL,
+    h_mag REAL,
+    mag_scatter REAL,
+    n_obs INTEGER NOT NULL,
+    n_nights INTEGER NOT NULL,
+    first_mjd_utc REAL,
+    last_mjd_utc REAL,
+    arc_days REAL,
+    reduced_chi2 REAL,
+    rms_arcsec REAL,
+    significance REAL,
+    model TEXT
+);
+INSERT INTO "orbits" VALUES(1,'active',NULL,NULL,59104,59104,5.91023358278895902901e+04,2.69564733971357917141e+00,-8.45166676347467338281e-01,-1.82797034208708797375e-01,2.12407175504986415678e-03,1.00311040725687087432e-02,2.73070813134660068163e-04,2.84952077840144379905e+00,9.67183383830771264966e-02,3.88437370291469719063e+00,5.49511469045384259857e+01,1.92935803452175491656e+01,2.79394169216890247758e+02,2.5739198635264033399e+00,8.01875348361802235686e-03,8.08195518881185508142e-03,2.38940711852588423547e-02,1.58536125255712215254e-02,5.63047326564708548041e-04,-2.08003298124345448747e-04,7.68414487185946213287e-05,-6.01353053153968721477e-05,2.22154359834278538384e-05,6.42264841011192882513e-06,9.4788212389668359669e-07,-3.50195948336268e-07,-1.01236424072669031347e-07,3.86652078404082667848e-09,-2.70972224958752470999e-06,1.00104629570024694249e-06,2.89407058071380542448e-07,-5.40033722532845928722e-09,1.3350531427390331786e-08,-5.45016484732754845571e-08,2.01369362727532213259e-08,5.82090218725780700077e-09,-3.34251091681715162273e-10,3.51847073478316144383e-10,3.1219792430374847139e-11,1.51197212796131861267e+01,4.29463314056396441853e-02,6,3,5.91003141938331609701e+04,5.91043350271666495261e+04,4.02083333348855376243e+00,1.47546209891637158939e+00,8.37428845905684865469e-02,2.85700849456112848656e+01,'two-body');
+INSERT INTO "orbits" VALUES(2,'active',NULL,NULL,59104,59104,5.91023358278895902901e+04,2.223945565394057855e+00,-3.72964583055812648471e-01,7.56441733338055199986e-02,5.09304588272001872682e-05,1.2213839775593862344e-02,-4.70140978417422461359e-04,2.62099976956407187955e+00,2.12637755058866922963e-01,2.71508836993770819034e+00,2.15500560344254040497e+02,194.069391880758,3.2008842658662638315e+02,2.06367626255416,2.09335280624224351342e-02,5.77343516499100820743e-03,5.48427668501672502254e-02,5.28221371564418194777e-03,6.64053541113911226581e-04,-8.57331701106480348253e-05,1.10686505230840847419e-05,4.04911218735167063777e-05,-5.22763906931058e-06,2.46897409357288304099e-06,-3.20224118937467172119e-06,4.13416853251642237195e-07,-1.95259456822941664059e-07,1.64817738643063598359e-08,-2.24326912370901114307e-06,2.89620508369887494273e-07,-1.36784802435236193575e-07,1.06833847799850687365e-08,7.59544510127447434913e-09,-3.37914893562985319832e-07,4.3626099936188933526e-08,-2.06046296258384580794e-08,1.69290072859015042878e-09,1.13334084586046251129e-09,1.75840011076465684383e-10,1.7026265808927384171e+01,1.22962752914428707917e-01,6,3,5.91003141938331609701e+04,5.91043350271666495261e+04,4.02083333348855376243e+00,1.93424234166741371154e-01,3.03207079008929250574e-02,2.90694806320667460397e+01,'two-body');
+INSERT INTO "orbits" VALUES(3,'withdrawn',NULL,NULL,59104,59104,5.91023358278895902901e+04,3.15271308322837651161e+00,-5.33647312235749460285e-01,-3.82486018709923658587e-01,1.12496523398711301133e-03,8.63494319512661361037e-03,-2.33318374781573854501e-03,2.88681581522661812044e+00,1.15682609594653776352e-01,1.6582356337014836356e+01,1.46708152463628834988e+02,2.2043367517739046236e+01,1.83194665615295349423e+02,2.55286142830208540033e+00,2.20807165992198232984e-03,0.00801856652576214,2.48934421713160658473e-01,2.50145261542510793928e-02,4.06846434399120177732e-04,-6.01795277269283400249e-05,8.90157924172479763508e-06,-7.17530712790927921451e-05,1.06135033390791582406e-05,1.26546600750391857108e-05,-5.46582798315107532471e-07,8.0815553513064022871e-08,9.63867626613571693537e-08,3.94935496340247756607e-09,-1.50290144419803015033e-06,2.22309694711612481341e-07,2.65059328484234405865e-07,1.54372254943661938895e-09,5.62211514927995760319e-09,-4.15069942234809204605e-07,6.14018082322769096891e-08,7.32053027636468778066e-08,-9.25805317493826551884e-12,1.6170999890408388807e-09,5.23487079596215856228e-10,1.55077712387224888601e+01,7.23805598258972088254e-02,6,3,5.91003141938331609701e+04,5.91043350271666495261e+04,4.02083333348855376243e+00,6.54894957939783695088e-01,5.57917148461374093337e-02,2.80835716559884183149e+01,'two-body');
+CREATE TABLE outbox (
+    event_id INTEGER PRIMARY KEY AUTOINCREMENT,
+    event TEXT NOT NULL -- JSON, with the fields of orbit_event.avsc
+);
+INSERT INTO "outbox" VALUES(1,'{"kind": "created", "night": 59104, "issued_at": "2026-12-20T03:01:25+00:00", "orbit_id": 1, "merged_into": null, "designation": null, "mjd_tdb": 59102.33582788959, "x": 2.695647339713579, "y": -0.8451666763474673, "z": -0.1827970342087088, "vx": 0.002124071755049864, "vy": 0.010031104072568709, "vz": 0.00027307081313466007, "a_au": 2.849520778401444, "e": 0.09671833838307713, "i_deg": 3.884373702914697, "h_mag": 15.119721279613186, "n_obs": 6, "n_nights": 3, "arc_days": 4.020833333488554, "rms_arcsec": 0.08374288459056849, "significance": 28.570084945611285, "obs_ids": ["4", "9", "18", "21", "25", "28"]}');
+INSERT INTO "outbox" VALUES(2,'{"kind": "created", "night": 59104, "issued_at": "2026-12-20T03:01:25+00:00", "orbit_id": 2, "merged_into": null, "designation": null, "mjd_tdb": 59102.33582788959, "x": 2.223945565394058, "y": -0.37296458305581265, "z": 0.07564417333380552, "vx": 5.093045882720019e-05, "vy": 0.012213839775593862, "vz": -0.00047014097841742246, "a_au": 2.620999769564072, "e": 0.21263775505886692, "i_deg": 2.715088369937708, "h_mag": 17.026265808927384, "n_obs": 6, "n_nights": 3, "arc_days": 4.020833333488554, "rms_arcsec": 0.030320707900892925, "significance": 29.069480632066746, "obs_ids": ["1", "11", "13", "20", "26", "30"]}');
+INSERT INTO "outbox" VALUES(3,'{"kind": "created", "night": 59104, "issued_at": "2026-12-20T03:01:25+00:00", "orbit_id": 3, "merged_into": null, "designation": null, "mjd_tdb": 59102.33582788959, "x": 3.1527130832283765, "y": -0.5336473122357495, "z": -0.38248601870992366, "vx": 0.001124965233987113, "vy": 0.008634943195126614, "vz": -0.0023331837478157385, "a_au": 2.886815815226618, "e": 0.11568260959465378, "i_deg": 16.582356337014836, "h_mag": 15.507771238722489, "n_obs": 6, "n_nights": 3, "arc_days": 4.020833333488554, "rms_arcsec": 0.05579171484613741, "significance": 28.08357165598842, "obs_ids": ["3", "12", "16", "23", "27", "31"]}');
+INSERT INTO "outbox" VALUES(4,'{"kind": "withdrawn", "night": 59104, "issued_at": "2026-12-20T03:01:25+00:00", "orbit_id": 3, "merged_into": null, "designation": null, "mjd_tdb": 59102.33582788959, "x": 3.1527130832283765, "y": -0.5336473122357495, "z": -0.38248601870992366, "vx": 0.001124965233987113, "vy": 0.008634943195126614, "vz": -0.0023331837478157385, "a_au": 2.886815815226618, "e": 0.11568260959465378, "i_deg": 16.582356337014836, "h_mag": 15.507771238722489, "n_obs": 6, "n_nights": 3, "arc_days": 4.020833333488554, "rms_arcsec": 0.05579171484613741, "significance": 28.08357165598842, "obs_ids": []}');
+CREATE TABLE quarantine (
+    id INTEGER PRIMARY KEY AUTOINCREMENT,
+    received_at TEXT NOT NULL,
+    origin TEXT NOT NULL, -- a file and member, or a topic, partition and offset
+    record INTEGER NOT NULL, -- which record of the packet; -1 for all of it
+    reason TEXT NOT NULL,
+    detail TEXT NOT NULL,
+    digest TEXT NOT NULL, -- SHA-256 of the bytes that were read
+    size_bytes INTEGER NOT NULL,
+    kept_bytes INTEGER NOT NULL, -- less than size_bytes when the packet was over the size limit
+    packet BLOB NOT NULL,
+    UNIQUE (origin, record, digest)
+);
+INSERT INTO "quarantine" VALUES(1,'2026-12-20T03:01:24+00:00','alerts[0]@3',-1,'not_avro','it does not begin as an Avro container','ef875a1705a5fdac206be996f4dc1f726ea6b68861eb741c37def7277f179e37',4,4,X'6A756E6B');
+CREATE TABLE rejected_detections (
+    orbit_id INTEGER NOT NULL,
+    obs_id NOT NULL,
+    linkage TEXT NOT NULL, -- JSON: the whole row, so that a rejection can be undone after the window has moved on
+    PRIMARY KEY (orbit_id, obs_id)
+) WITHOUT ROWID;
+INSERT INTO "rejected_detections" VALUES(3,3,'{"orbit_id": 3, "obs_id": 3, "mjd_utc": 59100.31419383316, "ra_deg": 356.5987879299492, "dec_deg": -12.123991787466869, "residual_ra_arcsec": -0.04866640001629876, "residual_dec_arcsec": 0.041062368177377795, "linked_by": "pair", "density_per_deg2": 0.2, "sigma_ra_arcsec": 0.09749871482491176, "sigma_dec_arcsec": 0.09749871482491176, "observatory": "I41", "mag": 20.004758834838867, "mag_err": 0.12999999523162842, "band": "r", "night": 59100, "known_name": null, "known_distance_arcsec": null}');
+INSERT INTO "rejected_detections" VALUES(3,12,'{"orbit_id": 3, "obs_id": 12, "mjd_utc": 59100.33502716665, "ra_deg": 356.59510240709346, "dec_deg": -12.127073657934986, "residual_ra_arcsec": 0.04669118005526547, "residual_dec_arcsec": -0.03808280873641019, "linked_by": "pair", "density_per_deg2": 0.2, "sigma_ra_arcsec": 0.09749871482491176, "sigma_dec_arcsec": 0.09749871482491176, "observatory": "I41", "mag": 20.333303451538086, "mag_err": 0.12999999523162842, "band": "g", "night": 59100, "known_name": null, "known_distance_arcsec": null}');
+INSERT INTO "rejected_detections" VALUES(3,16,'{"orbit_id": 3, "obs_id": 16, "mjd_utc": 59102.31419383316, "ra_deg": 356.2509655570469, "dec_deg": -12.41576315670876, "residual_ra_arcsec": -0.11100913021186756, "residual_dec_arcsec": 0.003094981000986022, "linked_by": "pair", "density_per_deg2": 0.3, "sigma_ra_arcsec": 0.09749871482491176, "sigma_dec_arcsec": 0.09749871482491176, "observatory": "I41", "mag": 20.36616325378418, "mag_err": 0.12999999523162842, "band": "g", "night": 59102, "known_name": null, "known_distance_arcsec": null}');
+INSERT INTO "rejected_detections" VALUES(3,23,'{"orbit_id": 3, "obs_id": 23, "mjd_utc": 59102.33502716665, "ra_deg": 356.24725553394165, "dec_deg": -12.418790057139246, "residual_ra_arcsec": 0.11706463076912788, "residual_dec_arcsec": -0.009499501557072377, "linked_by": "pair", "density_per_deg2": 0.3, "sigma_ra_arcsec": 0.09749871482491176, "sigma_dec_arcsec": 0.09749871482491176, "observatory": "I41", "mag": 19.932493209838867, "mag_err": 0.12999999523162842, "band": "r", "night": 59102, "known_name": null, "known_distance_arcsec": null}');
+INSERT INTO "rejected_detections" VALUES(3,27,'{"orbit_id": 3, "obs_id": 27, "mjd_utc": 59104.31419383316, "ra_deg": 355.89798508865107, "dec_deg": -12.703668558691353, "residual_ra_arcsec": -0.043917352051079404, "residual_dec_arcsec": -0.0013878865903923343, "linked_by": "pair", "density_per_deg2": 0.2, "sigma_ra_arcsec": 0.09749871482491176, "sigma_dec_arcsec": 0.09749871482491176, "observatory": "I41", "mag": 19.87831687927246, "mag_err": 0.12999999523162842, "band": "r", "night": 59104, "known_name": null, "known_distance_arcsec": null}');
+INSERT INTO "rejected_detections" VALUES(3,31,'{"orbit_id": 3, "obs_id": 31, "mjd_utc": 59104.33502716665, "ra_deg": 355.8941867923873, "dec_deg": -12.70664436343124, "residual_ra_arcsec": 0.03983545879793934, "residual_dec_arcsec": 0.004814990741310892, "linked_by": "pair", "density_per_deg2": 0.2, "sigma_ra_arcsec": 0.09749871482491176, "sigma_dec_arcsec": 0.09749871482491176, "observatory": "I41", "mag": 20.453842163085938, "mag_err": 0.12999999523162842, "band": "g", "night": 59104, "known_name": null, "known_distance_arcsec": null}');
+CREATE TABLE reviews (
+    orbit_id INTEGER PRIMARY KEY,
+    decision TEXT NOT NULL CHECK (decision IN ('accepted', 'rejected')),
+    note TEXT NOT NULL,
+    decided_at TEXT NOT NULL
+);
+INSERT INTO "reviews" VALUES(1,'accepted','','2026-12-20T03:01:25+00:00');
+INSERT INTO "reviews" VALUES(3,'rejected','ghost','2026-12-20T03:01:25+00:00');
+CREATE TABLE runs (
+    run_id INTEGER PRIMARY KEY,
+    night INTEGER NOT NULL,
+    status TEXT NOT NULL CHECK (status IN ('done', 'failed')),
+    started_at TEXT NOT NULL,
+    finished_at TEXT NOT NULL,
+    last_arrival INTEGER, -- the newest detection that the run could see
+    version TEXT NOT NULL, -- of thor-stream
+    settings TEXT NOT NULL, -- JSON
+    counts TEXT NOT NULL, -- JSON
+    seconds TEXT NOT NULL, -- JSON
+    error TEXT
+);
+INSERT INTO "runs" VALUES(1,59102,'done','2026-12-20T03:01:24+00:00','2026-12-20T03:01:25+00:00',42,'0.1.0','{"search": {"population": "default", "engine": "hough", "incremental": true, "measure_false_links": false, "max_track_days": 30.0, "stationary_arcsec": 0.7, "crowded_per_deg2": 5000.0, "crowded_factor": 60.0, "max_steps_per_anchor": 2000000, "max_steps_per_patch": 2000000000}, "orbit": {"min_detections": 5, "min_nights": 3, "min_significance": 1.0}, "test_orbits": {"file": null, "catalog": null, "cell_area_deg2": 1000.0, "max_velocity_deg_day": 0.1, "cluster_radius_deg": 0.005, "velocity_bins": 300}, "fit": {"initial_orbit": "test-orbit", "max_gauss_reduced_chi2": 100000.0, "max_reduced_chi2": 10.0, "max_contamination": 0.3, "outlier_sigma": 8.0, "max_iterations": 12, "n_body_arc_days": 40.0, "n_body_distance_au": 0.15}, "attribution": {"min_odds": 30.0, "max_uncertainty_arcsec": 1800.0}, "window": {"nights": 5, "archive": true}, "catalog": {"radius_arcsec": 1.0, "comet_radius_arcsec": 8.0, "max_brighter_mag": 3.0, "identify_radius_arcsec": 60.0}, "ingest": {"include_known": true, "future_tolerance_hours": 1.0, "max_packet_bytes": 16777216, "max_decompressed_bytes": 67108864, "max_schema_bytes": 262144, "max_schema_depth": 32, "quarantine_megabytes": 256.0}, "table": {"columns": {}, "time_scale": null, "exposure_start": null, "exposure_seconds": 30.0, "sigma_arcsec": null, "observatory": null, "skip_bad_rows": false}, "vetting": {"min_separated_detections": 5, "separation_minutes": 30.0, "min_significance": 4.0, "strong_significance": 10.0, "max_mag_scatter": 0.75, "stationary_radius_arcsec": 1.0, "flag_sigmas": 2.0}, "consumer": {"name": "ztf-public", "observatory": "I41", "topics": ["ztf_{date}_programid1"], "bands": {"1": "g", "2": "r", "3": "i"}, "cuts": {"min_rb": 0.5, "min_drb": 0.0, "max_ndethist": 4, "positive_only": true, "known_radius_arcsec": 30.0}, "errors": {"floor_arcsec": 0.035, "arcsec_per_mag": 0.7, "default_mag_err": 0.2}, "exposure": {"jd_is_start": true, "default_seconds": 30.0}, "ades": {"telescope_name": "Samuel Oschin Telescope", "telescope_design": "Schmidt", "aperture_m": 1.2, "detector": "CCD", "mode": "CCD", "astrometric_catalog": "Gaia1", "photometric_catalog": null, "notes": "Z", "bands": {"g": "g", "r": "r", "i": "i"}, "observers": [], "measurers": [], "trk_sub_prefix": "h"}}}','{"pool": 24, "fresh": 24, "stationary": 2, "set_aside_crowded": 0, "pairs": 10, "pair_trials": 18, "found_by_likely_pairs": 0, "test_orbits": 34, "hough_steps": 0, "clusters": 0, "set_aside_anchors": 0, "found_by_likely_hough": 0, "set_aside_pairs": 0, "found_by_wide_pairs": 0, "found_by_wide_hough": 0, "created": 0, "extended": 0, "attributed": 0, "catalog_attributed": 4, "catalog_identified": 0, "orbits_created": 0, "orbits_extended": 0, "orbits_merged": 0, "orbits_withdrawn": 0, "orbits_dormant": 0, "linked_detections": 0, "expired": 0, "pool_after": 20, "orbits": 0}','{"preparation": 0.019, "attribution": 0.009, "likely_pairs": 0.038, "likely_hough": 0.038, "wide_pairs": 0.001, "wide_hough": 0.002, "extension": 0.0, "merging": 0.003, "read": 0.013, "catalog": 0.105, "total": 0.256, "commit": 0.01}',NULL);
+INSERT INTO "runs" VALUES(2,59104,'done','2026-12-20T03:01:25+00:00','2026-12-20T03:01:25+00:00',42,'0.1.0','{"search": {"population": "default", "engine": "hough", "incremental": true, "measure_false_links": false, "max_track_days": 30.0, "stationary_arcsec": 0.7, "crowded_per_deg2": 5000.0, "crowded_factor": 60.0, "max_steps_per_anchor": 2000000, "max_steps_per_patch": 2000000000}, "orbit": {"min_detections": 5, "min_nights": 3, "min_significance": 1.0}, "test_orbits": {"file": null, "catalog": null, "cell_area_deg2": 1000.0, "max_velocity_deg_day": 0.1, "cluster_radius_deg": 0.005, "velocity_bins": 300}, "fit": {"initial_orbit": "test-orbit", "max_gauss_reduced_chi2": 100000.0, "max_reduced_chi2": 10.0, "max_contamination": 0.3, "outlier_sigma": 8.0, "max_iterations": 12, "n_body_arc_days": 40.0, "n_body_distance_au": 0.15}, "attribution": {"min_odds": 30.0, "max_uncertainty_arcsec": 1800.0}, "window": {"nights": 5, "archive": true}, "catalog": {"radius_arcsec": 1.0, "comet_radius_arcsec": 8.0, "max_brighter_mag": 3.0, "identify_radius_arcsec": 60.0}, "ingest": {"include_known": true, "future_tolerance_hours": 1.0, "max_packet_bytes": 16777216, "max_decompressed_bytes": 67108864, "max_schema_bytes": 262144, "max_schema_depth": 32, "quarantine_megabytes": 256.0}, "table": {"columns": {}, "time_scale": null, "exposure_start": null, "exposure_seconds": 30.0, "sigma_arcsec": null, "observatory": null, "skip_bad_rows": false}, "vetting": {"min_separated_detections": 5, "separation_minutes": 30.0, "min_significance": 4.0, "strong_significance": 10.0, "max_mag_scatter": 0.75, "stationary_radius_arcsec": 1.0, "flag_sigmas": 2.0}, "consumer": {"name": "ztf-public", "observatory": "I41", "topics": ["ztf_{date}_programid1"], "bands": {"1": "g", "2": "r", "3": "i"}, "cuts": {"min_rb": 0.5, "min_drb": 0.0, "max_ndethist": 4, "positive_only": true, "known_radius_arcsec": 30.0}, "errors": {"floor_arcsec": 0.035, "arcsec_per_mag": 0.7, "default_mag_err": 0.2}, "exposure": {"jd_is_start": true, "default_seconds": 30.0}, "ades": {"telescope_name": "Samuel Oschin Telescope", "telescope_design": "Schmidt", "aperture_m": 1.2, "detector": "CCD", "mode": "CCD", "astrometric_catalog": "Gaia1", "photometric_catalog": null, "notes": "Z", "bands": {"g": "g", "r": "r", "i": "i"}, "observers": [], "measurers": [], "trk_sub_prefix": "h"}}}','{"pool": 27, "fresh": 8, "stationary": 0, "set_aside_crowded": 0, "pairs": 3, "pair_trials": 3, "found_by_likely_pairs": 3, "found_by_likely_hough": 0, "set_aside_pairs": 0, "found_by_wide_pairs": 0, "found_by_wide_hough": 0, "precovered": 0, "created": 3, "extended": 0, "attributed": 0, "catalog_attributed": 2, "catalog_identified": 0, "orbits_created": 3, "orbits_extended": 0, "orbits_merged": 0, "orbits_withdrawn": 0, "orbits_dormant": 0, "linked_detections": 18, "expired": 1, "pool_after": 7, "orbits": 3}','{"preparation": 0.013, "attribution": 0.001, "likely_pairs": 0.001, "likely_hough": 0.0, "wide_pairs": 0.001, "wide_hough": 0.0, "extension": 0.057, "merging": 0.028, "precovery": 0.048, "read": 0.01, "catalog": 0.024, "total": 0.281, "commit": 0.026}',NULL);
+CREATE TABLE sent_detections (
+    obs_id PRIMARY KEY NOT NULL,
+    submission_id INTEGER NOT NULL,
+    orbit_id INTEGER NOT NULL, -- when it was sent
+    trk_sub TEXT NOT NULL
+) WITHOUT ROWID;
+INSERT INTO "sent_detections" VALUES(4,1,1,'h5gzu9t');
+INSERT INTO "sent_detections" VALUES(9,1,1,'h5gzu9t');
+INSERT INTO "sent_detections" VALUES(18,1,1,'h5gzu9t');
+INSERT INTO "sent_detections" VALUES(21,1,1,'h5gzu9t');
+INSERT INTO "sent_detections" VALUES(25,1,1,'h5gzu9t');
+INSERT INTO "sent_detections" VALUES(28,1,1,'h5gzu9t');
+CREATE TABLE sources (
+    fingerprint TEXT PRIMARY KEY,
+    name TEXT NOT NULL,
+    packets INTEGER NOT NULL,
+    complete INTEGER NOT NULL
+) WITHOUT ROWID;
+INSERT INTO "sources" VALUES('0000000000000000000000000000000000000000000000000000000000000000','ztf_public_20200908.tar.gz',10,1);
+CREATE TABLE stationary_detections (obs_id PRIMARY KEY NOT NULL) WITHOUT ROWID;
+CREATE TABLE submissions (
+    submission_id INTEGER PRIMARY KEY,
+    marked_at TEXT NOT NULL,
+    file TEXT NOT NULL
+);
+INSERT INTO "submissions" VALUES(1,'2026-12-20T03:01:25+00:00','b.psv');
+CREATE TABLE swept_nights (
+    fingerprint TEXT NOT NULL, -- SHA-256 of the ids and times of its rows
+    night INTEGER NOT NULL,
+    PRIMARY KEY (fingerprint, night)
+) WITHOUT ROWID;
+CREATE INDEX orbits_by_state ON orbits (state);
+CREATE INDEX orbits_by_survivor ON orbits (merged_into) WHERE merged_into IS NOT NULL;
+CREATE INDEX detections_in_pool ON detections (night) WHERE orbit_id IS NULL AND designation IS NULL;
+CREATE INDEX detections_by_orbit ON detections (orbit_id) WHERE orbit_id IS NOT NULL;
+CREATE INDEX detections_by_designation ON detections (designation) WHERE designation IS NOT NULL;
+CREATE INDEX detections_fresh ON detections (night) WHERE fresh;
+CREATE INDEX detections_provisional ON detections (night)
+    WHERE provisional_orbit_id IS NOT NULL OR provisional_designation IS NOT NULL;
+CREATE INDEX detections_named ON detections (night, known_name, designation) WHERE known_name IS NOT NULL;
+DELETE FROM "sqlite_sequence";
+INSERT INTO "sqlite_sequence" VALUES('detections',60);
+INSERT INTO "sqlite_sequence" VALUES('quarantine',1);
+INSERT INTO "sqlite_sequence" VALUES('outbox',4);
+COMMIT;
