@@ -6,10 +6,14 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from tests.commands_in_process import command
 from thor_stream.errors import InputError, ThorStreamError
 from thor_stream.linking.runner import Threads
+from thor_stream.linking.settings import LinkSettings
+from thor_stream.linking.window import link_window
 from thor_stream.service import cluster as cluster_module
 from thor_stream.service.cluster import DaskRunner, open_runner
+from thor_stream.service.simulate import Survey, simulate
 
 distributed = pytest.importorskip("distributed", reason="needs the extra `dask`")
 
@@ -37,11 +41,6 @@ class KillsAWorker:
 
 
 def test_dask_gives_the_orbits_of_threads_though_a_worker_is_killed(cluster):
-    from thor_stream.linking.window import link_window
-
-    from thor_stream.linking.settings import LinkSettings
-    from thor_stream.service.simulate import Survey, simulate
-
     pool = simulate(Survey({"main-belt": 60, "trojan": 5}, width_deg=20, false_per_deg2=0.2)).detections
     expected = link_window(pool, LinkSettings(), runner=Threads(2))
     with open_runner(1, cluster.scheduler_address) as runner, cluster.get_client() as client:
@@ -54,7 +53,7 @@ def test_dask_gives_the_orbits_of_threads_though_a_worker_is_killed(cluster):
 
 
 def test_order_writable_arrays_errors_and_the_loss_of_every_worker(cluster, monkeypatch):
-    monkeypatch.setattr(cluster_module, "TASKS_IN_FLIGHT", 3)
+    monkeypatch.setattr(cluster_module, "BATCHES_PER_THREAD", 1)
     shared = np.arange(100_000.0)
     shared.flags.writeable = False
     with cluster.get_client() as client:
@@ -68,6 +67,25 @@ def test_order_writable_arrays_errors_and_the_loss_of_every_worker(cluster, monk
         cluster.sync(cluster._correct_state)
         with pytest.raises(ThorStreamError, match="no worker"):
             list(runner.map(np.take, shared, [0, 1]))
+
+
+def test_a_sweep_on_a_cluster_equals_one_on_threads_and_a_lost_scheduler_is_explained(cluster, tmp_path):
+    sim = simulate(Survey({"main-belt": 20}, width_deg=20, nights=(0, 2, 4, 6), false_per_deg2=0.05))
+    sim.detections.to_parquet(tmp_path / "d.parquet")
+    exports = []
+    for name, options in (("threads", ()), ("dask", ("--scheduler", cluster.scheduler_address))):
+        command("sweep", tmp_path / "d.parquet", "--store", tmp_path / name, *options)
+        command("export", "orbits", "--store", tmp_path / name, "--out", tmp_path / "orbits.csv")
+        exports.append((tmp_path / "orbits.csv").read_text())
+    assert exports[0] == exports[1]
+    assert exports[0].count("\n") > 15
+
+    with (
+        pytest.raises(ThorStreamError, match="Lost the Dask scheduler"),
+        open_runner(1, cluster.scheduler_address) as runner,
+    ):
+        cluster.close()
+        list(runner.map(np.take, np.arange(3), [0, 1]))
 
 
 def test_a_scheduler_that_does_not_answer_is_named(monkeypatch):

@@ -61,9 +61,9 @@ def test_oorb_data_is_used_when_set(tmp_path, monkeypatch):
 
 def test_verify_passes_a_sound_store_and_catches_a_damaged_orbit(tmp_path):
     table, store, out = tmp_path / "d.parquet", tmp_path / "s.sqlite", tmp_path / "verified.csv"
-    simulate(Survey({"main-belt": 8}, width_deg=20, nights=(0, 2, 4, 6), sites=("I41", "F51"))).detections.to_parquet(
-        table
-    )
+    simulate(
+        Survey({"main-belt": 8}, width_deg=20, nights=(0, 2, 4, 6), sites=("I41", "F51"), seed=1)
+    ).detections.to_parquet(table)
     command("sweep", table, "--store", store)
     assert "8 of 8 orbits agree" in command("verify", "--store", store)
 
