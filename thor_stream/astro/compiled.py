@@ -7,6 +7,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
+import numpy as np
 from numba import njit
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -25,9 +26,10 @@ def kernel(function: Function) -> Function:
     """
     compiled = njit(cache=True, nogil=True, error_model="numpy", no_cfunc_wrapper=True, _nrt=False)(function)
     # numba checks a cached kernel against its own file alone, though the kernels that it calls are compiled into it.
+    # Nor does it notice a change of numpy, whose pickled record types differ.
     index = getattr(getattr(compiled, "_cache", None), "_cache_file", None)
     if index is not None and function.__module__.startswith("thor_stream."):
-        index._source_stamp = _digest(function.__module__)
+        index._source_stamp = (_digest(function.__module__), np.__version__)
     return cast(Function, compiled)
 
 

@@ -29,7 +29,7 @@ _ERROR_WEIGHTS = np.array([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 33920
 
 _TOLERANCE_AU = 3e-12
 _LONGEST_STEP_DAYS = 32.0
-_MOST_STEPS = 2_000_000
+_SPARE_STEPS, _MOST_STEPS_PER_DAY = 3000, 50  # a pass that grazes Earth takes a few hundred steps
 _FASTEST_APPROACH = 0.05  # au/day: more than a comet meeting Earth head-on
 
 # The scratch array holds a bundle's rate of change at each of the seven stages, then these two bundles.
@@ -125,7 +125,7 @@ def _integrate(
     _rates(planets, epoch, scratch[_BEFORE], rows, scratch[0])
     sign = 1.0 if times[-1] >= epoch else -1.0
     elapsed, length = 0.0, norm(vector(start[0], 0)) ** 1.5
-    for _ in range(_MOST_STEPS):
+    for _ in range(_SPARE_STEPS + int(_MOST_STEPS_PER_DAY * abs(times[-1] - epoch))):
         to_earth = norm(minus(vector(scratch[_BEFORE, 0], 0), body_position(planets, EARTH, epoch + elapsed)))
         # The error estimate cannot see an encounter that a step jumps over.
         length = min(length, _LONGEST_STEP_DAYS, max(to_earth, EARTH_RADIUS) / _FASTEST_APPROACH / 2)

@@ -25,6 +25,9 @@ ConfigOption = Annotated[Path | None, typer.Option("--config", metavar="FILE", h
 WorkersOption = Annotated[
     int | None, typer.Option("--workers", min=1, metavar="N", help="Threads to link with.", show_default="all cores")
 ]
+SchedulerOption = Annotated[
+    str | None, typer.Option("--scheduler", metavar="ADDRESS", help="Link on the workers of this Dask scheduler.")
+]
 PopulationOption = Annotated[
     Population | None, typer.Option("--population", help="near-earth adds a search for close, fast objects.")
 ]

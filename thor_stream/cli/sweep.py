@@ -12,10 +12,6 @@ from thor_stream.cli.console import progress_display
 from thor_stream.cli.status import describe
 from thor_stream.errors import InputError
 
-SchedulerOption = Annotated[
-    str | None, typer.Option("--scheduler", metavar="ADDRESS", help="Link on the workers of this Dask scheduler.")
-]
-
 
 def register(app: typer.Typer) -> None:
     app.command()(sweep)
@@ -38,7 +34,7 @@ def sweep(
     consumer: options.ConsumerOption = options.DEFAULT_CONSUMER,
     config: options.ConfigOption = None,
     workers: options.WorkersOption = None,
-    scheduler: SchedulerOption = None,
+    scheduler: options.SchedulerOption = None,
     population: options.PopulationOption = None,
     include_known: options.IncludeKnownOption = False,
     keep_going: Annotated[

@@ -18,6 +18,7 @@ from thor_stream.fitting.records import Fitter
 
 _NEARNESS = 2  # the unknown that is the fractional change in inverse distance
 _NEAREST_AU, _FARTHEST_AU = 5e-5, 1000.0
+_PROMISING_CHI2 = 100.0
 _STILL = (0.0, 0.0, 0.0)
 
 
@@ -192,8 +193,9 @@ def correct(fitter: Fitter, orbit: Record, near_mjd: float, prior: Prior) -> boo
     algebra, limits = fitter.algebra[0], fitter.limits
     view = _move_epoch(fitter, orbit, near_mjd)
     long_arc = fitter.times[orbit.count - 1] - fitter.times[0] > limits.n_body_arc_days
-    # Three observations fit any orbit, so the planets could change nothing.
-    orbit.n_body = long_arc or (orbit.count > 3 and 0 < orbit.nearest < limits.n_body_distance_au)
+    # Earth matters only to an orbit that nearly fits already, and three observations fit any.
+    near = orbit.count > 3 and 0 < orbit.nearest < limits.n_body_distance_au
+    orbit.n_body = long_arc or (near and (orbit.n_body or orbit.chi2 < _PROMISING_CHI2 * orbit.count))
     _lay_out_unknowns(orbit, view, algebra)
     for _ in range(limits.max_iterations):
         if not _is_sane(orbit):

@@ -17,7 +17,7 @@ def _set_state(orbit: Record, observation: Record, distance: float, velocity: Ve
     seen = step(vector(observation.observer, 0), distance, vector(observation.direction, 0))
     put(orbit.bundle[0], 0, step(seen, distance / LIGHT_SPEED, velocity))
     put(orbit.bundle[0], 3, velocity)
-    orbit.epoch, orbit.nearest, orbit.n_body = observation.mjd_tdb, distance, False
+    orbit.epoch, orbit.nearest, orbit.chi2, orbit.n_body = observation.mjd_tdb, distance, math.inf, False
 
 
 @kernel

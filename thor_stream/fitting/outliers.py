@@ -33,7 +33,7 @@ def measure_brightness(fitter: Fitter, orbit: Record) -> None:
 
 @kernel
 def _log_isolation(fitter: Fitter, orbit: Record, k: int) -> float:
-    """Far in time from the others, the object has had many exposures in which to meet a stranger, and may have faded."""
+    """Over a long gap an orbit has had many chances to meet a stranger, and its object may have faded."""
     before = fitter.times[k] - fitter.times[k - 1] if k > 0 else math.inf
     after = fitter.times[k + 1] - fitter.times[k] if k + 1 < orbit.count else math.inf
     return math.log(min(1 + (min(before, after) / 7) ** 2, 100.0))

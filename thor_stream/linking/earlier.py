@@ -21,6 +21,7 @@ def to_records(orbits: pd.DataFrame) -> np.ndarray:
     records = np.zeros(len(orbits), ORBIT)
     records["epoch"], records["bundle"] = orbits["mjd_tdb"].to_numpy(float), orbit_bundles(orbits)
     records["h_mag"], records["n_body"] = orbits["h_mag"].to_numpy(float), orbits["model"].eq("n-body").to_numpy(bool)
+    records["nearest"] = np.where(records["n_body"], 1e-9, np.inf)  # so the next fit starts with the same forces
     return records
 
 

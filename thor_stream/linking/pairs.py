@@ -26,8 +26,8 @@ from thor_stream.linking.tracks import BY_PAIR, Basket, Tracks, harvest, has_roo
 
 _SHORT_GAP_DAYS = 0.01  # a shorter gap measures the rate poorly
 _MOST_PRIOR_CHI2 = 14.0  # a retrograde parabolic orbit gives about 9
-_WORK = ("pairs", "pair_trials", "set_aside_pairs")
-_PAIRS, _TRIALS, _SET_ASIDE = range(3)
+_WORK = ("pairs", "pair_trials", "skipped_pairs", "set_aside_pairs")
+_PAIRS, _TRIALS, _SKIPPED, _SET_ASIDE = range(4)
 
 
 class PairSearch(NamedTuple):
@@ -180,7 +180,7 @@ def _follow_pair(
             put_track(basket, fitter, orbit)
             if claim(fitter, orbit, scratch.claimed):
                 return
-    scratch.work[_SET_ASIDE] += best_match(scratch.leads, found) >= 0
+    scratch.work[_SKIPPED] += best_match(scratch.leads, found) >= 0
 
 
 @kernel
@@ -206,7 +206,7 @@ def _search_from(
             if scratch.claimed[row]:
                 break
         else:
-            scratch.work[_SET_ASIDE] += max(found - search.most_partners, 0)
+            scratch.work[_SKIPPED] += max(found - search.most_partners, 0)
     return len(anchors)
 
 
@@ -215,6 +215,6 @@ def search_pairs(shared: tuple[Field, np.ndarray, PairSearch], anchors: np.ndarr
     field, fresh, search = shared
     fitter, grower, basket = new_bench(field)
     claimed, seeds = np.zeros(len(field.observations), bool), np.zeros(len(search.layers), ORBIT)
-    scratch = _Scratch(fresh, claimed, np.empty(1024, MATCH), seeds, np.empty(1024, MATCH), np.zeros(3, np.int64))
+    scratch = _Scratch(fresh, claimed, np.empty(1024, MATCH), seeds, np.empty(1024, MATCH), np.zeros(4, np.int64))
     tracks = harvest(basket, len(anchors), lambda n: _search_from(fitter, grower, anchors, n, search, scratch, basket))
     return tracks, dict(zip(_WORK, scratch.work.tolist()))

@@ -20,7 +20,7 @@ class Patch(NamedTuple):
 
 
 def cut_into_patches(observations: np.ndarray, rows: np.ndarray) -> list[Patch]:
-    """Halve along the longest axis until each part is small. Directions are vectors, so no place on the sky is special."""
+    """Halve along the longest axis until each part is small. With vectors, no place on the sky is special."""
     patches = []
     waiting = [(rows, observations["direction"][rows].T.copy(), observations["mjd_tdb"][rows])] if len(rows) else []
     while waiting:

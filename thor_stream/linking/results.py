@@ -52,5 +52,5 @@ class LinkResult:
     dormant: list[int] = field(default_factory=list)
     """Orbits that have become too uncertain to attribute."""
     counts: dict[str, int] = field(default_factory=dict)
-    """What each stage did. Names that start with `set_aside` count work that a limit cut short."""
+    """What each stage did. `set_aside_*` counts what a hard limit cut short, and `skipped_*` unlikely work left out."""
     seconds: dict[str, float] = field(default_factory=dict)

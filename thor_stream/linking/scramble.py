@@ -29,7 +29,7 @@ def scrambled(detections: pd.DataFrame, nights: np.ndarray, seed: int) -> pd.Dat
 
 
 def count_chance_orbits(run: Run, rows: np.ndarray, test_orbits: pd.DataFrame | None, seed: int = 0) -> dict[str, int]:
-    """The orbits that chance gives in some rows of the pool: at the threshold in use, and at each whole significance."""
+    """The orbits that chance gives in some rows: at the threshold in use, and from each whole significance up."""
     threshold = run.settings.orbit.min_significance
     orbit = run.settings.orbit.model_copy(update={"min_significance": min(threshold, SIGNIFICANCE_STEPS[0])})
     detections = scrambled(run.pool.detections.iloc[rows], run.pool.observations["night"][rows], seed)

@@ -1,5 +1,6 @@
 """The passes of a search. Likely orbits go first, so that the costly passes meet a thinner pool."""
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -42,10 +43,10 @@ def plan_passes(settings: LinkSettings, test_orbits: pd.DataFrame | None, epoch:
     if test_orbits is None and search.engine == "hough":
         yield Pass("likely_pairs", pair_search(0.6, 0.5, 1, 3, min(days, 5.0)), thorough=False)
         yield Pass("likely_hough", ThorSearch(LIKELY, singles, settings))
-        yield Pass("wide_pairs", pair_search(0.15, 2.0, 6, 60, days))
+        yield Pass("wide_pairs", pair_search(0.15, 2.0, 6, math.ceil(16 * search.effort), days))
         yield Pass("wide_hough", ThorSearch(WIDE, singles, settings))
     if search.population == "near-earth":
-        yield Pass("near_earth_pairs", pair_search(0.01, 12.0, 12, 100, days))
+        yield Pass("near_earth_pairs", pair_search(0.01, 12.0, 12, math.ceil(60 * search.effort), days))
         yield Pass("near_earth_hough", ThorSearch(NEAR_EARTH, singles, settings))
 
 
@@ -74,7 +75,9 @@ def _make_pass(run: Run, this: Pass, index: SkyIndex) -> Tracks:
     else:
         results = run.map(search_patch, (field, this.search), _anchors(run, rows), show=True)
     for _, counts in results:
-        run.counts.update({name: n for name, n in counts.items() if this.thorough or not name.startswith("set_aside")})
+        run.counts.update(
+            {name: n for name, n in counts.items() if this.thorough or not name.startswith(("set_aside", "skipped"))}
+        )
     return joined(tracks for tracks, _ in results)
 
 

@@ -25,6 +25,8 @@ class SearchSettings(Section):
     """A detection starts no orbit where its exposure is this dense."""
     crowded_factor: float = Field(60, gt=1)
     """Nor where it is this many times as dense as in the usual exposure, and above 200 per square degree."""
+    effort: float = Field(1, gt=0)
+    """Scales the work spent on unlikely tracks: those with long gaps, on odd orbits, in a dense pool."""
     max_steps_per_anchor: int = Field(2_000_000, gt=0)
     """The Hough transform gives up on a detection after this many steps for one test orbit."""
     max_steps_per_patch: int = Field(2_000_000_000, gt=0)

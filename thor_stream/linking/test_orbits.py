@@ -32,27 +32,31 @@ TEST_ORBIT = np.dtype(
         ("twist", "f8", 2),  # the largest sixth of the third derivative
         ("blur", "f8"),  # added to each detection's error
         ("sky_rate", "f8"),  # the fastest that such an object crosses the sky
+        ("effort", "f8"),  # the steps that an anchor's votes from one night are worth
+        ("most_chance", "f8"),  # a cluster is fitted if chance would give one so straight less often than this
     ]
 )
 
 # Speeds are in units of the circular speed: away from the Sun, the way the planets go, and northwards.
-FAMILY = np.dtype([("r", "f8", 2), ("out", "f8", 2), ("ahead", "f8", 2), ("up", "f8", 2)])
+FAMILY = np.dtype([("r", "f8", 2), ("out", "f8", 2), ("ahead", "f8", 2), ("up", "f8", 2), ("effort", "f8")])
 
 
-def _families(edges_au: list[float], out: float, ahead: tuple[float, float], up: float) -> np.ndarray:
-    return np.array([(shell, (-out, out), ahead, (-up, up)) for shell in pairwise(edges_au)], FAMILY)
+def _families(edges_au: list[float], out: float, ahead: tuple[float, float], up: float, effort: float) -> np.ndarray:
+    return np.array([(shell, (-out, out), ahead, (-up, up), effort) for shell in pairwise(edges_au)], FAMILY)
 
 
-LIKELY = _families([1.75, 1.95, 2.2, 2.5, 2.9, 3.5], 0.18, (0.88, 1.14), 0.28)
+_CHANCE_PER_EFFORT = 1e-6
+LIKELY = _families([1.75, 1.95, 2.2, 2.5, 2.9, 3.5], 0.18, (0.88, 1.14), 0.28, 3000)
 WIDE = np.concatenate(
     [
-        _families([1.35, 1.45, 1.58, 1.75], 0.25, (0.95, 1.3), 0.45),
-        _families([1.75, 2.0, 2.35, 2.8], 0.35, (0.7, 1.25), 0.6),
-        _families([2.8, 3.6], 0.5, (0.4, 1.3), 0.8),
-        _families([3.6, 4.6, 6.5, 11.0, 25.0, 130.0], 1.0, (-1.45, 1.45), 1.45),
+        _families([1.35, 1.45, 1.58], 0.25, (0.95, 1.3), 0.45, 100),
+        _families([1.58, 1.75], 0.25, (0.95, 1.3), 0.45, 300),
+        _families([1.75, 2.0, 2.35, 2.8], 0.35, (0.7, 1.25), 0.6, 500),
+        _families([2.8, 3.6], 0.5, (0.4, 1.3), 0.8, 1000),
+        _families([3.6, 4.6, 6.5, 11.0, 25.0, 130.0], 1.0, (-1.45, 1.45), 1.45, 1000),
     ]
 )
-NEAR_EARTH = _families([1.12, 1.16, 1.21, 1.27, 1.35], 0.35, (0.85, 1.3), 0.4)
+NEAR_EARTH = _families([1.12, 1.16, 1.21, 1.27, 1.35], 0.35, (0.85, 1.3), 0.4, 100)
 
 
 @kernel
@@ -135,6 +139,7 @@ def generate_test_orbits(families: np.ndarray, patch: Patch, first_mjd_tdb: floa
     """One test orbit for each family, for tracks that start after a time and end in a patch."""
     test_orbits, span = np.zeros(len(families), TEST_ORBIT), max(patch.last_mjd_tdb - first_mjd_tdb, 2.0)
     test_orbits["epoch"], test_orbits["cell_radius"] = patch.last_mjd_tdb - span / 2, math.pi
+    test_orbits["effort"], test_orbits["most_chance"] = families["effort"], families["effort"] * _CHANCE_PER_EFFORT
     _stand_for_each(test_orbits, families, planets, patch, span, np.empty((2, 4)))
     return test_orbits[np.isfinite(test_orbits["velocity"]).all(axis=(1, 2))]
 
@@ -150,4 +155,5 @@ def given_test_orbits(orbits: pd.DataFrame, epoch: float, settings: TestOrbitSet
     radius = settings.cluster_radius_deg * DEGREE
     test_orbits["bend"], test_orbits["twist"] = np.array([-1, 1]) * 2 * radius / 3**2, radius / 7**3
     test_orbits["blur"], test_orbits["sky_rate"] = radius / 100, 2 * DEGREE
+    test_orbits["effort"], test_orbits["most_chance"] = math.inf, 0.1
     return test_orbits[np.isfinite(states).all(axis=1)]

@@ -15,7 +15,7 @@ from thor_stream.fitting.outliers import fewest_to_keep, fit
 from thor_stream.fitting.records import Fitter
 from thor_stream.linking.dbscan import dbscan_clusters
 from thor_stream.linking.growth import Field, Grower, claim, finish, grow, new_bench
-from thor_stream.linking.hough import CLUSTER, CLUSTERS, SET_ASIDE, STEPS, Rules, find_clusters
+from thor_stream.linking.hough import CLUSTER, CLUSTERS, SET_ASIDE, SKIPPED_GAPS, STEPS, Rules, find_clusters
 from thor_stream.linking.patches import Patch
 from thor_stream.linking.plane import Plane, lay_out_plane
 from thor_stream.linking.settings import LinkSettings
@@ -79,7 +79,7 @@ class _PatchSearch:
         self.claimed, self.anchors = np.zeros((2, len(field.observations)), bool)
         self.anchors[patch.rows] = True
         self.rows, self.clusters = np.empty(len(field.index.entries), np.int32), np.empty(4096, CLUSTER)
-        self.tally, self.cluster_count = np.zeros(3, np.int64), 0
+        self.tally, self.cluster_count = np.zeros(4, np.int64), 0
         # How long before the patch's last detection each shift may be; NaN for those out of reach in time.
         days = patch.last_mjd_tdb - field.index.mjd_tdb
         in_time = (days > -0.5) & (field.index.mjd_tdb > patch.first_mjd_tdb - search.rules.max_days)
@@ -136,6 +136,7 @@ def search_patch(shared: tuple[Field, ThorSearch], patch: Patch) -> tuple[Tracks
     """The tracks whose latest detection is in a patch, and counts of the work done."""
     thor = _PatchSearch(*shared, patch)
     test_orbits, found = thor.test_orbits(), []
+    test_orbits["effort"] *= thor.search.settings.search.effort
     for test_orbit in test_orbits:
         cell = thor.gather(test_orbit)
         if plane := thor.project(cell, test_orbit):
@@ -145,4 +146,5 @@ def search_patch(shared: tuple[Field, ThorSearch], patch: Patch) -> tuple[Tracks
         "hough_steps": int(thor.tally[STEPS]),
         "clusters": thor.cluster_count,
         "set_aside_anchors": int(thor.tally[SET_ASIDE]),
+        "skipped_long_gaps": int(thor.tally[SKIPPED_GAPS]),
     }

@@ -1,0 +1,34 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo install test lint test-oorb test-install
+
+demo: install
+	$(BIN)/thor-stream demo --kafka --store demo.sqlite
+
+install: .venv/installed
+
+.venv/installed: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --editable '.[dev]'
+	touch $@
+
+# The first line compiles the kernels once, for both of the test processes.
+test: install
+	$(BIN)/pytest --quiet tests/test_api.py
+	$(BIN)/pytest --quiet --numprocesses 2 --dist loadfile --ignore tests/test_api.py
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# pyoorb needs numpy < 2, so it has an environment and a kernel cache of its own.
+test-oorb:
+	$(PYTHON) -m venv .venv-oorb
+	.venv-oorb/bin/pip install --quiet --editable '.[oorb,test]'
+	.venv-oorb/bin/python -c 'import pyoorb'
+	NUMBA_CACHE_DIR=.venv-oorb/kernels .venv-oorb/bin/pytest --quiet tests/service/test_oorb.py tests/cli/test_ephemeris.py
+
+test-install: install
+	bash .ci/install-check

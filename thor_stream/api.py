@@ -1,0 +1,59 @@
+"""The Python API: a table of detections in, orbits and linkages out."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from thor_stream.astro.ephemeris import ephemeris as predict
+from thor_stream.ingest.tables import normalise_detections, normalise_orbits, read_detections
+from thor_stream.linking.results import Progress
+from thor_stream.linking.vetting import vet
+from thor_stream.linking.window import link_window
+from thor_stream.service.cluster import open_runner
+from thor_stream.service.known import test_orbits_for
+from thor_stream.service.settings import Settings
+
+
+@dataclass(frozen=True)
+class Linked:
+    """What `link` found. docs/outputs.md lists the columns."""
+
+    orbits: pd.DataFrame
+    linkages: pd.DataFrame
+    notes: list[str]
+    """Sentences that say how the table was read."""
+    counts: dict[str, int]
+    """What each stage did, and what a limit set aside."""
+    seconds: dict[str, float]
+
+
+def link(
+    detections: pd.DataFrame | Path | str,
+    settings: Settings | None = None,
+    *,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: Progress | None = None,
+) -> Linked:
+    """Find the orbits in one table of detections, given as a DataFrame or as a file.
+
+    `workers` is the number of threads, and `scheduler` the address of a Dask scheduler to use in their place.
+    `progress` is called with a stage's name, the tasks it has done and the tasks it has in all.
+    """
+    settings = settings or Settings()
+    if isinstance(detections, Path | str):
+        table, notes = read_detections(detections, settings.table)
+    else:
+        table, notes = normalise_detections(detections, settings.table)
+    test_orbits = test_orbits_for(settings.test_orbits, table)
+    with open_runner(workers, scheduler) as runner:
+        result = link_window(table, settings, test_orbits=test_orbits, runner=runner, progress=progress)
+    orbits = vet(result.orbits, result.linkages, settings.vetting, detections=table)
+    return Linked(orbits, result.linkages, notes, result.counts, result.seconds)
+
+
+def ephemeris(orbits: pd.DataFrame, observatory: str, mjd_utc: ArrayLike) -> pd.DataFrame:
+    """Where each orbit is at each time, seen from an MPC site: positions, rates, magnitudes and uncertainty."""
+    return predict(normalise_orbits(orbits), observatory, mjd_utc)

@@ -1,0 +1,82 @@
+"""thor-stream link."""
+
+import json
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from thor_stream.cli import options, table_options
+from thor_stream.cli.console import log, printable, progress_display
+from thor_stream.errors import InputError
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(link)
+
+
+def link(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A table of detections.")],
+    out: Annotated[Path, typer.Option("--out", metavar="DIR", help="Where to write the orbits and linkages.")],
+    population: options.PopulationOption = None,
+    test_orbits: Annotated[
+        Path | None, typer.Option("--test-orbits", metavar="FILE", help="Use these test orbits in place of the grid.")
+    ] = None,
+    false_links: Annotated[
+        bool, typer.Option("--false-links", help="Search again with the nights scrambled, and count chance orbits.")
+    ] = False,
+    config: options.ConfigOption = None,
+    workers: options.WorkersOption = None,
+    scheduler: options.SchedulerOption = None,
+    column: table_options.Columns = None,
+    time_scale: table_options.TimeScale = None,
+    sigma_arcsec: table_options.SigmaArcsec = None,
+    observatory: table_options.Observatory = None,
+    exposure_start: table_options.ExposureStart = None,
+    exposure_seconds: table_options.ExposureSeconds = None,
+    skip_bad_rows: table_options.SkipBadRows = False,
+) -> None:
+    """Find the orbits in one table of detections.
+
+    Writes DIR/orbits.csv, DIR/linkages.csv and, with the counts and times of each stage, DIR/run.json. For more than
+    a few weeks of data, or to get a report and a submission, use sweep.
+
+    \b
+    Example:
+      thor-stream link detections.csv --out results
+    """
+    from thor_stream import api
+    from thor_stream.output.tables import atomic_file, write_table
+
+    chosen = {"test_orbits__file": test_orbits, "search__measure_false_links": false_links or None}
+    settings = options.settings_from(config, population, False, **chosen)
+    reading = (column, time_scale, sigma_arcsec, observatory, exposure_start, exposure_seconds, skip_bad_rows)
+    settings = settings.model_copy(update={"table": table_options.table_settings(settings.table, *reading)})
+    if out.exists() and not out.is_dir():
+        raise InputError(f"--out {out} is a file. Name a folder, which is made if need be.")
+    out.mkdir(parents=True, exist_ok=True)
+    with progress_display() as progress:
+        linked = api.link(file, settings, workers=workers, scheduler=scheduler, progress=progress)
+    write_table(linked.orbits, out / "orbits.csv")
+    write_table(linked.linkages, out / "linkages.csv")
+    with atomic_file(out / "run.json") as record:
+        record.write(
+            json.dumps({"notes": linked.notes, "counts": linked.counts, "seconds": linked.seconds}, indent=2).encode()
+        )
+
+    for note in linked.notes:
+        typer.echo(printable(note))
+    typer.echo(
+        f"{len(linked.orbits):,} orbits from {len(linked.linkages):,} of {linked.counts['pool']:,} detections; "
+        f"{linked.orbits['vetted'].sum():,} pass vetting. They are in {printable(str(out / 'orbits.csv'))}."
+    )
+    _tell_of_limits_and_chance(linked.counts)
+
+
+def _tell_of_limits_and_chance(counts: dict[str, int]) -> None:
+    if set_aside := [f"{name} {count:,}" for name, count in counts.items() if name.startswith("set_aside") and count]:
+        log.warning("Limits cut some work short: %s", ", ".join(set_aside))
+    if "chance_orbits" in counts:
+        prefix = "chance_orbits_from_"
+        steps = [f"{name.removeprefix(prefix)}: {count:,}" for name, count in counts.items() if name.startswith(prefix)]
+        typer.echo(f"Chance alone gives {counts['chance_orbits']:,}. From each significance up, {', '.join(steps)}.")
