@@ -15,6 +15,16 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 Record = Any
 """One row of a structured array. Kernels read its fields as attributes, and it is passed by reference."""
 
+as_int: Callable[[Any], int] = cast(Any, np.int64)
+"""Widens a stored 32-bit number, so that the kernels it is passed to are compiled for one integer type only."""
+
+_OPTIONS: dict[str, Any] = {
+    "cache": True,
+    "nogil": True,
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+    "_nrt": False,
+}
 _ROOT = Path(__file__).resolve().parents[2]
 _IMPORT = re.compile(r"^from (thor_stream\.[\w.]+) import", re.MULTILINE)
 
@@ -24,7 +34,7 @@ def kernel(function: Function) -> Function:
 
     Such code needs no reference counts, whose atomic updates would make threads that share arrays wait on each other.
     """
-    compiled = njit(cache=True, nogil=True, error_model="numpy", no_cfunc_wrapper=True, _nrt=False)(function)
+    compiled = njit(**_OPTIONS)(function)
     # numba checks a cached kernel against its own file alone, though the kernels that it calls are compiled into it.
     # Nor does it notice a change of numpy, whose pickled record types differ.
     index = getattr(getattr(compiled, "_cache", None), "_cache_file", None)

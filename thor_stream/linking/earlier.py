@@ -27,10 +27,10 @@ def to_records(orbits: pd.DataFrame) -> np.ndarray:
 
 @kernel
 def _look_ahead(fitter: Fitter, grower: Grower, orbits: np.ndarray, touched: np.ndarray, lost: np.ndarray) -> None:
-    last = len(grower.index.shifts) - 1
-    first_row, last_row = grower.index.shifts[last].first_row, grower.index.shifts[last].last_row
+    last = len(grower.sky.shifts) - 1
+    first_row, last_row = grower.sky.shifts[last].first_row, grower.sky.shifts[last].last_row
     for k in range(len(orbits)):
-        touched[k] = find_matches(fitter, orbits[k], grower.index, grower.attribute, grower.matches) > 0
+        touched[k] = find_matches(fitter, orbits[k], grower.sky, grower.attribute, grower.matches) > 0
         sweep = sweep_of(fitter.bundles[last], fitter.observations[first_row], fitter.observations[last_row], 0.0)
         lost[k] = not sweep.ellipse.ee + sweep.ellipse.nn <= grower.attribute.widest**2
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from thor_stream.astro.compiled import Record, kernel
+from thor_stream.astro.compiled import Record, as_int, kernel
 from thor_stream.astro.planets import Planets
 from thor_stream.fitting.members import add_member, holds_exposure, is_enough, remove_member
 from thor_stream.fitting.outliers import fewest_to_keep, fit
@@ -31,7 +31,7 @@ class Field(NamedTuple):
     observations: np.ndarray
     planets: Planets
     limits: FitLimits
-    index: SkyIndex  # of the detections that may be taken
+    sky: SkyIndex  # of the detections that may be taken
     explore: Gate  # while a track is too short to be an orbit
     attribute: Gate  # from then on
 
@@ -39,7 +39,7 @@ class Field(NamedTuple):
 class Grower(NamedTuple):
     """One thread's scratch space for growing orbits."""
 
-    index: SkyIndex
+    sky: SkyIndex
     explore: Gate
     attribute: Gate
     orbits: np.ndarray  # the one in hand, and its state before the last addition
@@ -49,10 +49,10 @@ class Grower(NamedTuple):
 
 
 def new_bench(field: Field, longest_track: int = 0) -> tuple[Fitter, Grower, Basket]:
-    capacity = max(longest_track + _ROOM_TO_GROW, len(field.index.shifts))
+    capacity = max(longest_track + _ROOM_TO_GROW, len(field.sky.shifts))
     added, refused = np.empty(_ROOM_TO_GROW, np.int32), np.empty(_MOST_ROUNDS, np.int32)
     matches = np.empty(capacity + _ROOM_TO_GROW, MATCH)
-    grower = Grower(field.index, field.explore, field.attribute, np.zeros(2, ORBIT), matches, added, refused)
+    grower = Grower(field.sky, field.explore, field.attribute, np.zeros(2, ORBIT), matches, added, refused)
     return new_fitter(field.observations, field.planets, field.limits, capacity), grower, new_basket(capacity)
 
 
@@ -72,7 +72,7 @@ def _add_best(fitter: Fitter, grower: Grower, found: int, refusals: int, alone: 
         place = best_match(grower.matches, found)
         if place < 0 or (added > 0 and (alone or grower.matches[place].log_odds < _SURE_LOG_ODDS)):
             break
-        row = np.int64(grower.matches[place].row)
+        row = as_int(grower.matches[place].row)
         grower.matches[place].log_odds = -math.inf
         if not holds_exposure(fitter, orbit, row) and not _is_among(row, grower.refused, refusals):
             add_member(fitter, orbit, row)
@@ -87,7 +87,7 @@ def grow(fitter: Fitter, grower: Grower) -> None:
     orbit, refusals, failures, alone = grower.orbits[0], 0, 0, False
     for _ in range(_MOST_ROUNDS):
         gate = grower.attribute if is_enough(fitter, orbit) else grower.explore
-        found = find_matches(fitter, orbit, grower.index, gate, grower.matches)
+        found = find_matches(fitter, orbit, grower.sky, gate, grower.matches)
         grower.orbits[1] = orbit
         added = _add_best(fitter, grower, found, refusals, alone)
         if added == 0:

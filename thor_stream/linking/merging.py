@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from thor_stream.astro.compiled import kernel
+from thor_stream.astro.compiled import as_int, kernel
 from thor_stream.astro.constants import ARCSEC
 from thor_stream.astro.ephemeris import sight_lines
 from thor_stream.astro.frames import normalized
@@ -47,7 +47,7 @@ def _as_observations(orbits: np.ndarray) -> np.ndarray:
 @kernel
 def _find_partners(fitter: Fitter, grower: Grower, orbits: np.ndarray, partners: np.ndarray) -> None:
     for k in range(len(orbits)):
-        found = find_matches(fitter, orbits[k], grower.index, grower.attribute, grower.matches)
+        found = find_matches(fitter, orbits[k], grower.sky, grower.attribute, grower.matches)
         for place in range(min(found, partners.shape[1])):
             partners[k, place] = grower.matches[place].row
 
@@ -96,8 +96,8 @@ def _unite(fitter: Fitter, grower: Grower, couple: Tracks, basket: Basket) -> No
     grower.orbits[0] = first
     orbit.count = 0
     for member in couple.members:
-        if not holds_exposure(fitter, orbit, np.int64(member.row)):
-            add_member(fitter, orbit, np.int64(member.row))
+        if not holds_exposure(fitter, orbit, as_int(member.row)):
+            add_member(fitter, orbit, as_int(member.row))
     fewest = len(couple.members) - 1 - int(fitter.limits.max_contamination * min(first.count, second.count))
     fitted = orbit.count >= fewest and fit(fitter, orbit, first.epoch, fewest) and finish(fitter, orbit)
     if fitted and orbit.log_evidence > first.log_evidence + second.log_evidence + _MIN_LOG_GAIN:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from thor_stream.astro.compiled import Record, kernel
+from thor_stream.astro.compiled import Record, as_int, kernel
 from thor_stream.astro.constants import DEGREE, GM_SUN
 from thor_stream.astro.vectors import dot, minus, norm, step, vector
 from thor_stream.fitting.correction import WEAK_PRIOR, Prior, correct
@@ -159,7 +159,7 @@ def _follow_pair(
 ) -> None:
     """Grow an orbit from each lead, the likeliest first, until one is secure."""
     orbit = grower.orbits[0]
-    found = _find_leads(fitter, grower.index, first, second, search, scratch)
+    found = _find_leads(fitter, grower.sky, first, second, search, scratch)
     for _ in range(search.most_trials):
         place = best_match(scratch.leads, found)
         if place < 0:
@@ -194,15 +194,15 @@ def _search_from(
     basket: Basket,
 ) -> int:
     for number in range(first, len(anchors)):
-        row = np.int64(anchors[number])
+        row = as_int(anchors[number])
         if 2 * basket.filled[0] > len(basket.orbits) or 4 * basket.filled[1] > len(basket.members):
             return number
-        found = 0 if scratch.claimed[row] else _find_partners(fitter, grower.index, row, search, scratch)
+        found = 0 if scratch.claimed[row] else _find_partners(fitter, grower.sky, row, search, scratch)
         for _ in range(min(found, search.most_partners)):
             partner = scratch.partners[best_match(scratch.partners, found)]
             partner.log_odds = -math.inf
             scratch.work[_PAIRS] += 1
-            _follow_pair(fitter, grower, row, np.int64(partner.row), search, scratch, basket)
+            _follow_pair(fitter, grower, row, as_int(partner.row), search, scratch, basket)
             if scratch.claimed[row]:
                 break
         else:

@@ -42,7 +42,7 @@ def _archive_nights(archive: Archive) -> tuple[np.ndarray, SkyIndex]:
 
 @kernel
 def _aim(fitter: Fitter, grower: Grower, orbits: np.ndarray, cones: np.ndarray) -> None:
-    index, gate = grower.index, grower.attribute
+    index, gate = grower.sky, grower.attribute
     for k in range(len(orbits)):
         predict(fitter, orbits[k], index, 0, len(index.shifts))
         for shift in range(len(index.shifts)):
@@ -57,12 +57,12 @@ def _aim(fitter: Fitter, grower: Grower, orbits: np.ndarray, cones: np.ndarray) 
 def aim(field: Field, orbits: np.ndarray) -> pd.DataFrame:
     """The cones to fetch for some orbits."""
     fitter, grower, _ = new_bench(field)
-    cones = np.full((len(orbits), len(field.index.shifts), 4), np.nan)
+    cones = np.full((len(orbits), len(field.sky.shifts), 4), np.nan)
     _aim(fitter, grower, orbits, cones)
     aimed = np.isfinite(cones[..., 3])
     ra_deg, dec_deg = sky_angles(cones[aimed][:, :3])
     night, radius_deg = (
-        field.index.shifts["night"][np.nonzero(aimed)[1]],
+        field.sky.shifts["night"][np.nonzero(aimed)[1]],
         (cones[aimed][:, 3] + _MEASUREMENT_SLACK) / DEGREE,
     )
     return pd.DataFrame({"night": night, "ra_deg": ra_deg, "dec_deg": dec_deg, "radius_deg": radius_deg})

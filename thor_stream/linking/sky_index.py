@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from thor_stream.astro.compiled import kernel
+from thor_stream.astro.compiled import as_int, kernel
 from thor_stream.astro.vectors import Vector
 
 BANDS = 512  # equal steps in the sine of latitude
@@ -112,7 +112,7 @@ def count_runs(box: Box) -> int:
 def run_in_box(index: SkyIndex, shift: int, box: Box, run: int) -> tuple[int, int]:
     bands = box.last_band - box.first_band + 1
     band = box.first_band + (run if run < bands else run - bands)
-    low, high = np.int64(index.band_starts[shift, band]), np.int64(index.band_starts[shift, band + 1])
+    low, high = as_int(index.band_starts[shift, band]), as_int(index.band_starts[shift, band + 1])
     if run >= bands:
         return low, _first_from(index.entries, low, high, box.east)
     start = _first_from(index.entries, low, high, box.west)

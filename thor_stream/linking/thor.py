@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from thor_stream.astro.compiled import Record, kernel
+from thor_stream.astro.compiled import Record, as_int, kernel
 from thor_stream.astro.constants import DEGREE
 from thor_stream.astro.frames import normalized
 from thor_stream.fitting.correction import WEAK_PRIOR, correct
@@ -36,7 +36,7 @@ class ThorSearch(NamedTuple):
 def _fit_cluster(fitter: Fitter, orbit: Record, points: np.ndarray, cluster: Record, gauss_only: bool) -> bool:
     orbit.count, orbit.seeded_by = 0, BY_HOUGH
     for k in range(cluster.count):
-        add_member(fitter, orbit, np.int64(points[cluster.points[k]].row))
+        add_member(fitter, orbit, as_int(points[cluster.points[k]].row))
     latest, earliest = points[cluster.points[0]], points[cluster.points[cluster.count - 1]]
     a, b = fitter.observations[latest.row], fitter.observations[earliest.row]
     halfway = (a.mjd_tdb + b.mjd_tdb) / 2
@@ -78,11 +78,11 @@ class _PatchSearch:
         self.fitter, self.grower, self.basket = new_bench(field)
         self.claimed, self.anchors = np.zeros((2, len(field.observations)), bool)
         self.anchors[patch.rows] = True
-        self.rows, self.clusters = np.empty(len(field.index.entries), np.int32), np.empty(4096, CLUSTER)
+        self.rows, self.clusters = np.empty(len(field.sky.entries), np.int32), np.empty(4096, CLUSTER)
         self.tally, self.cluster_count = np.zeros(4, np.int64), 0
         # How long before the patch's last detection each shift may be; NaN for those out of reach in time.
-        days = patch.last_mjd_tdb - field.index.mjd_tdb
-        in_time = (days > -0.5) & (field.index.mjd_tdb > patch.first_mjd_tdb - search.rules.max_days)
+        days = patch.last_mjd_tdb - field.sky.mjd_tdb
+        in_time = (days > -0.5) & (field.sky.mjd_tdb > patch.first_mjd_tdb - search.rules.max_days)
         self.days_back = np.where(in_time, np.maximum(days, 0) + 0.5, np.nan)
 
     def test_orbits(self) -> np.ndarray:
@@ -98,7 +98,7 @@ class _PatchSearch:
 
     def gather(self, test_orbit: np.void) -> np.ndarray:
         reach = np.minimum(self.patch.radius + test_orbit["sky_rate"] * self.days_back, 0.7)
-        found = gather(self.field.index, tuple(self.patch.centre), reach, self.claimed, self.rows)
+        found = gather(self.field.sky, tuple(self.patch.centre), reach, self.claimed, self.rows)
         return self.rows[:found]
 
     def project(self, cell: np.ndarray, test_orbit: np.void) -> Plane | None:
