@@ -117,12 +117,14 @@ def warm_daemon(arguments):
 
 
 def cpu_seconds():
-    """Of the broker, the daemon and its children."""
+    """Of the broker, the daemon, its children, and the rest of the machine."""
     names = {"broker": "broker", "serve": "daemon", "thor-stream-feed": "feed", "thor-stream-arrivals": "arrivals"}
     used = Counter()
     for process in psutil.Process().children(recursive=True):
         for word in names.keys() & set(process.cmdline()):
             used[names[word]] += sum(process.cpu_times()[:2])
+    busy = psutil.cpu_times()
+    used["everything_else"] = busy.user + busy.nice + busy.system - used.total()
     return used
 
 

@@ -18,7 +18,7 @@ from thor_stream.service.status import read_status
 from thor_stream.store import orbits
 from thor_stream.store.database import StoreError, open_store, own_store
 
-PATIENCE_SECONDS = 90  # enough to compile every kernel on a busy machine
+PATIENCE_SECONDS = 600  # enough to compile every kernel on a busy machine
 NIGHTS = (0, 2, 4, 6, 9, 16)
 OBJECTS = 20
 

@@ -196,6 +196,7 @@ def test_a_full_disk_killed_children_and_sigterm(path, broker, tmp_path):
     send(broker, messages_of(0, 2))
     with serve(path, broker, "--topic", "alerts", "--json-logs", settle=3600) as running:
         running.wait_for(lambda: status(path).get("accepted") == len(detections_of(0, 2)))
+        assert get(path, "/health")[0] == 200
         limits = resource.prlimit(running.process.pid, resource.RLIMIT_FSIZE)
         resource.prlimit(running.process.pid, resource.RLIMIT_FSIZE, (0, limits[1]))
         send(broker, messages_of(4, 6))

@@ -1,16 +1,20 @@
+import io
+from dataclasses import replace
 from datetime import UTC, datetime, time
 
+import fastavro
 import pytest
 
 from tests.running import NIGHTS, detections_of, outcome, replayed, status
 from thor_stream.ingest.consumer import load_consumer
-from thor_stream.ingest.packet_writer import packets
+from thor_stream.ingest.packet_writer import ContainerWriter, load_schema, packets
+from thor_stream.linking.results import LinkResult
 from thor_stream.linking.runner import Threads
 from thor_stream.service.intake import Intake
 from thor_stream.service.night import StaleRunError, commit_night, compute_night, link_night, next_night
 from thor_stream.service.schedule import Schedule, StreamProgress, due_at
 from thor_stream.service.settings import load_settings
-from thor_stream.store import detections, ledger, orbits, review
+from thor_stream.store import detections, ledger, orbits, outbox, review
 from thor_stream.store.database import open_store, own_store
 
 SETTINGS = load_settings(None, {"kafka.client": {"sasl.password": "hunter2"}})
@@ -65,6 +69,26 @@ def test_an_orbit_rejected_during_a_run_stays_rejected(store):
     link_night(store, 59106, SETTINGS, Threads(1))
     assert orbits.read_orbits(store, [1])["state"].tolist() == ["withdrawn"]
     assert not rejected <= set(orbits.read_linkages(store)["obs_id"])
+
+
+def test_a_merger_and_a_withdrawal_move_detections_and_are_told_as_events(store):
+    add(store, detections_of(0, 2, 4))
+    link_night(store, 59104, SETTINGS, Threads(1))
+    outbox.enable(store, True)
+    of_second, of_third = (orbits.read_linkages(store, [orbit_id])["obs_id"].tolist() for orbit_id in (2, 3))
+    joined = orbits.read_linkages(store, [1, 2]).assign(orbit_id=1)
+    linked = LinkResult(orbits.read_orbits(store, [1]), joined, merged={2: 1}, withdrawn=[3])
+    commit_night(store, replace(compute_night(store, 59104, SETTINGS, Threads(1)), linked=linked), SETTINGS)
+
+    assert orbits.resolve(store, 2) == 1
+    assert set(of_third) <= set(detections.read_pool(store, 59100, 59104).query("fresh")["obs_id"])
+    writer = ContainerWriter(load_schema("orbit_event"))
+    events = [next(fastavro.reader(io.BytesIO(writer.encode(event)))) for event in outbox.waiting(store, 10)]
+    assert [(event["kind"], event["orbit_id"], event["merged_into"], event["obs_ids"]) for event in events] == [
+        ("extended", 1, None, [str(obs_id) for obs_id in of_second]),
+        ("merged", 2, 1, []),
+        ("withdrawn", 3, None, []),
+    ]
 
 
 def test_alerts_that_come_during_a_run_stay_owed(store):

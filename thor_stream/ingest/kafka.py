@@ -22,7 +22,13 @@ _QUERY_SECONDS = 5.0
 _MIRROR_SECONDS = 1.0
 _DEAD_SECONDS = 60.0
 _LONGEST_RETRY_SECONDS = 300
-_TUNING = {"fetch.wait.max.ms": 100, "fetch.queue.backoff.ms": 10, "max.partition.fetch.bytes": 8 * 2**20}
+# Several fetches fit in librdkafka's 64 MB queue, so the broker works while we decode.
+_TUNING = {
+    "fetch.wait.max.ms": 100,
+    "fetch.queue.backoff.ms": 10,
+    "max.partition.fetch.bytes": 4 * 2**20,
+    "fetch.max.bytes": 16 * 2**20,
+}
 
 
 class StreamState(NamedTuple):

@@ -43,7 +43,7 @@ def members(file: BinaryIO, path: Path, max_bytes: int) -> Iterator[Member]:
     if opener is None and path.stat().st_size == _PLACEHOLDER_BYTES:
         return
     try:
-        stream = opener(file) if opener else file
+        stream: Any = opener(file) if opener else file
         if opener and not stream.peek(1):
             return
         yield from _walk(stream, max_bytes, checksummed=opener is not None)

@@ -143,7 +143,7 @@ class _Daemon:
             log.error("Reading stopped, and resumes from the store's offsets: %s", error)
             self._feed.close()
             self._wants_events = False
-            self._note_state(StreamState(error=str(error)))
+            self._state = StreamState(error=str(error))
             time.sleep(1.0)
             return
         self._wants_events = delivery.wants_events

@@ -108,7 +108,7 @@ def _handler(registry: CollectorRegistry, vitals: Callable[[], Vitals]) -> type[
             route = self.path.partition("?")[0]
             if route == "/metrics":
                 self._reply(200, CONTENT_TYPE_LATEST, generate_latest(registry))
-            elif route in ("/health", "/healthz"):
+            elif route == "/health":
                 problems = vitals().problems
                 body = json.dumps({"healthy": not problems, "problems": problems}).encode()
                 self._reply(503 if problems else 200, "application/json", body)
