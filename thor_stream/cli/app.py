@@ -4,7 +4,6 @@ import os
 import sqlite3
 import sys
 from importlib import import_module
-from importlib.util import find_spec
 from typing import Annotated, NoReturn
 
 import typer
@@ -61,8 +60,7 @@ def _before_every_command(
 
 
 for _name in _COMMAND_MODULES:
-    if find_spec(f"thor_stream.cli.{_name}"):
-        import_module(f"thor_stream.cli.{_name}").register(app)
+    import_module(f"thor_stream.cli.{_name}").register(app)
 
 
 def main() -> None:

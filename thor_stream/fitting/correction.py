@@ -119,7 +119,7 @@ def prograde(position: Vector) -> Vector:
 
 
 @kernel
-def _add_prior(orbit: Record, view: Viewpoint, prior: Prior, algebra: Record) -> None:
+def _add_prior(orbit: Record, view: Viewpoint, prior: Prior, damping: float, algebra: Record) -> None:
     position, velocity = vector(orbit.bundle[0], 0), vector(orbit.bundle[0], 3)
     circular = math.sqrt(GM_SUN / norm(position))
     usual = scale(0.9 * circular, prograde(position))
@@ -138,9 +138,10 @@ def _add_prior(orbit: Record, view: Viewpoint, prior: Prior, algebra: Record) ->
             algebra.partials[unknown] = 1 / (orbit.distance * prior.inverse_distance_sigma)
             residual = (prior.inverse_distance - 1 / orbit.distance) / prior.inverse_distance_sigma
         else:
-            algebra.partials[unknown], residual = 1.0, 0.0  # damping alone
+            continue
         add_equation(algebra, algebra.partials, residual)
         orbit.prior_chi2 += residual * residual
+    algebra.normal[_NEARNESS, _NEARNESS] += damping * damping
 
 
 @kernel
@@ -197,12 +198,13 @@ def correct(fitter: Fitter, orbit: Record, near_mjd: float, prior: Prior) -> boo
     near = orbit.count > 3 and 0 < orbit.nearest < limits.n_body_distance_au
     orbit.n_body = long_arc or (near and (orbit.n_body or orbit.chi2 < _PROMISING_CHI2 * orbit.count))
     _lay_out_unknowns(orbit, view, algebra)
+    damping, last_change = 1.0, 0.0
     for _ in range(limits.max_iterations):
         if not _is_sane(orbit):
             return False
         clear(algebra)
         _add_observations(fitter, orbit, algebra)
-        _add_prior(orbit, view, prior, algebra)
+        _add_prior(orbit, view, prior, damping, algebra)
         fall = solve(algebra)
         if not math.isfinite(fall):
             return False
@@ -211,4 +213,8 @@ def correct(fitter: Fitter, orbit: Record, near_mjd: float, prior: Prior) -> boo
         if whole and fall < 0.5 + 0.01 * (orbit.chi2 - fall):
             _record_solution(fitter, orbit, algebra, fall)
             return orbit.nearest > 0 and _is_sane(orbit)
+        # Where the observations hardly fix the distance, undamped steps swing to and fro for ever.
+        if algebra.step[_NEARNESS] * last_change < -0.25 * last_change**2:
+            damping = max(3 * damping, 1 / abs(last_change))
+        last_change = algebra.step[_NEARNESS]
     return False

@@ -51,6 +51,7 @@ ORBIT = np.dtype(
         ("significance", "f8"),
         ("count", "i4"),  # of members
         ("n_body", "?"),
+        ("secure", "?"),  # no better linkage of its detections need be sought
         ("seeded_by", "i1"),
     ],
     align=True,

@@ -66,7 +66,7 @@ class Earlier:
 
     def tentative(self, since_mjd_utc: float) -> np.ndarray:
         """A mask of the recent orbits that a better linkage of their detections might yet replace."""
-        short = self.table["n_obs"] <= self.run.settings.orbit.min_detections + 1
+        short = (self.table["n_obs"] <= self.run.settings.orbit.min_detections + 1) | (self.table["n_nights"] <= 3)
         weak = short | (self.table["significance"] < SECURE_SIGNIFICANCE)
         return (weak & (self.table["last_mjd_utc"] >= since_mjd_utc)).to_numpy(bool)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from thor_stream.astro.compiled import Record, as_int, kernel
 from thor_stream.astro.planets import Planets
-from thor_stream.fitting.members import add_member, holds_exposure, is_enough, remove_member
+from thor_stream.fitting.members import add_member, count_nights, holds_exposure, is_enough, remove_member
 from thor_stream.fitting.outliers import fewest_to_keep, fit
 from thor_stream.fitting.records import ORBIT, FitLimits, Fitter, new_fitter
 from thor_stream.fitting.significance import weigh
@@ -128,6 +128,9 @@ def finish(fitter: Fitter, orbit: Record) -> bool:
         weakest = _weakest(fitter, orbit)
         if weakest.log_odds >= fitter.limits.min_log_odds:
             weigh(fitter, orbit)
+            # Three nights fit many orbits: one night could be another object's that moves alike.
+            tested = count_nights(fitter, orbit) > 3 or orbit.count > 8
+            orbit.secure = tested and orbit.significance >= SECURE_SIGNIFICANCE
             return is_enough(fitter, orbit) and orbit.significance >= fitter.limits.min_significance
         remove_member(fitter, orbit, weakest.row)
     return False
@@ -136,7 +139,7 @@ def finish(fitter: Fitter, orbit: Record) -> bool:
 @kernel
 def claim(fitter: Fitter, orbit: Record, claimed: np.ndarray) -> bool:
     """Mark a secure track's members, so that this task does not find it again from each of them."""
-    if orbit.significance < SECURE_SIGNIFICANCE:
+    if not orbit.secure:
         return False
     for k in range(orbit.count):
         claimed[fitter.members[k].row] |= fitter.members[k].log_odds >= SECURE_LOG_ODDS

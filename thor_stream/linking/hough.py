@@ -229,7 +229,8 @@ def _search_anchor(
     last_third = len(plane.nights) + 2 - rules.min_nights  # the earliest night that leaves enough before it
     for number in range(its_night + 1, last_third):
         night = plane.nights[number]
-        days, noise = point.days - night.days + night.half_days, _SIGMAS * (point.sigma + night.sigma)
+        days = point.days - night.days + night.half_days
+        noise = _SIGMAS * (point.sigma + night.sigma) + test_orbit.slack
         if days > rules.max_days:
             break
         spot = _spot(middle, night, (velocity[0, 1] - vx) * days + noise, (velocity[1, 1] - vy) * days + noise)

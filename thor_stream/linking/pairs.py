@@ -14,7 +14,7 @@ import numpy as np
 from thor_stream.astro.compiled import Record, as_int, kernel
 from thor_stream.astro.constants import DEGREE, GM_SUN
 from thor_stream.astro.vectors import dot, minus, norm, step, vector
-from thor_stream.fitting.correction import WEAK_PRIOR, Prior, correct
+from thor_stream.fitting.correction import Prior, correct
 from thor_stream.fitting.initial import seed_from_ranges
 from thor_stream.fitting.members import add_member, same_exposure
 from thor_stream.fitting.outliers import measure_brightness
@@ -26,12 +26,14 @@ from thor_stream.linking.tracks import BY_PAIR, Basket, Tracks, harvest, has_roo
 
 _SHORT_GAP_DAYS = 0.01  # a shorter gap measures the rate poorly
 _MOST_PRIOR_CHI2 = 14.0  # a retrograde parabolic orbit gives about 9
+_MOST_LEAD_CHI2 = 40.0
+_LOG_RETRY = 2.0  # a lead that failed in one layer is less likely to serve in the next
 _WORK = ("pairs", "pair_trials", "skipped_pairs", "set_aside_pairs")
 _PAIRS, _TRIALS, _SKIPPED, _SET_ASIDE = range(4)
 
 
 class PairSearch(NamedTuple):
-    layers: np.ndarray  # the inverse distance of each, and its sigma
+    layers: np.ndarray  # the inverse distance of each, its sigma, and the log of its weight
     max_rate: float  # radians a day
     most_partners: int  # for each detection
     most_trials: int  # for each pair
@@ -44,7 +46,9 @@ def pair_search(
 ) -> PairSearch:
     """Layers are evenly spaced in the logarithm of distance, but for the farthest: out there little depends on it."""
     inner = np.geomspace(0.25, 1 / nearest_au, round(math.log(4 / nearest_au) / math.log(1.9)) + 1)
-    layers = np.array([((far + near) / 2, (near - far) / 4) for far, near in pairwise([0.004, 0.02, 0.08, *inner])])
+    far, near = np.transpose(list(pairwise([0.004, 0.02, 0.08, *inner])))
+    in_belt = (near > 0.3) & (far < 1.2)
+    layers = np.column_stack([(far + near) / 2, (near - far) / 4, np.where(in_belt, 0.0, -2.0)])
     return PairSearch(
         layers, max_rate_deg_day * DEGREE, most_partners, most_trials, max_days, Gate(3.7, -7.0, 0.03, 0.1)
     )
@@ -140,17 +144,17 @@ def _find_leads(fitter: Fitter, index: SkyIndex, first: int, second: int, search
         for place in range(found):
             lead = scratch.leads[place]
             if lead.tag < 0:
-                lead.tag, lead.log_odds = layer, lead.log_odds - seed.prior_chi2 / 2
+                lead.tag, lead.log_odds = layer, lead.log_odds - seed.prior_chi2 / 2 + search.layers[layer, 2]
                 if scratch.claimed[lead.row] or not (is_fresh or scratch.fresh[lead.row]):
                     lead.log_odds = -math.inf
     return found
 
 
 @kernel
-def _spend(leads: np.ndarray, found: int, row: int) -> None:
+def _discount(leads: np.ndarray, found: int, row: int, log_factor: float) -> None:
     for place in range(found):
         if leads[place].row == row:
-            leads[place].log_odds = -math.inf
+            leads[place].log_odds -= log_factor
 
 
 @kernel
@@ -168,11 +172,14 @@ def _follow_pair(
             break
         scratch.work[_TRIALS] += 1
         lead = scratch.leads[place]
-        _spend(scratch.leads, found, lead.row)
+        lead.log_odds = -math.inf
+        _discount(scratch.leads, found, as_int(lead.row), _LOG_RETRY)
         grower.orbits[0] = scratch.seeds[lead.tag]
         _start_pair(fitter, orbit, first, second)
-        add_member(fitter, orbit, lead.row)
-        if not correct(fitter, orbit, orbit.epoch, WEAK_PRIOR) or orbit.chi2 + orbit.prior_chi2 > 2 * _MOST_PRIOR_CHI2:
+        add_member(fitter, orbit, as_int(lead.row))
+        # Three detections hardly fix the distance, so the layer still holds it, though more loosely.
+        prior = Prior(search.layers[lead.tag, 0], 2 * search.layers[lead.tag, 1], 0.8, 0.8)
+        if not correct(fitter, orbit, orbit.epoch, prior) or orbit.chi2 + orbit.prior_chi2 > _MOST_LEAD_CHI2:
             continue
         measure_brightness(fitter, orbit)
         grow(fitter, grower)
@@ -180,6 +187,8 @@ def _follow_pair(
             put_track(basket, fitter, orbit)
             if claim(fitter, orbit, scratch.claimed):
                 return
+            for k in range(orbit.count):
+                _discount(scratch.leads, found, as_int(fitter.members[k].row), math.inf)
     scratch.work[_SKIPPED] += best_match(scratch.leads, found) >= 0
 
 

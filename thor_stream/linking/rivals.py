@@ -3,7 +3,7 @@
 import numpy as np
 
 from thor_stream.astro.compiled import kernel
-from thor_stream.linking.growth import SECURE_LOG_ODDS, SECURE_SIGNIFICANCE
+from thor_stream.linking.growth import SECURE_LOG_ODDS
 from thor_stream.linking.run import Run
 from thor_stream.linking.sky_index import SkyIndex, without
 from thor_stream.linking.tracks import Tracks, joined, keep_members, owners_of, pick, starts_of
@@ -39,5 +39,5 @@ def settle(run: Run, tracks: Tracks, index: SkyIndex) -> Tracks:
 
 def secure_rows(tracks: Tracks) -> np.ndarray:
     """The members that no later search need question."""
-    secure = tracks.orbits["significance"][owners_of(tracks)] >= SECURE_SIGNIFICANCE
+    secure = tracks.orbits["secure"][owners_of(tracks)]
     return tracks.members["row"][secure & (tracks.members["log_odds"] >= SECURE_LOG_ODDS)]

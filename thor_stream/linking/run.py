@@ -42,7 +42,7 @@ def fit_limits(settings: LinkSettings) -> FitLimits:
 def field_over(observations: np.ndarray, index: SkyIndex, settings: LinkSettings, epochs: np.ndarray) -> Field:
     """`epochs` are those of any orbits that are not fitted to these observations."""
     limits, widest = fit_limits(settings), settings.attribution.max_uncertainty_arcsec * ARCSEC
-    explore = Gate(4.5, math.log(0.5), 0.005, 0.03)
+    explore = Gate(6.0, math.log(0.5), 0.01, 0.03)
     attribute = Gate(float(settings.fit.outlier_sigma), math.log(min(settings.attribution.min_odds, 5)), 0.001, widest)
     return Field(observations, planets_over(observations["mjd_tdb"], epochs), limits, index, explore, attribute)
 

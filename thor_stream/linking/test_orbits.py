@@ -31,6 +31,7 @@ TEST_ORBIT = np.dtype(
         ("bend", "f8", (2, 2)),  # half the acceleration, likewise
         ("twist", "f8", 2),  # the largest sixth of the third derivative
         ("blur", "f8"),  # added to each detection's error
+        ("slack", "f8"),  # how far a vote may lie outside the velocities, in radians
         ("sky_rate", "f8"),  # the fastest that such an object crosses the sky
         ("effort", "f8"),  # the steps that an anchor's votes from one night are worth
         ("most_chance", "f8"),  # a cluster is fitted if chance would give one so straight less often than this
@@ -154,6 +155,6 @@ def given_test_orbits(orbits: pd.DataFrame, epoch: float, settings: TestOrbitSet
     # A track passes if it strays from a straight line by twice the cluster radius within three days, or less.
     radius = settings.cluster_radius_deg * DEGREE
     test_orbits["bend"], test_orbits["twist"] = np.array([-1, 1]) * 2 * radius / 3**2, radius / 7**3
-    test_orbits["blur"], test_orbits["sky_rate"] = radius / 100, 2 * DEGREE
+    test_orbits["blur"], test_orbits["slack"], test_orbits["sky_rate"] = radius / 100, 2 * radius, 2 * DEGREE
     test_orbits["effort"], test_orbits["most_chance"] = math.inf, 0.1
     return test_orbits[np.isfinite(states).all(axis=1)]

@@ -1,0 +1,136 @@
+"""Runs the command line on a benchmark set, and prints its score, wall time and peak memory as one JSON object.
+
+    python benchmarks/linking.py link ztf-window
+    python benchmarks/linking.py link near-earth --population near-earth
+    python benchmarks/linking.py replay ztf-month
+    python benchmarks/linking.py replay ztf-window --full-rerun
+    python benchmarks/linking.py ratio paper-survey
+
+Options that this script does not know go to thor-stream. Kernels are compiled before the clock starts.
+"""
+
+import argparse
+import json
+import os
+import sqlite3
+import subprocess
+import sys
+import tempfile
+import time
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import closing
+from multiprocessing import get_context
+from pathlib import Path
+
+SHARED = Path(__file__).resolve().parents[2] / "shared"
+THOR_STREAM = [sys.executable, "-m", "thor_stream"]
+PAPER_PASSES = 300 * 300
+
+
+def timed(*arguments) -> dict:
+    started = time.perf_counter()
+    child = subprocess.Popen([*THOR_STREAM, *map(str, arguments)], stdout=sys.stderr)
+    _, status, usage = os.wait4(child.pid, 0)
+    if status:
+        sys.exit(f"thor-stream {arguments[0]} failed")
+    cost = {"wall_seconds": time.perf_counter() - started, "cpu_seconds": usage.ru_utime + usage.ru_stime}
+    return {name: round(seconds, 1) for name, seconds in cost.items()} | {"peak_mb": usage.ru_maxrss // 1024}
+
+
+def scored(dataset: Path, linkages: Path) -> dict:
+    return json.loads(subprocess.check_output([sys.executable, SHARED / "tools/score.py", dataset, linkages]))
+
+
+def link(dataset: Path, work: Path, options: list[str]) -> dict:
+    cost = timed("link", dataset / "detections.parquet", "--out", work, *options)
+    run = json.loads((work / "run.json").read_text())
+    stages = {name: round(seconds, 1) for name, seconds in run["seconds"].items()}
+    return scored(dataset, work / "linkages.csv") | cost | {"stage_seconds": stages, "counts": run["counts"]}
+
+
+def replay(dataset: Path, work: Path, options: list[str], tarballs: Path | None) -> dict:
+    if tarballs is None:
+        tarballs = work / "tarballs"
+        subprocess.run([sys.executable, SHARED / "tools/make_tarballs.py", dataset, tarballs], check=True)
+    store = work / "store.sqlite"
+    cost = timed("replay", tarballs, "--store", store, *options)
+    timed("export", "linkages", "--store", store, "--out", work / "linkages.csv")
+    with closing(sqlite3.connect(store)) as database:
+        nights = [
+            json.loads(seconds)["total"] for (seconds,) in database.execute("SELECT seconds FROM runs ORDER BY night")
+        ]
+    quick = {
+        "help_seconds": timed("--help")["wall_seconds"],
+        "status_seconds": timed("status", "--store", store)["wall_seconds"],
+    }
+    return scored(dataset, work / "linkages.csv") | cost | {"night_seconds": [round(s, 1) for s in nights]} | quick
+
+
+def dbscan_seconds(dataset: Path, seed: int, passes: int = 10) -> float:
+    """The mean time of one of the paper's passes, for a circular test orbit at 2.5 au that gathers the whole survey."""
+    import numpy as np
+
+    from thor_stream.ingest.tables import read_detections
+    from thor_stream.linking.dbscan import clusters_at
+    from thor_stream.linking.pool import Pool
+    from thor_stream.linking.test_orbits import TEST_ORBIT
+    from thor_stream.linking.transform import POINT, range_au, transform
+
+    observations = Pool(read_detections(dataset / "detections.parquet").detections, 1).observations
+    middle = observations[len(observations) // 2]
+    centre = observations["direction"].mean(axis=0)
+    centre /= np.linalg.norm(centre)
+    position = middle["observer"] + range_au(tuple(middle["observer"]), tuple(centre), 2.5) * centre
+    test_orbit = np.zeros(1, TEST_ORBIT)[0]
+    test_orbit["epoch"], test_orbit["cell_radius"] = middle["mjd_tdb"], np.pi
+    test_orbit["state"] = [*position, *np.cross([0, 0, 0.0172 / 2.5**1.5], position)]
+    points, rows = np.empty(len(observations), POINT), np.arange(len(observations), dtype=np.int32)
+    points = points[: transform(observations, rows, test_orbit, np.ones(len(rows), bool), points)]
+    seconds = []
+    for vx, vy in np.radians(np.random.default_rng(seed).uniform(-0.1, 0.1, (passes + 1, 2))):
+        started = time.perf_counter()
+        list(clusters_at(points, vx, vy, np.radians(0.005), 5))
+        seconds.append(time.perf_counter() - started)
+    return float(np.mean(seconds[1:]))
+
+
+def ratio(dataset: Path, work: Path, options: list[str]) -> dict:
+    """The whole job against the paper's clustering for one test orbit, and two workers against one."""
+    two, one = (link(dataset, work / str(workers), [*options, "--workers", str(workers)]) for workers in (2, 1))
+    with ProcessPoolExecutor(2, mp_context=get_context("spawn")) as pool:
+        one_pass = sum(pool.map(dbscan_seconds, [dataset] * 2, range(2))) / 2
+    paper_seconds = one_pass * PAPER_PASSES / 2
+    return two | {
+        "one_worker_seconds": one["wall_seconds"],
+        "two_workers_speedup": round(one["wall_seconds"] / two["wall_seconds"], 2),
+        "same_orbits": (work / "1/orbits.csv").read_bytes() == (work / "2/orbits.csv").read_bytes(),
+        "dbscan_pass_seconds": round(one_pass, 2),
+        "paper_clustering_seconds": round(paper_seconds),
+        "times_as_fast": round(paper_seconds / two["wall_seconds"]),
+    }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("job", choices=["link", "replay", "ratio"])
+    parser.add_argument("dataset", help="a folder of ../shared/data")
+    parser.add_argument("--tarballs", type=Path, help="the set's tarballs, if they are already made")
+    parser.add_argument("--full-rerun", action="store_true", help="search the whole window every night")
+    parser.add_argument("--keep", type=Path, help="a new folder in which to leave the output")
+    args, options = parser.parse_known_args()
+    dataset = SHARED / "data" / args.dataset
+    with tempfile.TemporaryDirectory() as scratch:
+        timed("demo")
+        work = args.keep or Path(scratch) / "work"
+        work.mkdir(parents=True)
+        if args.full_rerun:
+            (work / "full.toml").write_text("[search]\nincremental = false\n")
+            options += ["--config", str(work / "full.toml")]
+        if args.job == "replay":
+            print(json.dumps(replay(dataset, work, options, args.tarballs)))
+        else:
+            print(json.dumps({"link": link, "ratio": ratio}[args.job](dataset, work, options)))
+
+
+if __name__ == "__main__":
+    main()

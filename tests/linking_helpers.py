@@ -1,0 +1,79 @@
+"""Ways to drive the linker without a store, and to see what it found."""
+
+import numpy as np
+import pandas as pd
+
+from thor_stream.astro.sites import night_of
+from thor_stream.columns import LINKAGE_COLUMNS, ORBIT_COLUMNS
+from thor_stream.linking.results import History
+from thor_stream.linking.settings import LinkSettings
+from thor_stream.linking.window import link_window
+from thor_stream.service.simulate import Simulation, simulate
+
+
+def link(detections, test_orbits=None, **sections):
+    return link_window(detections, LinkSettings(**sections), test_orbits=test_orbits)
+
+
+def simulate_whole(survey):
+    """A simulation without the objects that drift out of the field, so that every object in it can be found."""
+    simulation = simulate(survey)
+    label = simulation.labels.label
+    seen = label.groupby(label).transform("size")
+    kept = (label == "") | (seen == len(survey.nights) * survey.visits)
+    orbits = simulation.orbits[simulation.orbits.label.isin(label[kept])].reset_index(drop=True)
+    return Simulation(
+        *(table[kept].reset_index(drop=True) for table in (simulation.detections, simulation.labels)), orbits
+    )
+
+
+def groups(linkages):
+    return {frozenset(ids) for _, ids in linkages.groupby("orbit_id").obs_id}
+
+
+def true_groups(simulation):
+    return {frozenset(ids) for label, ids in simulation.labels.groupby("label").obs_id if label}
+
+
+def found_labels(simulation, linkages):
+    labels = linkages.merge(simulation.labels).groupby("orbit_id").label
+    return set(labels.first()[labels.nunique() == 1]) - {""}
+
+
+def nights_of(detections):
+    return night_of(detections.mjd_utc, detections.observatory)
+
+
+class Catalogue:
+    """Keeps the orbits from one run to the next, in memory."""
+
+    def __init__(self, **sections):
+        self.settings = LinkSettings(**sections)
+        self.orbits = pd.DataFrame(columns=[*ORBIT_COLUMNS, "dormant"])
+        self.linkages = pd.DataFrame(columns=LINKAGE_COLUMNS)
+        self.next_id, self.seen = 1, set()
+
+    def run(self, window, **history):
+        pool = window[~window.obs_id.isin(self.linkages.obs_id)]
+        pool = pool.assign(fresh=~pool.obs_id.isin(self.seen))
+        past = History(
+            self.orbits, lambda ids: self.linkages[self.linkages.orbit_id.isin(ids)], self.next_id, **history
+        )
+        result = link_window(pool, self.settings, past)
+        replaced = [*result.orbits.orbit_id, *result.merged, *result.withdrawn]
+        released = set(self.linkages.obs_id) - set(self.linkages.obs_id[~self.linkages.orbit_id.isin(replaced)])
+        self.seen = (self.seen | set(pool.obs_id)) - released
+        self.orbits = self._updated(self.orbits, replaced, result.orbits.assign(dormant=False))
+        self.orbits["dormant"] = self.orbits.dormant.astype(bool) | self.orbits.orbit_id.isin(result.dormant)
+        self.linkages = self._updated(self.linkages, replaced, result.linkages)
+        self.next_id = max([self.next_id, *(result.orbits.orbit_id + 1)])
+        return result
+
+    def replay(self, detections, window_nights=15):
+        nights = nights_of(detections)
+        return [self.run(detections[(nights <= n) & (nights > n - window_nights)]) for n in np.unique(nights)]
+
+    @staticmethod
+    def _updated(table, replaced, new):
+        kept = table[~table.orbit_id.isin(replaced)]
+        return pd.concat([kept, new], ignore_index=True) if len(kept) else new
