@@ -179,7 +179,7 @@ def test_chance_orbits_are_counted_and_have_low_significance():
     noise = simulate_whole(replace(small, populations={}, nights=(0, 1, 5, 7), false_per_deg2=150, sigma_arcsec=0.3))
     detections = pd.concat([lone.detections, noise.detections.assign(obs_id=noise.detections.obs_id + 10**9)])
     result = link(
-        detections, search={"measure_false_links": True}, orbit={"min_significance": -2}, attribution={"min_odds": 1}
+        detections, search={"measure_false_links": True}, orbit={"min_significance": -4}, attribution={"min_odds": 1}
     )
     chance, false = result.counts["chance_orbits"], len(result.orbits)
     assert false >= 10

@@ -28,7 +28,7 @@ _BODIES = (
     (((0, 7),), 5_794_556.4),
     (((0, 8),), 6_836_527.10058),
 )
-SUN, EARTH = 0, 1
+SUN, EARTH, JUPITER = 0, 1, 6  # the other giants follow Jupiter
 BODY_GM = tuple(gm * GM_PER_KM3_S2 for _, gm in _BODIES)
 
 FIRST_MJD, LAST_MJD = -112_000, 287_000  # the years 1552 to 2644, just inside DE440

@@ -11,6 +11,7 @@ from typing import NamedTuple
 from thor_stream.astro.compiled import Record, kernel
 from thor_stream.astro.constants import GM_SUN, LIGHT_SPEED
 from thor_stream.astro.kepler import kepler_state
+from thor_stream.astro.planets import BODY_GM, JUPITER, body_position
 from thor_stream.astro.propagation import carry, sight_line
 from thor_stream.astro.vectors import Vector, cross, dot, minus, norm, put, scale, step, tangent_axes, unit, vector
 from thor_stream.fitting.least_squares import add_equation, clear, log_volume, solve
@@ -19,6 +20,7 @@ from thor_stream.fitting.records import Fitter
 _NEARNESS = 2  # the unknown that is the fractional change in inverse distance
 _NEAREST_AU, _FARTHEST_AU = 5e-5, 1000.0
 _PROMISING_CHI2 = 100.0
+_NOTABLE_PULL = 2e-7  # au/day^2: Jupiter's at 1.2 au, which bends a fortnight's track by a tenth of an arcsecond
 _STILL = (0.0, 0.0, 0.0)
 
 
@@ -186,6 +188,21 @@ def _is_sane(orbit: Record) -> bool:
 
 
 @kernel
+def _needs_planets(fitter: Fitter, orbit: Record) -> bool:
+    if fitter.times[orbit.count - 1] - fitter.times[0] > fitter.limits.n_body_arc_days:
+        return True
+    if orbit.count <= 3:  # they fit any orbit
+        return False
+    for body in range(JUPITER, len(BODY_GM)):
+        away = minus(vector(orbit.bundle[0], 0), body_position(fitter.planets, body, orbit.epoch))
+        if BODY_GM[body] > _NOTABLE_PULL * dot(away, away):
+            return True
+    # Hopeless fits often stray towards Earth, where steps are costly, so only a promising one is followed there.
+    promising = orbit.n_body or orbit.chi2 < _PROMISING_CHI2 * orbit.count
+    return promising and 0 < orbit.nearest < fitter.limits.n_body_distance_au
+
+
+@kernel
 def correct(fitter: Fitter, orbit: Record, near_mjd: float, prior: Prior) -> bool:
     """Fit an orbit to the fitter's members, with its epoch near a given time. Returns whether that converged.
 
@@ -193,10 +210,7 @@ def correct(fitter: Fitter, orbit: Record, near_mjd: float, prior: Prior) -> boo
     """
     algebra, limits = fitter.algebra[0], fitter.limits
     view = _move_epoch(fitter, orbit, near_mjd)
-    long_arc = fitter.times[orbit.count - 1] - fitter.times[0] > limits.n_body_arc_days
-    # Earth matters only to an orbit that nearly fits already, and three observations fit any.
-    near = orbit.count > 3 and 0 < orbit.nearest < limits.n_body_distance_au
-    orbit.n_body = long_arc or (near and (orbit.n_body or orbit.chi2 < _PROMISING_CHI2 * orbit.count))
+    orbit.n_body = _needs_planets(fitter, orbit)
     _lay_out_unknowns(orbit, view, algebra)
     damping, last_change = 1.0, 0.0
     for _ in range(limits.max_iterations):

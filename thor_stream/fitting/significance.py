@@ -15,6 +15,9 @@ from thor_stream.fitting.records import Fitter
 
 _REAL_SHARE = 0.3  # of unlinked detections, those taken to be moving objects
 _USUAL_RATE = 0.25 * DEGREE  # per day
+# A tracklet's object is seldom seen again in just these few exposures and no others. With this allowance, scrambled
+# ZTF nights give about as many orbits of significance zero as the real nights give true ones.
+_SEEN_AGAIN_DECADES = 3.0
 
 
 @kernel
@@ -40,7 +43,8 @@ def _population_density(position: Vector, velocity: Vector, distance: float) -> 
     hot = _normal(out, 0.0, 0.8) * _normal(along, 0.0, 0.8) * _normal(up, 0.0, 0.8)
     belt = _normal(math.log(r), math.log(2.45), 0.2) * min(distance / r, 1.0)
     everywhere = 1 / math.log(100 / 0.02)
-    return (belt * (0.9 * cold + 0.02 * warm) + everywhere * (0.04 * cold + 0.035 * warm + 0.005 * hot)) / circular**3
+    comets = 0.005 * min(r / 5, 1.0) ** 3  # among the many asteroids nearer in, they are a far smaller share
+    return (belt * (0.9 * cold + 0.02 * warm) + everywhere * (0.04 * cold + 0.035 * warm + comets * hot)) / circular**3
 
 
 @kernel
@@ -78,7 +82,7 @@ def _log_tracklet_evidence(fitter: Fitter, orbit: Record, first: int, stop: int)
 def weigh(fitter: Fitter, orbit: Record) -> None:
     """Set the evidence and significance of a fitted orbit.
 
-    The rival to it is the likelier of two: all is chance, or one night's tracklet is real and the rest is chance.
+    Its rival takes each night on its own, as the likelier of two: chance, or a tracklet of some other object.
     """
     log_objects = math.inf
     for k in range(orbit.count):
@@ -86,11 +90,12 @@ def weigh(fitter: Fitter, orbit: Record) -> None:
     density = _population_density(vector(orbit.bundle[0], 0), vector(orbit.bundle[0], 3), orbit.distance)
     log_prior = log_objects + math.log(density * orbit.distance**3 + 1e-300)
     orbit.log_evidence = log_prior + orbit.log_volume + _log_members_odds(fitter, orbit, 0, orbit.count)
-    rival, first = 0.0, 0
+    rival, first, has_tracklet = 0.0, 0, False
     for stop in range(1, orbit.count + 1):
         night = fitter.observations[fitter.members[first].row].night
         if stop == orbit.count or fitter.observations[fitter.members[stop].row].night != night:
             if stop - first > 1:
-                rival = max(rival, log_objects + _log_tracklet_evidence(fitter, orbit, first, stop))
+                rival += max(log_objects + _log_tracklet_evidence(fitter, orbit, first, stop), 0.0)
+                has_tracklet = True
             first = stop
-    orbit.significance = (orbit.log_evidence - rival) / math.log(10)
+    orbit.significance = (orbit.log_evidence - rival) / math.log(10) - has_tracklet * _SEEN_AGAIN_DECADES

@@ -21,7 +21,7 @@ _MOST_ROUNDS = 60
 _ROOM_TO_GROW = 1024
 
 # A track this significant takes its sure members out of the search.
-SECURE_SIGNIFICANCE = 7.0
+SECURE_SIGNIFICANCE = 5.0
 SECURE_LOG_ODDS = math.log(1e3)
 
 

@@ -11,7 +11,7 @@ from thor_stream.linking.run import Run
 from thor_stream.linking.search import search
 from thor_stream.linking.tracks import joined
 
-SIGNIFICANCE_STEPS = range(-2, 7)
+SIGNIFICANCE_STEPS = range(-4, 6)
 
 
 def scrambled(detections: pd.DataFrame, nights: np.ndarray, seed: int) -> pd.DataFrame:

@@ -75,7 +75,7 @@ class FitSettings(Section):
     n_body_arc_days: float = Field(40, ge=0)
     """Fits and predictions that span longer than this include the planets."""
     n_body_distance_au: float = Field(0.15, ge=0)
-    """So do those of an object seen this near."""
+    """So do those of an object seen this near, and of one that is close to a giant planet."""
 
 
 class AttributionSettings(Section):
