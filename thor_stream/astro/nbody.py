@@ -29,7 +29,7 @@ _ERROR_WEIGHTS = np.array([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 33920
 
 _TOLERANCE_AU = 3e-12
 _LONGEST_STEP_DAYS = 32.0
-_SPARE_STEPS, _MOST_STEPS_PER_DAY = 3000, 50  # a pass that grazes Earth takes a few hundred steps
+_SPARE_STEPS, _MOST_STEPS_PER_DAY = 3000, 300  # a pass that grazes Earth takes a few hundred steps
 _FASTEST_APPROACH = 0.05  # au/day: more than a comet meeting Earth head-on
 
 # The scratch array holds a bundle's rate of change at each of the seven stages, then these two bundles.
