@@ -3,14 +3,15 @@ BIN := .venv/bin
 
 .PHONY: demo install test lint test-oorb test-install
 
-demo: install
+demo: .venv/with-broker
 	$(BIN)/thor-stream demo --kafka --store demo.sqlite
 
-install: .venv/installed
+install: .venv/with-dev
 
-.venv/installed: pyproject.toml
+# The environment, with one of the extras.
+.venv/with-%: pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --editable '.[dev]'
+	$(BIN)/pip install --quiet --editable '.[$*]'
 	touch $@
 
 # The first line compiles the kernels once, for both of the test processes.

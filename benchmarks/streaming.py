@@ -26,7 +26,7 @@ import psutil
 
 from thor_stream.astro.ephemeris import sky_positions
 from thor_stream.astro.sites import night_end_mjd_utc
-from thor_stream.columns import STATE_COLUMNS
+from thor_stream.columns import COVARIANCE_COLUMNS, STATE_COLUMNS
 from thor_stream.ingest.consumer import load_consumer
 from thor_stream.ingest.settings import IngestSettings, KafkaSettings
 from thor_stream.ingest.ztf import Decoder, Packet
@@ -34,7 +34,7 @@ from thor_stream.service.broker import local_broker
 from thor_stream.service.publish import Publisher
 from thor_stream.store import counts, detections, ledger, orbits
 from thor_stream.store.backup import back_up
-from thor_stream.store.database import open_store
+from thor_stream.store.database import open_store, own_store
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 WARM_UP = 200
@@ -84,6 +84,17 @@ def next_nights_detections(store, count):
     return pd.DataFrame(place).assign(mag=np.nan, mag_err=0.13, band="r")
 
 
+def top_up_orbits(path, count):
+    """Add mirror images of orbits in the ecliptic, until the store has `count` to attribute against."""
+    with own_store(path, "benchmark") as store, store.transaction():
+        known = orbits.read_orbits(store).query("not dormant")
+        copies = known.iloc[np.arange(max(count - len(known), 0)) % len(known)].copy()
+        flipped = [name for name in (*STATE_COLUMNS, *COVARIANCE_COLUMNS) if name.count("z") == 1]
+        copies[flipped] *= -1
+        copies["orbit_id"] = orbits.next_orbit_id(store) + np.arange(len(copies))
+        orbits.write_orbits(store, copies, ledger.linked_night(store))
+
+
 def wait_until(condition, daemon):
     while not condition():
         if daemon.poll() is not None:
@@ -100,6 +111,7 @@ def warm_daemon(arguments):
         with open_store(arguments.store) as original:
             back_up(original, path)
             packets = full_packets(next_nights_detections(original, WARM_UP + arguments.alerts))
+        top_up_orbits(path, arguments.orbits)
         publisher = Publisher(KafkaSettings(bootstrap_servers=broker.address), partitions=4)
         for data in packets[:WARM_UP]:
             publisher.send("alerts", data)
@@ -199,6 +211,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("benchmark", choices=benchmarks)
     parser.add_argument("--store", type=Path, help="a store with orbits; it is only read")
+    parser.add_argument("--orbits", type=int, default=35_000, help="the copy of the store is topped up to this many")
     parser.add_argument("--alerts", type=int, default=26_000, help="each takes about 200 kB of memory")
     parser.add_argument("--rate", type=float, default=1300, help="alerts a second, for latency")
     arguments = parser.parse_args()

@@ -56,7 +56,7 @@ def _connect(address: str) -> Any:
     try:
         from distributed import Client
     except ImportError:
-        raise ThorStreamError("--scheduler needs Dask. Install it with: pip install 'thor-stream[dask]'") from None
+        raise ThorStreamError("--scheduler needs Dask. In the checkout, run: pip install '.[dask]'") from None
     try:
         return Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:

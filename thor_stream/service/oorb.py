@@ -31,7 +31,7 @@ _EPHEMERIS_COLUMNS = (
     *("distance_au", "sun_distance_au", "phase_deg", "elongation_deg", "v_mag"),
     *("sigma_major_arcsec", "sigma_minor_arcsec", "position_angle_deg"),
 )
-_INSTALL = "Install it with `pip install 'thor-stream[oorb]'`, best in an environment of its own: it needs numpy < 2."
+_INSTALL = "Run `pip install '.[oorb]'` in the checkout, best in an environment of its own: it needs numpy < 2."
 
 
 class OpenOrb:
