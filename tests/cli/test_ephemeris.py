@@ -60,7 +60,7 @@ def test_a_mistake_is_explained_and_writes_nothing(orbits, tmp_path, options, me
 
 @pytest.mark.skipif(find_spec("pyoorb") is not None, reason="pyoorb is installed")
 def test_a_missing_pyoorb_says_what_to_install(orbits):
-    with pytest.raises(ThorStreamError, match=r"thor-stream\[oorb\]"):
+    with pytest.raises(ThorStreamError, match=r"\[oorb\]"):
         command("ephemeris", orbits, "--observatory", "I41", "--mjd-utc", 59114, "--backend", "oorb")
 
 

@@ -17,11 +17,11 @@ SURVEY = Survey(populations={"main-belt": 25}, nights=(0, 2, 3, 6, 8, 11, 13), w
 ASTEROID = keplerian_to_states(2.6, 0.15, 9, 100, 230, 15)[0]
 
 
-def observed(mjd_utc, first_id=0, state=ASTEROID):
+def observed(mjd_utc, first_id=0, state=ASTEROID, site="I41"):
     times = np.asarray(mjd_utc, float)
-    ra_deg, dec_deg = sky_positions(np.tile(state, (len(times), 1)), 59100.0, times, "I41")
+    ra_deg, dec_deg = sky_positions(np.tile(state, (len(times), 1)), 59100.0, times, site)
     noise = np.random.default_rng(first_id).normal(0, 0.1 / 3600, (2, len(times)))
-    columns = {"sigma_ra_arcsec": 0.1, "sigma_dec_arcsec": 0.1, "observatory": "I41", "mag": np.nan, "mag_err": np.nan}
+    columns = {"sigma_ra_arcsec": 0.1, "sigma_dec_arcsec": 0.1, "observatory": site, "mag": np.nan, "mag_err": np.nan}
     positions = {"mjd_utc": times, "ra_deg": ra_deg + noise[0], "dec_deg": dec_deg + noise[1]}
     return pd.DataFrame({"obs_id": first_id + np.arange(len(times)), **positions, **columns, "band": ""})
 
@@ -101,6 +101,13 @@ def test_two_objects_on_like_orbits_are_not_merged():
     twin = keplerian_to_states(2.6, 0.15, 9, 100, 230, 15.001)[0]
     result = link(pd.concat([observed(pairs_on(0, 2, 5, 9)), observed(pairs_on(0, 2, 5, 9), 100, twin)]))
     assert groups(result.linkages) == {frozenset(range(8)), frozenset(range(100, 108))}
+
+
+def test_sites_that_observe_at_one_instant_on_different_nights_are_linked():
+    times = 59100.55 + np.array([0, 2, 4, 7, 9])
+    both = pd.concat([observed(times, site="F51"), observed(times, 10, site="Q55")])
+    assert (nights_of(both[:5]) != nights_of(both[5:])).all()
+    assert groups(link(both).linkages) == {frozenset(both.obs_id)}
 
 
 class Shelf:

@@ -58,13 +58,19 @@ def _keep_in_reach(points: np.ndarray, test_orbit: Record) -> tuple[int, Bounds]
 
 
 @kernel
+def _cell_number(cells: float, count: int) -> int:
+    """Always a cell of the grid, even for the NaN that two sites give by observing at the same instant."""
+    return int(min(cells, count - 1.0)) if cells > 0 else 0
+
+
+@kernel
 def column_of(plane: Plane, x: float) -> int:
-    return int(min(max((x - plane.west) * plane.cells_per_radian, 0.0), plane.columns - 1.0))
+    return _cell_number((x - plane.west) * plane.cells_per_radian, plane.columns)
 
 
 @kernel
 def row_of(plane: Plane, y: float) -> int:
-    return int(min(max((y - plane.south) * plane.cells_per_radian, 0.0), plane.rows - 1.0))
+    return _cell_number((y - plane.south) * plane.cells_per_radian, plane.rows)
 
 
 @kernel
