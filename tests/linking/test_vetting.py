@@ -8,6 +8,7 @@ from thor_stream.linking.vetting_settings import VettingSettings
 MINUTE = 1 / 1440
 GOOD = {"orbit_id": 7, "a_au": 2.7, "e": 0.1, "i_deg": 5.0, "q_au": 2.43, "sigma_q_au": 0.01, "sigma_e": 0.01}
 GOOD |= {"n_obs": 5, "n_nights": 5, "arc_days": 8.0, "significance": 20.0, "mag_scatter": 0.2}
+GOOD |= {"mjd_tdb": 59104.0, "x": 2.7, "y": 0.0, "z": 0.0}
 
 
 def track(days=(0, 2, 4, 6, 8), rate_deg_day=0.2):
@@ -31,6 +32,8 @@ def verdict(linkages=None, detections=None, settings=None, **changes):
         ({"significance": 3.9}, "C", "could be chance"),
         ({"significance": np.nan}, "C", "could be chance"),
         ({"mag_scatter": 1.2}, "C", "brightness scatters by 1.20"),
+        # Neptune was then 29.93 au from the Sun, at longitude 349.3 and latitude -1.1 degrees.
+        ({"x": 29.4, "y": -5.5, "z": -0.5}, "C", "may be a moon of Neptune"),
         ({"designation": "2008 SO196"}, "K", "2008 SO196"),
     ],
 )

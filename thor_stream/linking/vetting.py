@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import cKDTree
 
+from thor_stream.astro.planets import JUPITER, SUN, barycentric_states
 from thor_stream.linking.vetting_settings import VettingSettings
 
 VETTING_COLUMNS = (
@@ -19,6 +20,7 @@ VETTING_COLUMNS = (
 )
 
 NEAR_EARTH_Q_AU = 1.3
+_HILL_RADIUS_AU = {"Jupiter": 0.35, "Saturn": 0.44, "Uranus": 0.47, "Neptune": 0.77}
 _ROUNDING_DAYS = 1e-7  # so that visits exactly 30 minutes apart are not thinned at the whim of the last digit
 _ANOTHER_NIGHT_DAYS = 0.5
 _NEIGHBOURS = 32  # enough to see past one night's visits, and it bounds the work in a crowded spot
@@ -141,7 +143,7 @@ def _failures(
 ) -> list[Finding]:
     significance, scatter = orbits["significance"].to_numpy(dtype=float), orbits["mag_scatter"].to_numpy(dtype=float)
     least, minutes = settings.min_separated_detections, settings.separation_minutes
-    too_few = n_separated < least
+    too_few, host = n_separated < least, _giant_planet_at(orbits)
     return [
         (too_few, lambda row: f"only {n_separated[row]} detections {minutes:g} minutes apart (needs {least})"),
         (
@@ -156,7 +158,18 @@ def _failures(
             scatter > settings.max_mag_scatter,
             lambda row: f"brightness scatters by {scatter[row]:.2f} mag (at most {settings.max_mag_scatter:g})",
         ),
+        (host != "", lambda row: f"may be a moon of {host[row]}"),
     ]
+
+
+def _giant_planet_at(orbits: pd.DataFrame) -> np.ndarray:
+    """The planet within whose Hill sphere each orbit lies at its epoch, or "". Surveys do not name moons."""
+    epochs, which = np.unique(orbits["mjd_tdb"].to_numpy(dtype=float), return_inverse=True)
+    position = orbits[["x", "y", "z"]].to_numpy(dtype=float) + barycentric_states(SUN, epochs)[which, :3]
+    host = np.full(len(orbits), "", dtype=object)
+    for body, (name, radius_au) in enumerate(_HILL_RADIUS_AU.items(), JUPITER):
+        host[np.linalg.norm(position - barycentric_states(body, epochs)[which, :3], axis=1) < radius_au] = name
+    return host
 
 
 def _caveats(orbits: pd.DataFrame, n_stationary: np.ndarray, settings: VettingSettings) -> list[Finding]:
