@@ -17,6 +17,7 @@ from thor_stream.astro.vectors import dot, minus, norm, step, vector
 from thor_stream.fitting.correction import Prior, correct
 from thor_stream.fitting.initial import seed_from_ranges
 from thor_stream.fitting.members import add_member, same_exposure
+from thor_stream.fitting.odds import log_brightness_odds
 from thor_stream.fitting.outliers import measure_brightness
 from thor_stream.fitting.records import ORBIT, Fitter
 from thor_stream.linking.growth import Field, Grower, claim, finish, grow, new_bench
@@ -28,6 +29,7 @@ _SHORT_GAP_DAYS = 0.01  # a shorter gap measures the rate poorly
 _MOST_PRIOR_CHI2 = 14.0  # a retrograde parabolic orbit gives about 9
 _MOST_LEAD_CHI2 = 40.0
 _LOG_RETRY = 2.0  # a lead that failed in one layer is less likely to serve in the next
+_MOST_DOUBT = 30.0
 _WORK = ("pairs", "pair_trials", "skipped_pairs", "set_aside_pairs")
 _PAIRS, _TRIALS, _SKIPPED, _SET_ASIDE = range(4)
 
@@ -39,6 +41,7 @@ class PairSearch(NamedTuple):
     most_trials: int  # for each pair
     max_days: float  # from a pair to its leads
     gate: Gate
+    full_effort_chance: float = math.inf  # a pair that chance gives more often than this gets less work
 
 
 def pair_search(
@@ -158,11 +161,25 @@ def _discount(leads: np.ndarray, found: int, row: int, log_factor: float) -> Non
 
 
 @kernel
+def _scaled_to_pair(search: PairSearch, a: Record, b: Record) -> PairSearch:
+    """The search cut down for a doubtful pair. At high rates nearly every detection has some partner by chance."""
+    offset = minus(vector(a.direction, 0), vector(b.direction, 0))
+    chance = math.exp(b.log_density - log_brightness_odds(b, a.v_mag)) * math.pi * dot(offset, offset)
+    doubt, gate = max(chance / search.full_effort_chance, 1.0), search.gate
+    stricter = Gate(gate.sigmas, gate.min_log_odds + 2 * math.log(doubt), gate.slack, gate.widest)
+    trials = int(search.most_trials / doubt) if doubt < _MOST_DOUBT else 0
+    return PairSearch(search.layers, search.max_rate, search.most_partners, trials, search.max_days, stricter, math.inf)
+
+
+@kernel
 def _follow_pair(
     fitter: Fitter, grower: Grower, first: int, second: int, search: PairSearch, scratch: _Scratch, basket: Basket
 ) -> None:
     """Grow an orbit from each lead, the likeliest first, until one is secure."""
-    orbit = grower.orbits[0]
+    orbit, search = grower.orbits[0], _scaled_to_pair(search, fitter.observations[first], fitter.observations[second])
+    if search.most_trials == 0:
+        scratch.work[_SKIPPED] += 1
+        return
     found = _find_leads(fitter, grower.sky, first, second, search, scratch)
     for _ in range(search.most_trials):
         place = best_match(scratch.leads, found)

@@ -46,7 +46,8 @@ def plan_passes(settings: LinkSettings, test_orbits: pd.DataFrame | None, epoch:
         yield Pass("wide_pairs", pair_search(0.15, 2.0, 6, math.ceil(16 * search.effort), days))
         yield Pass("wide_hough", ThorSearch(WIDE, singles, settings))
     if search.population == "near-earth":
-        yield Pass("near_earth_pairs", pair_search(0.01, 12.0, 12, math.ceil(60 * search.effort), days))
+        fast = pair_search(0.01, 12.0, 12, math.ceil(60 * search.effort), days)
+        yield Pass("near_earth_pairs", fast._replace(full_effort_chance=0.02 * search.effort))
         yield Pass("near_earth_hough", ThorSearch(NEAR_EARTH, singles, settings))
 
 
