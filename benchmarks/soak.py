@@ -10,9 +10,9 @@ from pathlib import Path
 
 import psutil
 
+from thor_stream.astro.dates import date_of
 from thor_stream.ingest.packet_writer import packets
 from thor_stream.ingest.settings import KafkaSettings
-from thor_stream.ingest.sources import date_of
 from thor_stream.service.broker import local_broker
 from thor_stream.service.publish import Publisher
 from thor_stream.service.simulate import Survey, simulate

@@ -42,6 +42,11 @@ def observer_states(observatory: ArrayLike, mjd_utc: ArrayLike) -> np.ndarray:
     return locate_observers(observatory, mjd_utc).states
 
 
+def earth_states(mjd_tdb: np.ndarray) -> np.ndarray:
+    """Of the geocentre, at times that are already in TDB."""
+    return barycentric_states(EARTH, mjd_tdb) - barycentric_states(SUN, mjd_tdb)
+
+
 def _geocentric_states(code: str, mjd_utc: np.ndarray) -> np.ndarray:
     """Polar motion, and precession within a day, move a site by metres and are left out."""
     place = site(code)

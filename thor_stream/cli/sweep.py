@@ -7,6 +7,7 @@ from typing import Annotated
 
 import typer
 
+from thor_stream.astro.dates import mjd_of
 from thor_stream.cli import options, table_options
 from thor_stream.cli.console import progress_display
 from thor_stream.cli.status import describe
@@ -84,6 +85,6 @@ def _night(option: str, text: str | None, default: float) -> float:
     if text.isdecimal() and len(text) == 5:
         return int(text)
     try:
-        return (date.fromisoformat(text) - date(1858, 11, 17)).days
+        return mjd_of(date.fromisoformat(text))
     except ValueError:
         raise InputError(f"{option} {text} is not a date. Write it as 2020-09-15, or as a whole MJD.") from None

@@ -5,12 +5,13 @@ import string
 from datetime import date
 from functools import lru_cache
 
+from thor_stream.astro.dates import mjd_of
+
 _BASE_62 = string.digits + string.ascii_uppercase + string.ascii_lowercase
 _LETTERS = "ABCDEFGHJKLMNOPQRSTUVWXYZ"  # no I
 _SURVEYS = {"PLS": "P-L", "T1S": "T-1", "T2S": "T-2", "T3S": "T-3"}
 _FIRST_TILDE_NUMBER = 620_000
 _FIRST_EXTENDED_ORDER = 15_500  # counted from 0: cycle 620, letter A
-_MJD_ZERO = date(1858, 11, 17).toordinal()
 
 _NUMBER = re.compile(r"[0-9A-Za-z][0-9]{4}")
 _TILDE_NUMBER = re.compile(r"~[0-9A-Za-z]{4}")
@@ -47,7 +48,7 @@ def unpack_date(packed: str) -> float:
 
 def mjd_of_date(year: int, month: int, day: float) -> float:
     try:
-        return date(year, month, int(day)).toordinal() - _MJD_ZERO + day % 1.0
+        return mjd_of(date(year, month, int(day))) + day % 1.0
     except (ValueError, OverflowError):
         raise ValueError(f"{year}-{month}-{day:g} is not a date") from None
 

@@ -12,8 +12,9 @@ from typing import Any
 import pandas as pd
 from fastavro.write import Writer
 
-from thor_stream.ingest.sources import date_of
-from thor_stream.ingest.ztf import JD_OF_MJD_ZERO, SECONDS_PER_DAY
+from thor_stream.astro.constants import MJD_ZERO_JD
+from thor_stream.astro.dates import date_of
+from thor_stream.ingest.ztf import SECONDS_PER_DAY
 
 _EXPOSURE_SECONDS = 30.0
 _FILTER_IDS = {"g": 1, "r": 2, "i": 3}
@@ -46,7 +47,7 @@ def alert_of(detection: Mapping[Any, Any]) -> dict[str, Any]:
     known = isinstance(name, str) and bool(name)
     candidate = {
         "candid": detection["obs_id"],
-        "jd": detection["mjd_utc"] - _EXPOSURE_SECONDS / 2 / SECONDS_PER_DAY + JD_OF_MJD_ZERO,
+        "jd": detection["mjd_utc"] - _EXPOSURE_SECONDS / 2 / SECONDS_PER_DAY + MJD_ZERO_JD,
         "exptime": _EXPOSURE_SECONDS,
         "ra": detection["ra_deg"],
         "dec": detection["dec_deg"],

@@ -6,9 +6,10 @@ import os
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from datetime import date, datetime
+from datetime import datetime
 from pathlib import Path
 
+from thor_stream.astro.dates import mjd_of
 from thor_stream.errors import InputError
 from thor_stream.ingest.avro import MAGIC
 from thor_stream.ingest.tarballs import KEPT_OF_OVERSIZE_BYTES, DamagedFileError, members
@@ -18,16 +19,7 @@ log = logging.getLogger(__name__)
 
 TARBALL_SUFFIXES = (".tar", ".tar.gz", ".tgz", ".tar.bz2", ".tar.xz")
 
-_MJD_ZERO = date(1858, 11, 17)
 _TABLE_SUFFIXES = (".csv", ".tsv", ".parquet", ".fits", ".ecsv", ".psv", ".csv.gz")
-
-
-def date_of(mjd: int) -> date:
-    return date.fromordinal(_MJD_ZERO.toordinal() + mjd)
-
-
-def mjd_of(day: date) -> int:
-    return (day - _MJD_ZERO).days
 
 
 def mjd_in_name(name: str) -> int | None:

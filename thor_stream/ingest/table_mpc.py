@@ -9,6 +9,7 @@ from xml.etree import ElementTree
 
 import pandas as pd
 
+from thor_stream.astro.dates import mjd_of
 from thor_stream.errors import InputError
 from thor_stream.ingest.table_reading import Reading
 from thor_stream.ingest.table_values import TEXT
@@ -18,7 +19,6 @@ _RECORD = re.compile(r".{15}(\d{4}) (\d\d) (\d\d)(\.\d+) *\d\d \d\d")
 _HEADER_LINE = re.compile(r"(COD|CON|OBS|MEA|TEL|NET|BND|COM|NUM|ACK|AC2)\b|\s*#|[\s\x1a]*$")
 _OBS80_NAMES = ["mjd_utc", "ra", "dec", "mag", "band", "stn"]
 _XML_NAMES = ["obsSubID", "obsTime", "ra", "dec", "rmsRA", "rmsDec", "mag", "rmsMag", "band", "stn"]
-_ORDINAL_OF_MJD_ZERO = date(1858, 11, 17).toordinal()
 
 # Column 15 of records that are not J2000 positions from a fixed site.
 _UNUSABLE = {"S": "from a spacecraft", "V": "from a roving observer", "R": "by radar", "O": "as an offset"}
@@ -50,7 +50,7 @@ def _obs80_rows(path: Path, reading: Reading) -> Rows:
                 reading.fault(number, "not an 80-column record, with the date in column 16 and the site in 78 to 80.")
             else:
                 try:
-                    day = date(*map(int, record.groups()[:3])).toordinal() - _ORDINAL_OF_MJD_ZERO
+                    day = mjd_of(date(*map(int, record.groups()[:3])))
                 except ValueError:
                     reading.fault(number, f"{line[15:25]} is not a date. Write the year, month and day.")
                     continue

@@ -8,12 +8,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pandas.api import types
 
+from thor_stream.astro.constants import MJD_ZERO_JD
 from thor_stream.errors import InputError
 from thor_stream.ingest.table_reading import Reading
 from thor_stream.ingest.text import UNDECODED
 
 TEXT = "string[pyarrow]"
-JD_OF_MJD_ZERO = 2400000.5
 FIRST_MJD, LAST_MJD = 15020, 124593  # the years 1900 and 2200
 
 _BLANKS = ["", "nan", "null", "none", "na", "n/a", "#n/a", "<na>", "-", "--", "\u2013", "\u2014", "\\n"]
@@ -137,8 +137,8 @@ def mjd(cells: pd.Series, reading: Reading) -> tuple[np.ndarray, str, bool]:
         if cells.dtype == np.float32:
             raise InputError(f"{reading.header}: {cells.name} is a 32-bit float, minutes coarse. Export it in 64 bits.")
         values, unread = _parse_numbers(cells, reading)
-        is_jd = values > JD_OF_MJD_ZERO
-        values[is_jd] -= JD_OF_MJD_ZERO
+        is_jd = values > MJD_ZERO_JD
+        values[is_jd] -= MJD_ZERO_JD
         form, zoned = "JD" if is_jd.any() else "MJD", False
         if unread.any():
             values[unread], zoned = _from_iso(cells[unread], reading)

@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from thor_stream.astro.constants import MJD_ZERO_JD
 from thor_stream.columns import DETECTION_COLUMNS
 from thor_stream.ingest.avro import ContainerReader
 from thor_stream.ingest.avro_codecs import PacketError
 from thor_stream.ingest.consumer import Consumer
 from thor_stream.ingest.settings import IngestSettings
 
-JD_OF_MJD_ZERO = 2400000.5
 MJD_OF_UNIX_EPOCH = 40587
 SECONDS_PER_DAY = 86400.0
 WHOLE_PACKET = -1
@@ -115,7 +115,7 @@ class Decoder:
 
     def _mid_exposure(self, candidate: dict[str, Any], latest_mjd_utc: float) -> float:
         jd = _number(candidate, "jd")
-        mjd_utc = jd - JD_OF_MJD_ZERO
+        mjd_utc = jd - MJD_ZERO_JD
         if self._consumer.exposure.jd_is_start:
             seconds = _number(candidate, "exptime")
             if not 0 < seconds <= _LONGEST_EXPOSURE_SECONDS:

@@ -10,7 +10,7 @@ from thor_stream.astro.compiled import kernel
 from thor_stream.astro.constants import ARCSEC, EARTH_RADIUS
 from thor_stream.astro.ephemeris import sight_lines
 from thor_stream.astro.frames import normalized
-from thor_stream.astro.planets import EARTH, SUN, barycentric_states
+from thor_stream.astro.observers import earth_states
 from thor_stream.astro.propagation import propagate_bundles
 from thor_stream.linking.earlier import to_records
 from thor_stream.linking.matching import Gate, log_odds_of
@@ -47,7 +47,7 @@ class _Slot:
         for model in (False, True):
             chosen = orbits[n_body == model]
             self.bundles[n_body == model] = propagate_bundles(chosen["bundle"], chosen["epoch"], [mjd_tdb], model)[:, 0]
-        earth = barycentric_states(EARTH, np.array([mjd_tdb])) - barycentric_states(SUN, np.array([mjd_tdb]))
+        earth = earth_states(np.array([mjd_tdb]))
         lines = sight_lines(self.bundles[:, 0], np.repeat(earth, len(orbits), axis=0))
         distance, sky = np.linalg.norm(lines, axis=1), normalized(lines)
         sigma = np.linalg.norm(np.cross(self.bundles[:, 1:, :3], sky[:, None]), axis=(1, 2)) / distance

@@ -11,6 +11,7 @@ from thor_stream.linking.matching import find_matches, sweep_of
 from thor_stream.linking.pool import in_standard_order
 from thor_stream.linking.results import History
 from thor_stream.linking.run import Run
+from thor_stream.linking.runner import batches_of
 from thor_stream.linking.tracks import Tracks, joined, owners_of
 
 _HEIR_SHARE = 0.6  # a track that holds this much of an earlier orbit is that orbit
@@ -60,7 +61,7 @@ class Earlier:
         fresh = np.flatnonzero(self.run.pool.fresh)
         if len(fresh) and len(active):
             field = self.run.field(self.run.index(fresh), self.records["epoch"])
-            batches = [self.records[active[first : first + _BATCH]] for first in range(0, len(active), _BATCH)]
+            batches = batches_of(self.records[active], _BATCH)
             masks[:, active] = np.hstack(self.run.map(look_ahead, field, batches))
         return masks[0], masks[1]
 

@@ -8,7 +8,7 @@ from thor_stream.astro.compiled import as_int, kernel
 from thor_stream.astro.constants import ARCSEC
 from thor_stream.astro.ephemeris import sight_lines
 from thor_stream.astro.frames import normalized
-from thor_stream.astro.planets import EARTH, SUN, barycentric_states
+from thor_stream.astro.observers import earth_states
 from thor_stream.astro.propagation import propagate_bundles
 from thor_stream.fitting.members import add_member, holds_exposure
 from thor_stream.fitting.outliers import fit
@@ -18,6 +18,7 @@ from thor_stream.linking.growth import Field, Grower, finish, new_bench
 from thor_stream.linking.matching import Gate, find_matches
 from thor_stream.linking.rivals import settle
 from thor_stream.linking.run import Run, field_over
+from thor_stream.linking.runner import batches_of
 from thor_stream.linking.sky_index import SkyIndex, index_sky
 from thor_stream.linking.tracks import Basket, Tracks, harvest, in_batches, joined, pick, put_track
 
@@ -28,13 +29,9 @@ _MOST_PARTNERS = 64
 _BATCH = 2000
 
 
-def _earth_states(mjd_tdb: np.ndarray) -> np.ndarray:
-    return barycentric_states(EARTH, mjd_tdb) - barycentric_states(SUN, mjd_tdb)
-
-
 def _as_observations(orbits: np.ndarray) -> np.ndarray:
     """Each orbit as one detection at its own epoch, where its place on the sky is well known."""
-    observations, earth = np.zeros(len(orbits), OBSERVATION), _earth_states(orbits["epoch"])
+    observations, earth = np.zeros(len(orbits), OBSERVATION), earth_states(orbits["epoch"])
     direction = normalized(sight_lines(orbits["bundle"][:, 0], earth))
     observations["mjd_tdb"], observations["night"] = orbits["epoch"], np.floor(orbits["epoch"])
     observations["direction"], observations["observer"] = direction, earth[:, :3]
@@ -77,12 +74,11 @@ def _likely_pairs(run: Run, orbits: np.ndarray, seekers: np.ndarray, targets: np
     field = field_over(observations, index, run.settings, orbits["epoch"][seekers])
     # An orbit that was fitted without the planets is too uncertain to need them.
     field = field._replace(attribute=_GATE, limits=field.limits._replace(n_body_arc_days=math.inf))
-    batches = [orbits[seekers[first : first + _BATCH]] for first in range(0, len(seekers), _BATCH)]
-    partners = np.vstack(run.map(find_partners, field, batches))
+    partners = np.vstack(run.map(find_partners, field, batches_of(orbits[seekers], _BATCH)))
     pairs = np.column_stack([seekers[np.nonzero(partners >= 0)[0]], targets[partners[partners >= 0]]])
     pairs = pairs[pairs[:, 0] != pairs[:, 1]]
     seeker, target = orbits[pairs[:, 0]], orbits[pairs[:, 1]]
-    earth = _earth_states(target["epoch"])
+    earth = earth_states(target["epoch"])
     carried = propagate_bundles(seeker["bundle"], seeker["epoch"], target["epoch"][:, None], n_body=False)[:, 0]
     (rate, sigma), (its_rate, its_sigma) = _sky_motion(carried, earth), _sky_motion(target["bundle"], earth)
     allowed = 4 * (sigma + its_sigma) + 0.01 * np.linalg.norm(its_rate, axis=1) + 5 * ARCSEC

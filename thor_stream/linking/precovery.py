@@ -17,6 +17,7 @@ from thor_stream.linking.pool import in_standard_order
 from thor_stream.linking.results import Archive
 from thor_stream.linking.rivals import settle
 from thor_stream.linking.run import Run, field_over
+from thor_stream.linking.runner import batches_of
 from thor_stream.linking.sky_index import SkyIndex, index_sky
 from thor_stream.linking.tracks import Tracks, joined, owners_of, pick
 
@@ -77,7 +78,7 @@ def precover(run: Run, tracks: Tracks, seeking: np.ndarray, archive: Archive) ->
         if len(seekers.orbits) == 0:
             break
         field = field_over(moments, nights, run.settings, seekers.orbits["epoch"])
-        batches = [seekers.orbits[first : first + _BATCH] for first in range(0, len(seekers.orbits), _BATCH)]
+        batches = batches_of(seekers.orbits, _BATCH)
         found = archive.near(pd.concat(run.map(aim, field, batches), ignore_index=True))
         found = found[~found["obs_id"].isin(run.pool.detections["obs_id"])]
         archived = np.concatenate([archived, run.pool.add(in_standard_order(found).assign(linked_by="precovery"))])

@@ -31,5 +31,10 @@ class Threads:
             yield from pool.map(lambda task: function(shared, task), tasks)
 
 
+def batches_of(rows: Any, size: int) -> list:
+    """An array's rows, cut into tasks."""
+    return [rows[first : first + size] for first in range(0, len(rows), size)]
+
+
 def available_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import cKDTree
 
+from thor_stream.astro.frames import directions
 from thor_stream.astro.planets import JUPITER, SUN, barycentric_states
 from thor_stream.linking.vetting_settings import VettingSettings
 
@@ -98,8 +99,7 @@ def _close_pairs(these: pd.DataFrame, those: pd.DataFrame, radius_arcsec: float)
 
 
 def unit_vectors(table: pd.DataFrame) -> np.ndarray:
-    ra, dec = np.radians(table["ra_deg"].to_numpy(dtype=float)), np.radians(table["dec_deg"].to_numpy(dtype=float))
-    return np.column_stack([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)])
+    return directions(table["ra_deg"].to_numpy(dtype=float), table["dec_deg"].to_numpy(dtype=float))
 
 
 def _count(members: pd.DataFrame, n_orbits: int) -> np.ndarray:

@@ -2,14 +2,13 @@
 
 import unicodedata
 from collections.abc import Iterator
-from datetime import date, timedelta
 
 import pandas as pd
 
+from thor_stream.astro.dates import date_of
 from thor_stream.errors import InputError
 from thor_stream.output.ades import Sender, mpc_bands
 
-_MJD_ZERO = date(1858, 11, 17)
 _MODES = {"CCD": "C", "CMO": "B", "VID": "n", "PHO": "P"}
 _CATALOGS = {"Gaia1": "Gaia-DR1", "Gaia2": "Gaia-DR2", "Gaia3": "Gaia-DR3", "Gaia3E": "Gaia-EDR3"}
 
@@ -48,7 +47,7 @@ def _ascii(line: str) -> str:
 
 def _date(mjd_utc: float) -> str:
     day, millionths = divmod(round(mjd_utc * 1_000_000), 1_000_000)
-    return f"{_MJD_ZERO + timedelta(days=day):%Y %m %d}.{millionths:06d}"
+    return f"{date_of(day):%Y %m %d}.{millionths:06d}"
 
 
 def right_ascension(ra_deg: float) -> str:

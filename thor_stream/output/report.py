@@ -3,13 +3,13 @@
 import json
 from collections import Counter, defaultdict
 from collections.abc import Mapping
-from datetime import date, timedelta
 from pathlib import Path
 from typing import Any
 
 import jinja2
 import pandas as pd
 
+from thor_stream.astro.dates import date_of
 from thor_stream.ingest.consumer import Consumer
 from thor_stream.linking.vetting_settings import VettingSettings
 from thor_stream.output import report_plots
@@ -55,10 +55,6 @@ def write_report(store_path: Path | str, folder: Path | str, settings: VettingSe
     with atomic_file(folder / "index.html") as file:
         file.write(page.encode(errors="replace"))
     return folder / "index.html"
-
-
-def date_of(night: int) -> date:
-    return date(1858, 11, 17) + timedelta(days=int(night))
 
 
 def _template() -> jinja2.Template:

@@ -6,13 +6,13 @@ from collections import deque
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 
+from thor_stream.astro.dates import mjd_of
 from thor_stream.errors import InputError, ThorStreamError
 from thor_stream.ingest.consumer import Consumer
 from thor_stream.ingest.kafka import StreamState
 from thor_stream.ingest.kafka_client import Clients, check_topic
 from thor_stream.ingest.kafka_partition import Position
 from thor_stream.ingest.kafka_topics import TopicPlan
-from thor_stream.ingest.sources import mjd_of
 from thor_stream.service.arrivals import Arrivals
 from thor_stream.service.feed import Delivery, Feed
 from thor_stream.service.intake import Intake, Tally, warn_if_too_old

@@ -8,9 +8,9 @@ from functools import partial
 
 import pandas as pd
 
+from thor_stream.astro.dates import date_of
 from thor_stream.astro.sites import night_of
 from thor_stream.columns import DETECTION_COLUMNS, LINKAGE_COLUMNS, ORBIT_COLUMNS
-from thor_stream.ingest.sources import date_of
 from thor_stream.linking.pool import exposure_density
 from thor_stream.linking.results import Archive, History, LinkResult, Progress
 from thor_stream.linking.runner import Runner

@@ -10,8 +10,8 @@ from pathlib import Path
 
 from apscheduler.schedulers.background import BackgroundScheduler
 
+from thor_stream.astro.dates import date_of
 from thor_stream.errors import ThorStreamError
-from thor_stream.ingest.sources import date_of
 from thor_stream.linking.runner import Threads
 from thor_stream.service.night import (
     NightResult,

@@ -1,8 +1,9 @@
 """A store's counts and health. It imports nothing heavy, so that the answer is quick."""
 
-from datetime import UTC, date, datetime, timedelta
+from datetime import UTC, datetime
 from typing import Any
 
+from thor_stream.astro.dates import date_of
 from thor_stream.store import audit, counts, ledger, migrations, outbox, positions, quarantine
 from thor_stream.store.database import Store
 from thor_stream.store.locks import is_served, owner_of
@@ -64,7 +65,7 @@ def _summary(run: dict[str, Any]) -> dict[str, Any]:
 
 
 def _date(night: int) -> str:
-    return (date(1858, 11, 17) + timedelta(days=night)).isoformat()
+    return date_of(night).isoformat()
 
 
 def _problems(status: dict[str, Any]) -> list[str]:

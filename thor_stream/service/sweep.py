@@ -11,10 +11,11 @@ from typing import NamedTuple
 
 import pandas as pd
 
+from thor_stream.astro.dates import date_of
 from thor_stream.errors import InputError
 from thor_stream.ingest.avro import MAGIC
 from thor_stream.ingest.consumer import Consumer
-from thor_stream.ingest.sources import TARBALL_SUFFIXES, date_of, mjd_in_name
+from thor_stream.ingest.sources import TARBALL_SUFFIXES, mjd_in_name
 from thor_stream.linking.results import Progress
 from thor_stream.linking.runner import Runner
 from thor_stream.service.intake import Intake, Tally, warn_if_too_old
