@@ -23,13 +23,14 @@ lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 # pyoorb needs numpy < 2, so it has an environment and a kernel cache of its own.
 test-oorb:
 	$(PYTHON) -m venv .venv-oorb
 	.venv-oorb/bin/pip install --quiet --editable '.[oorb,test]'
 	.venv-oorb/bin/python -c 'import pyoorb'
-	NUMBA_CACHE_DIR=.venv-oorb/kernels .venv-oorb/bin/pytest --quiet tests/service/test_oorb.py tests/cli/test_ephemeris.py
+	NUMBA_CACHE_DIR=.venv-oorb/kernels .venv-oorb/bin/pytest --quiet tests/backends/test_openorb.py tests/cli/test_ephemeris.py
 
 test-install: install
 	bash .ci/install-check

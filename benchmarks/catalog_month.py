@@ -14,7 +14,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from thor_stream.ingest.catalog import read_catalog
+from thor_stream.ingest.catalogs.orbit_files import read_catalog
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 DATA = SHARED / "data" / "ztf-month"

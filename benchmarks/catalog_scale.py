@@ -20,12 +20,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from thor_stream.astro.elements import keplerian_to_states
 from thor_stream.astro.ephemeris import sky_positions
+from thor_stream.astro.motion.elements import keplerian_to_states
 from thor_stream.astro.sites import night_end_mjd_utc
-from thor_stream.linking.known import EPOCH_STEP_DAYS, epoch_for
-from thor_stream.linking.known_settings import CatalogSettings
-from thor_stream.linking.runner import Threads
+from thor_stream.linking.known.attribution import EPOCH_STEP_DAYS, epoch_for
+from thor_stream.linking.known.settings import CatalogSettings
+from thor_stream.linking.parallel import Threads
 from thor_stream.service.known import attribute_known, import_catalog
 from thor_stream.store import detections as stored_detections
 from thor_stream.store.catalog import save_known_night

@@ -70,11 +70,11 @@ def dbscan_seconds(dataset: Path, seed: int, passes: int = 10) -> float:
     """The mean time of one of the paper's passes, for a circular test orbit at 2.5 au that gathers the whole survey."""
     import numpy as np
 
-    from thor_stream.ingest.tables import read_detections
-    from thor_stream.linking.dbscan import clusters_at
+    from thor_stream.ingest.tables.load import read_detections
     from thor_stream.linking.pool import Pool
-    from thor_stream.linking.test_orbits import TEST_ORBIT
-    from thor_stream.linking.transform import POINT, range_au, transform
+    from thor_stream.linking.search.dbscan import clusters_at
+    from thor_stream.linking.search.test_orbits import TEST_ORBIT
+    from thor_stream.linking.search.transform import POINT, range_au, transform
 
     observations = Pool(read_detections(dataset / "detections.parquet").detections, 1).observations
     middle = observations[len(observations) // 2]

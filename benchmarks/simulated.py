@@ -22,11 +22,11 @@ from multiprocessing import get_context
 import numpy as np
 import pandas as pd
 
-from thor_stream.linking.runner import Threads
+from thor_stream.linking.parallel import Threads
 from thor_stream.linking.settings import LinkSettings
 from thor_stream.linking.window import link_window
-from thor_stream.service.score import score
-from thor_stream.service.simulate import Simulation, Survey, simulate
+from thor_stream.simulation.score import score
+from thor_stream.simulation.survey import Simulation, Survey, simulate
 
 DISTANT = ("trojan", "centaur", "trans-neptunian", "retrograde", "hyperbolic")
 # About ZTF's density of unknown alerts.

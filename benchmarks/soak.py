@@ -11,12 +11,12 @@ from pathlib import Path
 import psutil
 
 from thor_stream.astro.dates import date_of
-from thor_stream.ingest.packet_writer import packets
-from thor_stream.ingest.settings import KafkaSettings
-from thor_stream.service.broker import local_broker
+from thor_stream.ingest.kafka.settings import KafkaSettings
+from thor_stream.ingest.surveys.packet_writer import packets
 from thor_stream.service.publish import Publisher
-from thor_stream.service.simulate import Survey, simulate
 from thor_stream.service.status import read_status
+from thor_stream.simulation.broker import local_broker
+from thor_stream.simulation.survey import Survey, simulate
 from thor_stream.store import ledger
 from thor_stream.store.database import open_store
 

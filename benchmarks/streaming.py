@@ -28,13 +28,15 @@ from thor_stream.astro.ephemeris import sky_positions
 from thor_stream.astro.sites import night_end_mjd_utc
 from thor_stream.columns import COVARIANCE_COLUMNS, STATE_COLUMNS
 from thor_stream.ingest.consumer import load_consumer
-from thor_stream.ingest.settings import IngestSettings, KafkaSettings
-from thor_stream.ingest.ztf import Decoder, Packet
-from thor_stream.service.broker import local_broker
+from thor_stream.ingest.kafka.settings import KafkaSettings
+from thor_stream.ingest.settings import IngestSettings
+from thor_stream.ingest.surveys.ztf import Decoder, Packet
 from thor_stream.service.publish import Publisher
-from thor_stream.store import counts, detections, ledger, orbits
+from thor_stream.simulation.broker import local_broker
+from thor_stream.store import detections, ledger, orbits
 from thor_stream.store.backup import back_up
 from thor_stream.store.database import open_store, own_store
+from thor_stream.store.stream import counts
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 WARM_UP = 200

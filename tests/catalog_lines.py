@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from thor_stream.astro.elements import states_to_elements
-from thor_stream.astro.propagation import propagate
+from thor_stream.astro.motion.elements import states_to_elements
+from thor_stream.astro.motion.propagation import propagate
 from thor_stream.columns import STATE_COLUMNS
 
 

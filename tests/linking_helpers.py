@@ -8,7 +8,7 @@ from thor_stream.columns import LINKAGE_COLUMNS, ORBIT_COLUMNS
 from thor_stream.linking.results import History
 from thor_stream.linking.settings import LinkSettings
 from thor_stream.linking.window import link_window
-from thor_stream.service.simulate import Simulation, simulate
+from thor_stream.simulation.survey import Simulation, simulate
 
 
 def link(detections, test_orbits=None, **sections):

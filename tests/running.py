@@ -9,12 +9,12 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from thor_stream.ingest.consumer import load_consumer
-from thor_stream.ingest.packet_writer import write_tarballs
-from thor_stream.linking.runner import Threads
+from thor_stream.ingest.surveys.packet_writer import write_tarballs
+from thor_stream.linking.parallel import Threads
 from thor_stream.service.replay import replay
 from thor_stream.service.settings import load_settings
-from thor_stream.service.simulate import Survey, simulate
 from thor_stream.service.status import read_status
+from thor_stream.simulation.survey import Survey, simulate
 from thor_stream.store import orbits
 from thor_stream.store.database import StoreError, open_store, own_store
 

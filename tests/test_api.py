@@ -8,7 +8,7 @@ import pytest
 
 import thor_stream
 from tests.linking_helpers import groups, simulate_whole, true_groups
-from thor_stream.service.simulate import Survey
+from thor_stream.simulation.survey import Survey
 
 
 @pytest.fixture(scope="module")

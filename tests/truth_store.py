@@ -6,16 +6,17 @@ import numpy as np
 import pandas as pd
 from typer.testing import CliRunner
 
-from thor_stream.astro.elements import states_to_elements
+from thor_stream.astro.motion.elements import states_to_elements
 from thor_stream.astro.sites import night_of
 from thor_stream.cli.app import app
 from thor_stream.columns import COVARIANCE_COLUMNS, ELEMENT_COLUMNS, STATE_COLUMNS
 from thor_stream.linking.results import LinkResult
 from thor_stream.service.review import review_night, save_night_review
 from thor_stream.service.settings import Settings
-from thor_stream.service.simulate import Survey, simulate
-from thor_stream.store import counts, detections, ledger, orbits
+from thor_stream.simulation.survey import Survey, simulate
+from thor_stream.store import detections, ledger, orbits
 from thor_stream.store.database import now_iso, own_store
+from thor_stream.store.stream import counts
 
 FIRST_ID = 1353118993115010000
 LAST_NIGHT = 59106

@@ -7,13 +7,13 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from thor_stream.astro.ephemeris import ephemeris as predict
-from thor_stream.ingest.tables import normalise_detections, normalise_orbits, read_detections
+from thor_stream.backends.cluster import open_runner
+from thor_stream.ingest.tables.load import normalise_detections, normalise_orbits, read_detections
 from thor_stream.linking.results import Progress
-from thor_stream.linking.vetting import vet
 from thor_stream.linking.window import link_window
-from thor_stream.service.cluster import open_runner
 from thor_stream.service.known import test_orbits_for
 from thor_stream.service.settings import Settings
+from thor_stream.vetting.grades import vet
 
 
 @dataclass(frozen=True)

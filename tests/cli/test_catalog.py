@@ -6,12 +6,12 @@ import pytest
 from tests.catalog_lines import comet_line, mpcorb_line, mpcorb_text
 from tests.commands_in_process import command
 from thor_stream.errors import InputError
-from thor_stream.ingest.packet_writer import write_tarballs
-from thor_stream.linking.known_settings import CatalogSettings
+from thor_stream.ingest.surveys.packet_writer import write_tarballs
+from thor_stream.linking.known.settings import CatalogSettings
 from thor_stream.service.known import KnownArrivals
-from thor_stream.service.simulate import Survey, simulate
-from thor_stream.store.counts import pool_size
+from thor_stream.simulation.survey import Survey, simulate
 from thor_stream.store.database import open_store
+from thor_stream.store.stream.counts import pool_size
 
 # The catalogue moves to its next epoch on night 59120.
 SURVEY = Survey(

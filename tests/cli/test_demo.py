@@ -7,7 +7,7 @@ import pytest
 
 from tests.commands_in_process import command
 from thor_stream.errors import InputError
-from thor_stream.service.simulate import Survey, simulate
+from thor_stream.simulation.survey import Survey, simulate
 from thor_stream.store.database import open_store
 from thor_stream.store.ledger import read_runs
 from thor_stream.store.orbits import read_orbits

@@ -6,9 +6,9 @@ import pytest
 from tests.truth_store import LAST_NIGHT, commit, run, truth
 from thor_stream.columns import LINKAGE_COLUMNS, ORBIT_COLUMNS
 from thor_stream.errors import InputError
-from thor_stream.store import counts
 from thor_stream.store.database import open_store, own_store
 from thor_stream.store.review import rejected_linkages
+from thor_stream.store.stream import counts
 
 
 @pytest.fixture

@@ -3,10 +3,10 @@ import pandas as pd
 import pytest
 
 from tests.linking_helpers import link, simulate_whole
-from thor_stream.astro.covariance import orbit_bundles
-from thor_stream.astro.propagation import propagate
+from thor_stream.astro.motion.covariance import orbit_bundles
+from thor_stream.astro.motion.propagation import propagate
 from thor_stream.columns import STATE_COLUMNS
-from thor_stream.service.simulate import Survey
+from thor_stream.simulation.survey import Survey
 
 STATE = list(STATE_COLUMNS)
 

@@ -4,11 +4,12 @@ import pytest
 
 from tests.alerts import JD, alert, container, packet, raw_container, schema
 from thor_stream.ingest.consumer import load_consumer
-from thor_stream.ingest.ztf import now_mjd_utc
+from thor_stream.ingest.surveys.ztf import now_mjd_utc
 from thor_stream.service.intake import Intake, retry_quarantined
 from thor_stream.service.settings import load_settings
-from thor_stream.store import counts, ledger, quarantine
+from thor_stream.store import ledger
 from thor_stream.store.database import own_store
+from thor_stream.store.stream import counts, quarantine
 
 
 @pytest.fixture

@@ -7,15 +7,17 @@ import pytest
 
 from tests.running import NIGHTS, detections_of, outcome, replayed, status
 from thor_stream.ingest.consumer import load_consumer
-from thor_stream.ingest.packet_writer import ContainerWriter, load_schema, packets
+from thor_stream.ingest.surveys.packet_writer import ContainerWriter, load_schema, packets
+from thor_stream.linking.parallel import Threads
 from thor_stream.linking.results import LinkResult
-from thor_stream.linking.runner import Threads
+from thor_stream.service.daemon.schedule import Schedule, StreamProgress, due_at
 from thor_stream.service.intake import Intake
-from thor_stream.service.night import StaleRunError, commit_night, compute_night, link_night, next_night
-from thor_stream.service.schedule import Schedule, StreamProgress, due_at
+from thor_stream.service.night import StaleRunError, commit_night, compute_night, link_night
+from thor_stream.service.owed import next_night
 from thor_stream.service.settings import load_settings
-from thor_stream.store import detections, ledger, orbits, outbox, review
+from thor_stream.store import detections, ledger, orbits, review
 from thor_stream.store.database import open_store, own_store
+from thor_stream.store.stream import outbox
 
 SETTINGS = load_settings(None, {"kafka.client": {"sasl.password": "hunter2"}})
 DAY = 86400

@@ -7,11 +7,11 @@ import pytest
 from tests.alerts import JD, packet, write_tarball
 from tests.commands_in_process import command
 from tests.running import NIGHTS, Running, detections_of, outcome, replay_into, replayed, status, survey
-from thor_stream.ingest.packet_writer import packets, write_tarballs
+from thor_stream.ingest.surveys.packet_writer import packets, write_tarballs
 from thor_stream.ingest.tarballs import DamagedFileError
 from thor_stream.service import replay as replay_module
 from thor_stream.service.intake import Intake
-from thor_stream.service.score import score
+from thor_stream.simulation.score import score
 from thor_stream.store import ledger, orbits
 from thor_stream.store.database import open_store
 

@@ -6,11 +6,11 @@ import pandas as pd
 
 from tests.truth_store import run
 from thor_stream.ingest.consumer import load_consumer
-from thor_stream.linking.runner import Threads
+from thor_stream.linking.parallel import Threads
 from thor_stream.service.intake import Intake
 from thor_stream.service.night import link_night
 from thor_stream.service.settings import Settings
-from thor_stream.service.simulate import Survey, simulate
+from thor_stream.simulation.survey import Survey, simulate
 from thor_stream.store.database import own_store
 
 

@@ -10,9 +10,9 @@ import pytest
 from tests.commands_in_process import command
 from thor_stream.astro.ephemeris import ephemeris
 from thor_stream.errors import InputError
-from thor_stream.ingest.packet_writer import write_tarballs
-from thor_stream.service.score import score
-from thor_stream.service.simulate import Survey, simulate
+from thor_stream.ingest.surveys.packet_writer import write_tarballs
+from thor_stream.simulation.score import score
+from thor_stream.simulation.survey import Survey, simulate
 from thor_stream.store.archive import archive_size
 from thor_stream.store.database import open_store
 from thor_stream.store.ledger import read_runs

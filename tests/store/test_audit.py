@@ -1,6 +1,6 @@
 from tests.truth_store import LAST_NIGHT, commit, run, truth
 from thor_stream.astro.sites import night_of
-from thor_stream.service.simulate import Survey, simulate
+from thor_stream.simulation.survey import Survey, simulate
 from thor_stream.store.audit import self_audit
 from thor_stream.store.database import open_store
 

@@ -3,8 +3,9 @@ import pytest
 
 from thor_stream.columns import ORBIT_COLUMNS
 from thor_stream.errors import InputError
-from thor_stream.store import counts, detections, orbits
+from thor_stream.store import detections, orbits
 from thor_stream.store.database import own_store
+from thor_stream.store.stream import counts
 
 
 def rows(obs_ids, night=59100, **more):

@@ -8,8 +8,9 @@ import pandas as pd
 import pytest
 
 from tests.commands_in_process import command
-from thor_stream.linking.runner import Threads
-from thor_stream.service.night import link_night, next_night
+from thor_stream.linking.parallel import Threads
+from thor_stream.service.night import link_night
+from thor_stream.service.owed import next_night
 from thor_stream.service.settings import Settings
 from thor_stream.service.status import read_status
 from thor_stream.store import migrations, orbits

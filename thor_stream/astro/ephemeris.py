@@ -6,11 +6,11 @@ from numpy.typing import ArrayLike
 
 from thor_stream.astro.compiled import kernel
 from thor_stream.astro.constants import ARCSEC, LIGHT_SPEED
-from thor_stream.astro.covariance import orbit_bundles
 from thor_stream.astro.frames import east_axes, normalized, seen_from_moving_frame, sky_angles
+from thor_stream.astro.motion.covariance import orbit_bundles
+from thor_stream.astro.motion.propagation import propagate, propagate_bundles, sight_line
 from thor_stream.astro.observers import locate_observers
 from thor_stream.astro.photometry import phase_angles, v_minus_h
-from thor_stream.astro.propagation import propagate, propagate_bundles, sight_line
 from thor_stream.astro.vectors import put, vector
 
 

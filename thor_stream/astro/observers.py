@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from thor_stream.astro.constants import EARTH_RADIUS, EARTH_SPIN, MJD_ZERO_JD
 from thor_stream.astro.frames import to_ecliptic
-from thor_stream.astro.planets import EARTH, SUN, barycentric_states
+from thor_stream.astro.motion.planets import EARTH, SUN, barycentric_states
 from thor_stream.astro.sites import site
 from thor_stream.astro.time import utc_to_tdb, utc_to_ut1
 

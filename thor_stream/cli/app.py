@@ -60,7 +60,7 @@ def _before_every_command(
 
 
 for _name in _COMMAND_MODULES:
-    import_module(f"thor_stream.cli.{_name}").register(app)
+    import_module(f"thor_stream.cli.commands.{_name}").register(app)
 
 
 def main() -> None:

@@ -11,9 +11,9 @@ from thor_stream.errors import InputError
 
 if TYPE_CHECKING:
     from thor_stream.ingest.consumer import Consumer
-    from thor_stream.linking.vetting_settings import VettingSettings
     from thor_stream.output.candidates import Graded
     from thor_stream.store.database import Store
+    from thor_stream.vetting.settings import VettingSettings
 
 StoreConsumerOption = Annotated[
     str | None,
@@ -36,8 +36,8 @@ def consumer_of(store: "Store", name_or_file: str | None) -> "Consumer":
 
 def vetting_of(store: "Store", config: Path | None) -> "VettingSettings":
     """Those of --config, or else of the last run, so that every command grades as the daemon's report did."""
-    from thor_stream.linking.vetting_settings import VettingSettings
     from thor_stream.store.ledger import read_runs
+    from thor_stream.vetting.settings import VettingSettings
 
     if config:
         return settings_from(config).vetting

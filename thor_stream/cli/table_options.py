@@ -7,7 +7,7 @@ import typer
 from thor_stream.errors import InputError
 
 if TYPE_CHECKING:
-    from thor_stream.ingest.table_settings import TableSettings
+    from thor_stream.ingest.tables.settings import TableSettings
 
 _PANEL = "Reading tables"
 

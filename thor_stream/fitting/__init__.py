@@ -1,1 +1,4 @@
-"""Initial orbits, differential correction, outlier rejection and covariance."""
+"""Initial orbits, differential correction, errors, outliers and significance.
+
+It imports only `astro`.
+"""

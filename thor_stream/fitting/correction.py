@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 from thor_stream.astro.compiled import Record, kernel
 from thor_stream.astro.constants import GM_SUN, LIGHT_SPEED
-from thor_stream.astro.kepler import kepler_state
-from thor_stream.astro.planets import BODY_GM, JUPITER, body_position
-from thor_stream.astro.propagation import carry, sight_line
+from thor_stream.astro.motion.kepler import kepler_state
+from thor_stream.astro.motion.planets import BODY_GM, JUPITER, body_position
+from thor_stream.astro.motion.propagation import carry, sight_line
 from thor_stream.astro.vectors import Vector, cross, dot, minus, norm, put, scale, step, tangent_axes, unit, vector
 from thor_stream.fitting.least_squares import add_equation, clear, log_volume, solve
 from thor_stream.fitting.records import Fitter

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from thor_stream.astro.compiled import Record, kernel
 from thor_stream.astro.constants import GM_SUN, LIGHT_SPEED
-from thor_stream.astro.kepler import kepler_state
-from thor_stream.astro.propagation import sight_line
+from thor_stream.astro.motion.kepler import kepler_state
+from thor_stream.astro.motion.propagation import sight_line
 from thor_stream.astro.vectors import Vector, blend, cross, dot, minus, norm, put, scale, step, unit, vector
 from thor_stream.fitting.records import Fitter
 

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from thor_stream.astro.nbody import SCRATCH_SHAPE
-from thor_stream.astro.planets import Planets
+from thor_stream.astro.motion.nbody import SCRATCH_SHAPE
+from thor_stream.astro.motion.planets import Planets
 
 OBSERVATION = np.dtype(
     [

@@ -1,1 +1,4 @@
-"""Everything that yields detections: Avro packets, tarballs, Kafka and tables."""
+"""Everything that yields detections or orbits: packets, tarballs, Kafka, tables and catalogues.
+
+It imports `astro`, and knows nothing of linking or of the store.
+"""

@@ -1,6 +1,6 @@
 """A stream's own file: its site, topics, quality cuts and error model."""
 
-from importlib import import_module
+from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
@@ -66,7 +66,7 @@ class Consumer(Section):
 
 
 def built_in_consumers() -> dict[str, Path]:
-    folder = Path(str(import_module("thor_stream.consumers").__file__)).parent
+    folder = Path(str(files("thor_stream") / "consumers"))
     return {path.stem: path for path in sorted(folder.glob("*.toml"))}
 
 

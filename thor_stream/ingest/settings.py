@@ -1,8 +1,6 @@
-"""Settings of decoding and of the connection to a broker."""
+"""Settings of decoding."""
 
-from datetime import date
-
-from pydantic import Field, field_validator
+from pydantic import Field
 
 from thor_stream.section import Section
 
@@ -22,33 +20,3 @@ class IngestSettings(Section):
     """A packet whose types nest deeper is quarantined. ZTF's nest 6 deep."""
     quarantine_megabytes: float = Field(256.0, ge=0)
     """The space for quarantined packets. Past it the oldest are dropped, and stay counted."""
-
-
-class KafkaSettings(Section):
-    bootstrap_servers: str = Field("127.0.0.1:9092", min_length=1)
-    """Brokers as HOST:PORT, with commas between them."""
-    topics: tuple[str, ...] = ()
-    """Topics to read in place of the stream's own."""
-    group_id: str = Field("thor-stream", min_length=1)
-    """The consumer group to which offsets are mirrored, for lag tools. The store's own offsets are what counts."""
-    lookback_days: int = Field(15, ge=1)
-    """How many days of dated topics to read, back from the newest. After an outage, the days missed are read too."""
-    since: date | None = None
-    """The first date whose topic a new store reads, in place of `lookback_days`."""
-    discovery_seconds: float = Field(10.0, gt=0)
-    """How often to look for new topics and partitions."""
-    client: dict[str, str | bool | int | float] = Field(default_factory=dict, exclude=True, repr=False)
-    """Any librdkafka properties, such as those of SASL and TLS. `${NAME}` is read from the environment."""
-
-    @field_validator("client", mode="before")
-    @classmethod
-    def _join_dotted_keys(cls, table: object) -> object:
-        """TOML reads an unquoted sasl.username as a table in a table."""
-        return _flattened(table) if isinstance(table, dict) else table
-
-
-def _flattened(table: dict, prefix: str = "") -> dict:
-    flat = {}
-    for key, value in table.items():
-        flat.update(_flattened(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value})
-    return flat

@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from thor_stream.astro.covariance import packed_covariances
-from thor_stream.astro.elements import states_to_elements
+from thor_stream.astro.motion.covariance import packed_covariances
+from thor_stream.astro.motion.elements import states_to_elements
 from thor_stream.columns import COVARIANCE_COLUMNS, ELEMENT_COLUMNS, LINKAGE_COLUMNS, ORBIT_COLUMNS, STATE_COLUMNS
 from thor_stream.linking.pool import Pool
-from thor_stream.linking.tracks import Tracks, owners_of
+from thor_stream.linking.tracks.arrays import Tracks, owners_of
 
 _SIGMA_PER_MEDIAN_DEVIATION = 1.4826
 

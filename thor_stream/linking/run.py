@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 
 from thor_stream.astro.constants import ARCSEC
-from thor_stream.astro.planets import planets_over
+from thor_stream.astro.motion.planets import planets_over
 from thor_stream.fitting.records import FitLimits
-from thor_stream.linking.growth import Field, extend_tracks
-from thor_stream.linking.matching import Gate
+from thor_stream.linking.parallel import Runner
 from thor_stream.linking.pool import Pool
 from thor_stream.linking.results import Progress
-from thor_stream.linking.runner import Runner
 from thor_stream.linking.settings import LinkSettings
 from thor_stream.linking.sky_index import SkyIndex, index_sky
-from thor_stream.linking.tracks import Tracks, in_batches, joined, pick
+from thor_stream.linking.tracks.arrays import Tracks, in_batches, joined, pick
+from thor_stream.linking.tracks.growth import Field, extend_tracks
+from thor_stream.linking.tracks.matching import Gate
 
 
 def fit_limits(settings: LinkSettings) -> FitLimits:

@@ -8,19 +8,19 @@ import pandas as pd
 
 from thor_stream.columns import LINKAGE_COLUMNS, ORBIT_COLUMNS
 from thor_stream.linking.describe import describe_linkages, describe_orbits
-from thor_stream.linking.earlier import Earlier
-from thor_stream.linking.merging import merge
+from thor_stream.linking.parallel import Runner, Threads
 from thor_stream.linking.pool import Pool, find_crowded, find_stationary
-from thor_stream.linking.precovery import precover
 from thor_stream.linking.results import History, LinkResult, Progress
-from thor_stream.linking.rivals import secure_rows, settle
 from thor_stream.linking.run import Run
-from thor_stream.linking.runner import Runner, Threads
-from thor_stream.linking.scramble import count_chance_orbits
-from thor_stream.linking.search import search
+from thor_stream.linking.search.passes import search
+from thor_stream.linking.search.scramble import count_chance_orbits
 from thor_stream.linking.settings import LinkSettings
 from thor_stream.linking.sky_index import SkyIndex, without
-from thor_stream.linking.tracks import SEEDS, Tracks, joined, owners_of, pick, starts_of
+from thor_stream.linking.tracks.arrays import SEEDS, Tracks, joined, owners_of, pick, starts_of
+from thor_stream.linking.tracks.earlier import Earlier
+from thor_stream.linking.tracks.merging import merge
+from thor_stream.linking.tracks.precovery import precover
+from thor_stream.linking.tracks.rivals import secure_rows, settle
 
 _REJECTED_SHARE = 0.6
 

@@ -1,1 +1,4 @@
-"""Exports, submissions and the report."""
+"""A store's orbits for people: tables, details, the report and submissions.
+
+It imports `store`, `vetting`, `ingest` and the layers below them, and never `service`.
+"""

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from thor_stream.errors import InputError
-from thor_stream.linking.vetting import vet
-from thor_stream.linking.vetting_settings import VettingSettings
 from thor_stream.store import orbits as stored
 from thor_stream.store import review, submissions
 from thor_stream.store.database import Store
+from thor_stream.vetting.grades import vet
+from thor_stream.vetting.settings import VettingSettings
 
 _TRK_SUB_DIGITS = 6
 _TRK_SUBS_PER_STORE = 1_000_000

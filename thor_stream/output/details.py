@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from thor_stream.astro.elements import states_to_elements
 from thor_stream.astro.ephemeris import ephemeris
+from thor_stream.astro.motion.elements import states_to_elements
 from thor_stream.astro.sites import night_end_mjd_utc
 from thor_stream.columns import COVARIANCE_COLUMNS, ELEMENT_COLUMNS, STATE_COLUMNS
 from thor_stream.output.candidates import Graded

@@ -3,8 +3,8 @@
 import pandas as pd
 
 from thor_stream.columns import LINKAGE_COLUMNS, ORBIT_COLUMNS
-from thor_stream.linking.vetting import VETTING_COLUMNS
 from thor_stream.output.candidates import Graded
+from thor_stream.vetting.grades import VETTING_COLUMNS
 
 EXPORTED_ORBIT_COLUMNS = (
     *ORBIT_COLUMNS,

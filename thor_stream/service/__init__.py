@@ -1,1 +1,4 @@
-"""The nightly run and its three drivers: the daemon, replay and the sweep."""
+"""The nightly run, and what drives it: replay, the sweep and the daemon. All three share the intake.
+
+It imports every layer but `output`, `simulation` and `cli`.
+"""

@@ -9,11 +9,12 @@ import pandas as pd
 
 from thor_stream.astro.sites import night_of
 from thor_stream.ingest.consumer import Consumer, load_consumer
+from thor_stream.ingest.surveys.ztf import WHOLE_PACKET, Batch, Decoder, Packet, Refused
 from thor_stream.ingest.tarballs import KEPT_OF_OVERSIZE_BYTES
-from thor_stream.ingest.ztf import WHOLE_PACKET, Batch, Decoder, Packet, Refused
 from thor_stream.service.settings import Settings
-from thor_stream.store import counts, detections, ledger, quarantine
+from thor_stream.store import detections, ledger
 from thor_stream.store.database import Store
+from thor_stream.store.stream import counts, quarantine
 
 log = logging.getLogger(__name__)
 

@@ -14,14 +14,14 @@ import pandas as pd
 from thor_stream.astro.sites import night_end_mjd_utc, night_of
 from thor_stream.columns import ORBIT_COLUMNS, STATE_COLUMNS
 from thor_stream.errors import InputError
-from thor_stream.ingest.catalog import OnBadLine, read_catalog
-from thor_stream.ingest.tables import read_orbits
-from thor_stream.linking import known
-from thor_stream.linking.catalog_orbits import choose_test_orbits
-from thor_stream.linking.known_settings import CatalogSettings
-from thor_stream.linking.known_sky import CATALOG_DTYPE
+from thor_stream.ingest.catalogs.orbit_files import OnBadLine, read_catalog
+from thor_stream.ingest.tables.load import read_orbits
+from thor_stream.linking.known import attribution
+from thor_stream.linking.known.neighbours import CATALOG_DTYPE
+from thor_stream.linking.known.settings import CatalogSettings
+from thor_stream.linking.parallel import Runner, Threads
 from thor_stream.linking.results import LinkResult, Progress
-from thor_stream.linking.runner import Runner, Threads
+from thor_stream.linking.search.catalog_orbits import choose_test_orbits
 from thor_stream.linking.settings import TestOrbitSettings
 from thor_stream.store import catalog as stored
 from thor_stream.store import ledger
@@ -69,7 +69,7 @@ def attribute_known(store: Store, pool: pd.DataFrame, settings: CatalogSettings,
     if not len(detections):
         return KnownNight()
     catalog = _carried_to(store, carried, pool.mjd_utc.max(), runner)
-    matches = known.match_known(catalog, detections, settings, runner)
+    matches = attribution.match_known(catalog, detections, settings, runner)
     names = stored.designations_of(store, matches.object_id.unique())
     linkages = matches.assign(
         obs_id=detections.obs_id.to_numpy()[matches.row.to_numpy()], designation=matches.object_id.map(names)
@@ -121,7 +121,7 @@ class KnownArrivals:
     def __init__(self, store_path: Path, settings: CatalogSettings) -> None:
         self._store_path, self._settings = store_path, settings
         self._night = 0
-        self._sky: known.KnownNightSky | None = None
+        self._sky: attribution.KnownNightSky | None = None
         self._preparing: threading.Thread | None = None
 
     def match(self, detections: pd.DataFrame) -> np.ndarray:
@@ -152,7 +152,7 @@ class KnownArrivals:
             with open_store(self._store_path) as store:
                 if stored.has_catalog(store):
                     catalog = _carried_to(store, stored.read_carried(store), mjd_utc, Threads(1))
-                    self._sky = known.KnownNightSky(catalog, mjd_utc)
+                    self._sky = attribution.KnownNightSky(catalog, mjd_utc)
         except Exception:
             log.exception("Cannot place the catalogue on tonight's sky. The nightly run will attribute its objects.")
 
@@ -181,7 +181,7 @@ def _catalog_states(path: Path, changed_ns: int) -> pd.DataFrame:
 
 def _carried_to(store: Store, carried: np.ndarray | None, mjd: float, runner: Runner) -> np.ndarray:
     start = stored.read_published(store, CATALOG_DTYPE) if carried is None else carried
-    return known.carry(start, known.epoch_for(mjd), runner)
+    return attribution.carry(start, attribution.epoch_for(mjd), runner)
 
 
 def _identify(
@@ -197,11 +197,11 @@ def _identify(
     object_ids: dict[int, int] = {}
     waiting = last_seen
     while len(waiting):
-        if catalog is None or abs(catalog["mjd_tdb"][0] - waiting.max()) > known.EPOCH_STEP_DAYS:
+        if catalog is None or abs(catalog["mjd_tdb"][0] - waiting.max()) > attribution.EPOCH_STEP_DAYS:
             catalog = _carried_to(store, catalog, waiting.max(), runner)
-        within_reach = waiting >= catalog["mjd_tdb"][0] - known.EPOCH_STEP_DAYS
+        within_reach = waiting >= catalog["mjd_tdb"][0] - attribution.EPOCH_STEP_DAYS
         own = linkages[linkages.orbit_id.isin(waiting.index[within_reach])]
-        object_ids |= known.identify(catalog, own, settings, runner)
+        object_ids |= attribution.identify(catalog, own, settings, runner)
         waiting = waiting[~within_reach]
         if progress:
             progress("Comparing orbits with the catalogue", len(last_seen) - len(waiting), len(last_seen))

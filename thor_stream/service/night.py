@@ -11,15 +11,16 @@ import pandas as pd
 from thor_stream.astro.dates import date_of
 from thor_stream.astro.sites import night_of
 from thor_stream.columns import DETECTION_COLUMNS, LINKAGE_COLUMNS, ORBIT_COLUMNS
+from thor_stream.linking.parallel import Runner
 from thor_stream.linking.pool import exposure_density
 from thor_stream.linking.results import Archive, History, LinkResult, Progress
-from thor_stream.linking.runner import Runner
 from thor_stream.linking.window import link_window
 from thor_stream.service import known, review
 from thor_stream.service.settings import Settings
-from thor_stream.store import archive, catalog, counts, detections, ledger, orbits, outbox
+from thor_stream.store import archive, catalog, detections, ledger, orbits
 from thor_stream.store.database import Store, now_iso
 from thor_stream.store.review import rejected_linkages
+from thor_stream.store.stream import counts, outbox
 
 log = logging.getLogger(__name__)
 
@@ -117,27 +118,6 @@ def commit_night(store: Store, result: NightResult, settings: Settings) -> dict[
 def recorded_settings(settings: Settings) -> dict:
     """The settings that shape a run. Those of the connection stay out of the ledger, for they can hold secrets."""
     return settings.model_dump(mode="json", exclude={"kafka", "events", "monitoring", "schedule"})
-
-
-def next_night(store: Store, settings: Settings, before: int | None = None, step: int = 1) -> int | None:
-    """The night to link next, if any is owed. Nights from `before` on may not be whole yet, and must wait.
-
-    The last night is linked again for late alerts if no later window will hold them. With a `step`, nights are passed
-    over for as long as a later window takes them in.
-    """
-    linked = ledger.linked_night(store)
-    late = ledger.earliest_late_night(store)
-    unlinked = ledger.unlinked_nights(store)
-    whole = [night for night in unlinked if before is None or night < before]
-    if not whole:
-        return linked if late is not None and before is None else None
-    if late is not None and late <= whole[0] - settings.window.nights:
-        return linked
-    reach = (whole[0] if late is None else late) + settings.window.nights - 1
-    target = min(whole[0] + step - 1 if linked is None else max(linked + step, whole[0]), reach)
-    if before is not None and before <= target:
-        return None
-    return max(night for night in whole if night <= target)
 
 
 class _ArchiveWithExpiring:

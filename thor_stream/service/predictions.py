@@ -10,10 +10,10 @@ import pandas as pd
 
 from thor_stream.astro.ephemeris import ephemeris
 from thor_stream.astro.sites import site
+from thor_stream.backends.openorb.session import oorb_ephemeris, open_oorb
 from thor_stream.errors import InputError
+from thor_stream.linking.parallel import Runner
 from thor_stream.linking.results import Progress
-from thor_stream.linking.runner import Runner
-from thor_stream.service.oorb import oorb_ephemeris, open_oorb
 from thor_stream.store import orbits as stored_orbits
 from thor_stream.store.database import Store
 

@@ -12,10 +12,11 @@ from confluent_kafka.admin import AdminClient, NewTopic
 from thor_stream.astro.dates import date_of
 from thor_stream.errors import InputError, ThorStreamError
 from thor_stream.ingest.consumer import Consumer
-from thor_stream.ingest.kafka_client import Clients, check_topic
-from thor_stream.ingest.settings import IngestSettings, KafkaSettings
+from thor_stream.ingest.kafka.client import Clients, check_topic
+from thor_stream.ingest.kafka.settings import KafkaSettings
+from thor_stream.ingest.settings import IngestSettings
 from thor_stream.ingest.sources import find_sources
-from thor_stream.ingest.ztf import Decoder, Packet, now_mjd_utc
+from thor_stream.ingest.surveys.ztf import Decoder, Packet, now_mjd_utc
 from thor_stream.linking.results import Progress
 
 log = logging.getLogger(__name__)

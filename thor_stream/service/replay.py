@@ -12,16 +12,17 @@ from pathlib import Path
 from thor_stream.astro.sites import night_of
 from thor_stream.ingest.consumer import Consumer
 from thor_stream.ingest.sources import Source, find_sources
+from thor_stream.ingest.surveys.ztf import Batch, Packet
 from thor_stream.ingest.tarballs import DamagedFileError
-from thor_stream.ingest.ztf import Batch, Packet
+from thor_stream.linking.parallel import Runner
 from thor_stream.linking.results import Progress
-from thor_stream.linking.runner import Runner
 from thor_stream.service.intake import Intake, Tally, warn_if_too_old
-from thor_stream.service.night import link_night, next_night
+from thor_stream.service.night import link_night
+from thor_stream.service.owed import next_night
 from thor_stream.service.settings import Settings
-from thor_stream.store import positions
 from thor_stream.store.database import Store
-from thor_stream.store.positions import FileProgress
+from thor_stream.store.stream import positions
+from thor_stream.store.stream.positions import FileProgress
 
 log = logging.getLogger(__name__)
 

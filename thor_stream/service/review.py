@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from thor_stream.linking.named import semi_major_axes
 from thor_stream.linking.results import LinkResult
-from thor_stream.linking.vetting import find_stationary
-from thor_stream.linking.vetting_settings import VettingSettings
+from thor_stream.linking.tracks.named import semi_major_axes
 from thor_stream.store import audit, review
 from thor_stream.store.database import Store
+from thor_stream.vetting.grades import find_stationary
+from thor_stream.vetting.settings import VettingSettings
 
 
 @dataclass(frozen=True)

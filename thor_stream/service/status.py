@@ -4,9 +4,10 @@ from datetime import UTC, datetime
 from typing import Any
 
 from thor_stream.astro.dates import date_of
-from thor_stream.store import audit, counts, ledger, migrations, outbox, positions, quarantine
+from thor_stream.store import audit, ledger, migrations
 from thor_stream.store.database import Store
 from thor_stream.store.locks import is_served, owner_of
+from thor_stream.store.stream import counts, outbox, positions, quarantine
 
 _GAPS_SHOWN = 5
 _SILENT_DAEMON_SECONDS = 120

@@ -13,18 +13,19 @@ import pandas as pd
 
 from thor_stream.astro.dates import date_of
 from thor_stream.errors import InputError
-from thor_stream.ingest.avro import MAGIC
+from thor_stream.ingest.avro.container import MAGIC
 from thor_stream.ingest.consumer import Consumer
 from thor_stream.ingest.sources import TARBALL_SUFFIXES, mjd_in_name
+from thor_stream.linking.parallel import Runner
 from thor_stream.linking.results import Progress
-from thor_stream.linking.runner import Runner
 from thor_stream.service.intake import Intake, Tally, warn_if_too_old
-from thor_stream.service.night import link_night, next_night
+from thor_stream.service.night import link_night
+from thor_stream.service.owed import next_night
 from thor_stream.service.replay import replay
 from thor_stream.service.settings import Settings
-from thor_stream.service.sweep_tables import NightSorter
-from thor_stream.store import sweeps
+from thor_stream.service.spool import NightSorter
 from thor_stream.store.database import Store
+from thor_stream.store.stream import sweeps
 
 log = logging.getLogger(__name__)
 

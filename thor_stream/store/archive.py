@@ -8,7 +8,7 @@ import pandas as pd
 from thor_stream.astro.sites import night_of
 from thor_stream.columns import DETECTION_COLUMNS
 from thor_stream.store.database import Store
-from thor_stream.store.frames import as_json, to_rows
+from thor_stream.store.dataframes import as_json, to_rows
 
 _ZONES, _CELLS_PER_ZONE = 180, 360
 _CELLS = _ZONES * _CELLS_PER_ZONE

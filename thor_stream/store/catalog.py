@@ -10,7 +10,7 @@ import pandas as pd
 
 from thor_stream.columns import LINKAGE_COLUMNS, STATE_COLUMNS
 from thor_stream.store.database import Store
-from thor_stream.store.frames import as_json, to_rows
+from thor_stream.store.dataframes import as_json, to_rows
 
 _ENTRY_COLUMNS = ("designation", "is_comet", "h_mag", "mjd_tdb", *STATE_COLUMNS)
 _BLOCK_OBJECTS = 100_000

@@ -67,7 +67,7 @@ class Store:
 
     def frame(self, sql: str, parameters: Parameters = ()) -> "pd.DataFrame":
         """A query's result as columns. Those of the core tables keep their types when empty or all NULL."""
-        from thor_stream.store.frames import to_frame
+        from thor_stream.store.dataframes import to_frame
 
         return to_frame(self.execute(sql, parameters))
 

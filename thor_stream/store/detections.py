@@ -5,9 +5,9 @@ from collections.abc import Iterable
 import pandas as pd
 
 from thor_stream.columns import DETECTION_COLUMNS
-from thor_stream.store.counts import IN_POOL
 from thor_stream.store.database import Store
-from thor_stream.store.frames import as_json, to_rows
+from thor_stream.store.dataframes import as_json, to_rows
+from thor_stream.store.stream.counts import IN_POOL
 
 _ARRIVING = (*DETECTION_COLUMNS, "night", "known_name", "known_distance_arcsec")
 _PROVISIONAL = "(provisional_orbit_id IS NOT NULL OR provisional_designation IS NOT NULL)"

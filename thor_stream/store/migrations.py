@@ -4,7 +4,7 @@ import re
 import sqlite3
 from collections.abc import Iterator
 from functools import cache
-from importlib import import_module
+from importlib.resources import files
 from pathlib import Path
 
 APPLICATION_ID = int.from_bytes(b"THOR")
@@ -12,7 +12,7 @@ APPLICATION_ID = int.from_bytes(b"THOR")
 
 @cache
 def migration_files() -> dict[int, Path]:
-    paths = sorted(Path(str(import_module("thor_stream.schemas").__file__)).parent.iterdir())
+    paths = sorted(Path(str(files("thor_stream") / "schemas")).iterdir())
     return {int(path.name[:4]): path for path in paths if re.fullmatch(r"\d{4}_\w+\.sql", path.name)}
 
 

@@ -6,9 +6,10 @@ import pandas as pd
 
 from thor_stream.columns import DETECTION_COLUMNS, LINKAGE_COLUMNS, MEMBER_COLUMNS, ORBIT_COLUMNS
 from thor_stream.errors import InputError
-from thor_stream.store import ledger, outbox
+from thor_stream.store import ledger
 from thor_stream.store.database import Store
-from thor_stream.store.frames import as_json, to_rows
+from thor_stream.store.dataframes import as_json, to_rows
+from thor_stream.store.stream import outbox
 
 LIVE = "state IN ('active', 'dormant')"
 LISTED = "IN (SELECT value FROM json_each(?))"

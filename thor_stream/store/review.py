@@ -7,10 +7,11 @@ from typing import Any
 import pandas as pd
 
 from thor_stream.errors import InputError
-from thor_stream.store import audit, ledger, orbits, outbox
+from thor_stream.store import audit, ledger, orbits
 from thor_stream.store.archive import remove_from_archive
 from thor_stream.store.database import Store, now_iso
-from thor_stream.store.frames import as_json, to_rows
+from thor_stream.store.dataframes import as_json, to_rows
+from thor_stream.store.stream import outbox
 
 
 def accept(store: Store, orbit_id: int, note: str = "") -> None:

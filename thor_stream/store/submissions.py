@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import pandas as pd
 
 from thor_stream.store.database import Store, now_iso
-from thor_stream.store.frames import as_json, to_rows
+from thor_stream.store.dataframes import as_json, to_rows
 
 
 def mark_sent(store: Store, rows: pd.DataFrame, file: str) -> int:

@@ -1,1 +1,0 @@
-"""Avro schemas and the store's SQL migrations."""

@@ -1,0 +1,100 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from thor_stream.vetting.grades import VETTING_COLUMNS, classify, vet
+from thor_stream.vetting.settings import VettingSettings
+
+MINUTE = 1 / 1440
+GOOD = {"orbit_id": 7, "a_au": 2.7, "e": 0.1, "i_deg": 5.0, "q_au": 2.43, "sigma_q_au": 0.01, "sigma_e": 0.01}
+GOOD |= {"n_obs": 5, "n_nights": 5, "arc_days": 8.0, "significance": 20.0, "mag_scatter": 0.2}
+GOOD |= {"mjd_tdb": 59104.0, "x": 2.7, "y": 0.0, "z": 0.0}
+
+
+def track(days=(0, 2, 4, 6, 8), rate_deg_day=0.2):
+    days = np.array(days, dtype=float)
+    columns = {"obs_id": range(len(days)), "mjd_utc": 59100.3 + days, "ra_deg": days * rate_deg_day, "dec_deg": 10.0}
+    return pd.DataFrame(columns).assign(orbit_id=7)
+
+
+def verdict(linkages=None, detections=None, settings=None, **changes):
+    linkages = track() if linkages is None else linkages
+    return vet(pd.DataFrame([GOOD | changes]), linkages[::-1], settings, detections).iloc[0]
+
+
+@pytest.mark.parametrize(
+    ("changes", "grade", "reason"),
+    [
+        ({}, "A", "passes every test"),
+        ({"n_nights": 3}, "B", "only 3 nights"),
+        ({"significance": 5.0}, "B", "modest significance"),
+        ({"mag_scatter": np.nan}, "B", "no magnitudes"),
+        ({"significance": 3.9}, "C", "could be chance"),
+        ({"significance": np.nan}, "C", "could be chance"),
+        ({"mag_scatter": 1.2}, "C", "brightness scatters by 1.20"),
+        # Neptune was then 29.93 au from the Sun, at longitude 349.3 and latitude -1.1 degrees.
+        ({"x": 29.4, "y": -5.5, "z": -0.5}, "C", "may be a moon of Neptune"),
+        ({"designation": "2008 SO196"}, "K", "2008 SO196"),
+    ],
+)
+def test_each_test_gives_its_grade_and_reason(changes, grade, reason):
+    row = verdict(**changes)
+    assert (row["grade"], row["vetted"]) == (grade, grade in "AB")
+    assert reason in row["reasons"]
+
+
+@pytest.mark.parametrize(("minutes", "kept"), [((29,), 4), ((30,), 5), ((20, 40), 5), ((20, 40, 60, 80), 6)])
+def test_close_detections_are_thinned_to_one_every_30_minutes(minutes, kept):
+    row = verdict(track([0, *(gap * MINUTE for gap in minutes), 2, 4, 6]))
+    assert (row["n_separated"], row["vetted"]) == (kept, kept >= 5)
+
+
+def test_one_named_alert_makes_a_known_object():
+    row = verdict(track().assign(known_name=[None, "433", None, "", None]))
+    assert (row["grade"], row["reasons"]) == ("K", "1 of 5 alerts name the known object 433")
+
+
+@pytest.mark.parametrize(("days_later", "arcsec", "vetted"), [(3, 0.5, False), (3, 1.5, True), (0, 0.5, True)])
+def test_a_source_seen_in_place_at_another_time_does_not_count(days_later, arcsec, vetted):
+    witness = pd.DataFrame(
+        {"obs_id": [99], "mjd_utc": 59100.3 + days_later, "ra_deg": 360 - arcsec / 3600, "dec_deg": 10}
+    )
+    row = verdict(detections=pd.concat([track(), witness]))
+    assert (row["vetted"], "stationary" in row["reasons"]) == (vetted, not vetted)
+
+
+def test_a_star_fails_and_a_slow_distant_object_passes():
+    star, distant = track(rate_deg_day=0), track([0, 35 * MINUTE, 2, 2 + 35 * MINUTE, 4], rate_deg_day=0.005)
+    assert "5 on stationary sources" in verdict(star, star)["reasons"]
+    assert verdict(distant, distant)["vetted"]
+    assert verdict(star, star, VettingSettings(stationary_radius_arcsec=0))["vetted"]
+
+
+def test_flags_allow_for_the_uncertainty():
+    assert not verdict()[["possible_near_earth", "possible_hyperbolic"]].any()
+    assert verdict(q_au=1.6, sigma_q_au=0.2)["possible_near_earth"]
+    assert verdict(e=0.8, sigma_e=0.15)["possible_hyperbolic"]
+
+
+def test_classes_of_well_known_objects():
+    objects = {
+        "Atira": (0.741, 0.322, 25.6),
+        "Aten": (0.922, 0.191, 3.3),  # Apophis
+        "Apollo": (1.126, 0.204, 6.0),  # Bennu
+        "Amor": (1.458, 0.223, 10.8),  # Eros
+        "Hungaria": (1.944, 0.074, 22.5),
+        "Mars-crosser": (2.61, 0.387, 25.0),  # Aethra
+        "main-belt": (2.77, 0.079, 10.6),  # Ceres
+        "Hilda": (3.98, 0.14, 7.8),
+        "Trojan": (5.21, 0.147, 10.3),  # Achilles
+        "Centaur": (13.7, 0.38, 6.9),  # Chiron
+        "trans-Neptunian": (39.5, 0.25, 17.1),  # Pluto
+        "comet-like": (17.8, 0.967, 162.3),  # Halley
+        "hyperbolic": (-1.27, 1.2, 122.7),  # 1I
+    }
+    table = pd.DataFrame(objects.values(), columns=["a_au", "e", "i_deg"])
+    assert classify(table.assign(q_au=table["a_au"] * (1 - table["e"]))).tolist() == list(objects)
+
+
+def test_no_orbits_still_give_the_columns():
+    assert set(VETTING_COLUMNS) <= set(vet(pd.DataFrame([GOOD])[:0], track()[:0], detections=track()).columns)

@@ -1,0 +1,76 @@
+"""Many orbits to many times, with or without the planets."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from thor_stream.astro.compiled import kernel
+from thor_stream.astro.constants import GM_SUN, LIGHT_SPEED
+from thor_stream.astro.motion.kepler import kepler_bundle
+from thor_stream.astro.motion.nbody import SCRATCH_SHAPE, n_body_bundles
+from thor_stream.astro.motion.planets import Planets, planets_over
+from thor_stream.astro.vectors import Vector, dot, minus, norm, step
+
+
+@kernel
+def carry(
+    planets: Planets,
+    n_body: bool,
+    start: np.ndarray,
+    epoch: float,
+    times: np.ndarray,
+    bundles: np.ndarray,
+    scratch: np.ndarray,
+) -> None:
+    """Carry a bundle (see `kepler`) to each of the ascending times."""
+    if n_body:
+        n_body_bundles(planets, start, epoch, times, bundles, scratch)
+    else:
+        for k in range(len(times)):
+            kepler_bundle(start, times[k] - epoch, bundles[k])
+
+
+@kernel
+def sight_line(position: Vector, velocity: Vector, observer: Vector, days: float) -> Vector:
+    """From an observer to where the object was when the light left it, a fraction of a day after its given state."""
+    r2 = dot(position, position)
+    half_pull = -GM_SUN / (2 * r2 * np.sqrt(r2))
+    now = minus(position, observer)
+    line = step(now, days, velocity)
+    for _ in range(2):
+        emitted = days - norm(line) * (1 / LIGHT_SPEED)
+        line = step(step(now, emitted, velocity), half_pull * emitted * emitted, position)
+    return line
+
+
+@kernel
+def _carry_each(
+    planets: Planets,
+    n_body: bool,
+    starts: np.ndarray,
+    epochs: np.ndarray,
+    times: np.ndarray,
+    ends: np.ndarray,
+    scratch: np.ndarray,
+) -> None:
+    for orbit in range(len(starts)):
+        carry(planets, n_body, starts[orbit], epochs[orbit], times[orbit % len(times)], ends[orbit], scratch)
+
+
+def propagate_bundles(starts: ArrayLike, epochs_tdb: ArrayLike, mjd_tdb: ArrayLike, n_body: bool = True) -> np.ndarray:
+    """Bundles (n, rows, 6) to (n, m, rows, 6). The times, in any order, are (m,) for all or (n, 1) for each."""
+    bundles = np.array(starts, dtype=float, order="C")
+    epochs = np.array(np.broadcast_to(epochs_tdb, len(bundles)), dtype=float)
+    times = np.atleast_2d(np.asarray(mjd_tdb, dtype=float))
+    ends = np.full((len(bundles), times.shape[1], *bundles.shape[1:]), np.nan)
+    if ends.size == 0:
+        return ends
+    order = np.argsort(times[0], kind="stable")
+    ascending = np.ascontiguousarray(times[:, order])
+    planets = planets_over(epochs, times) if n_body else planets_over()
+    _carry_each(planets, bool(n_body), bundles, epochs, ascending, ends, np.empty(SCRATCH_SHAPE))
+    return ends if np.all(np.diff(order) == 1) else ends[:, np.argsort(order)]
+
+
+def propagate(states: ArrayLike, epochs_tdb: ArrayLike, mjd_tdb: ArrayLike, n_body: bool = True) -> np.ndarray:
+    """States (n, 6) to (n, m, 6). The times, in any order, are (m,) for all or (n, 1) for each."""
+    return propagate_bundles(np.reshape(states, (-1, 1, 6)), epochs_tdb, mjd_tdb, n_body)[:, :, 0]

@@ -1,0 +1,4 @@
+"""OpenOrb, through pyoorb, in a child process.
+
+It imports what `backends` may.
+"""

@@ -1,0 +1,72 @@
+"""thor-stream catalog: known orbits."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from thor_stream.cli.console import log, progress_display
+from thor_stream.cli.options import ConfigOption, StoreOption, WorkersOption, settings_from
+
+_BAD_LINES_SHOWN = 50
+
+
+def register(app: typer.Typer) -> None:
+    catalog = typer.Typer(no_args_is_help=True, rich_markup_mode=None)
+    catalog.callback()(_catalog)
+    catalog.command("import")(_import)
+    app.add_typer(catalog, name="catalog")
+
+
+def _catalog() -> None:
+    """Keep a catalogue of known orbits in the store.
+
+    \b
+    Example:
+      thor-stream catalog import MPCORB.DAT.gz --store survey.sqlite
+    """
+
+
+def _import(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="MPCORB.DAT, CometEls.txt, or an export of orbits.")],
+    store: StoreOption,
+    replace: Annotated[bool, typer.Option("--replace", help="Drop every entry that is not in this file.")] = False,
+    config: ConfigOption = None,
+    workers: WorkersOption = None,
+) -> None:
+    """Load known orbits, so that their detections stay out of the pool.
+
+    An entry takes the place of one with the same designation, unless its epoch is earlier. Bad lines are reported by
+    number and left out. The file may be gzipped.
+
+    \b
+    Example:
+      thor-stream catalog import MPCORB.DAT.gz --store survey.sqlite
+    """
+    from thor_stream.ingest.text import compression_of
+    from thor_stream.linking.parallel import Threads
+    from thor_stream.service.known import import_catalog
+    from thor_stream.store.database import own_store
+
+    settings = settings_from(config)
+    compression_of(file)  # A mistyped path must not leave a new store behind.
+    bad_lines = 0
+
+    def report(message: str) -> None:
+        nonlocal bad_lines
+        bad_lines += 1
+        if bad_lines <= _BAD_LINES_SHOWN:
+            log.warning("%s", message)
+
+    with own_store(store, "catalog import") as owned, progress_display() as progress:
+        summary = import_catalog(
+            owned, file, settings.catalog, report, replace_all=replace, runner=Threads(workers), progress=progress
+        )
+    typer.echo(f"Imported {summary.written:,} orbits. The catalogue holds {summary.objects:,} objects.")
+    if summary.read > summary.written:
+        typer.echo(f"Kept {summary.read - summary.written:,} entries whose epoch is later than the file's.")
+    if bad_lines:
+        shown = f" (the first {_BAD_LINES_SHOWN} are named above)" if bad_lines > _BAD_LINES_SHOWN else ""
+        typer.echo(f"Left out {bad_lines:,} bad line(s){shown}.")
+    if summary.identified:
+        typer.echo(f"{summary.identified:,} of the store's orbits are catalogue objects, and are marked as such.")

@@ -1,0 +1,84 @@
+"""thor-stream demo."""
+
+import shlex
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from shutil import which
+from typing import Annotated, Any
+
+import typer
+
+from thor_stream.cli.console import printable, progress_display
+from thor_stream.cli.options import WorkersOption
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(demo)
+
+
+def demo(
+    kafka: Annotated[
+        bool, typer.Option("--kafka", help="Send the alerts through a broker on loopback to the daemon.")
+    ] = False,
+    store: Annotated[
+        Path | None, typer.Option("--store", metavar="FILE", help="Keep the results in this new store.")
+    ] = None,
+    workers: WorkersOption = None,
+) -> None:
+    """Simulate a small survey, link it, and compare with the truth.
+
+    The alerts are real Avro packets, replayed from nightly tarballs. --kafka needs the extra `broker`.
+
+    \b
+    Example:
+      thor-stream demo --store demo.sqlite
+    """
+    from thor_stream.simulation.demo import run_demo
+    from thor_stream.store.database import own_store
+
+    with (
+        tempfile.TemporaryDirectory(prefix="thor-stream-demo-") as folder,
+        own_store(store or Path(folder, "demo.sqlite"), "demo") as owned,
+        progress_display() as progress,
+    ):
+        result = run_demo(owned, kafka, workers, progress)
+    typer.echo(printable("\n".join([*_findings(result), "", *_next_steps(store)])))
+
+
+def _findings(result: dict[str, Any]) -> Iterator[str]:
+    yield (
+        "{alerts_seen:,} simulated alerts on {nights} nights, {false_alerts:,} of them false, gave {linkages:,} orbits."
+    ).format_map(result)
+    yield ""
+    yield f"{'Population':<18}{'Findable':>9}{'Found':>7}"
+    for name, counts in (result["completeness_by_population"] | {"all": result}).items():
+        yield f"{name:<18}{counts['findable']:>9}{counts['found']:>7}"
+    yield ""
+    for key, meaning in (
+        ("completeness", "of the objects with 5 detections on 3 nights were found"),
+        ("purity", "of the orbits hold one object and nothing else"),
+        ("recall", "of the found objects' detections are in their orbits"),
+        ("duplicates", "of the orbits repeat an object"),
+    ):
+        share = "-" if result[key] is None else f"{result[key]:.1%}"
+        yield f"{key.capitalize():<14}{share:>6}  {meaning}"
+
+
+def _next_steps(store: Path | None) -> Iterator[str]:
+    # `make demo` runs from an environment that is not on the path.
+    installed = Path(sys.executable).with_name("thor-stream")
+    program = "thor-stream" if which("thor-stream") or not installed.exists() else shlex.quote(str(installed))
+    if store is None:
+        yield "To keep the results and look through them:"
+        yield f"  {program} demo --store demo.sqlite"
+        return
+    option = f"--store {shlex.quote(str(store))}"
+    yield "Try next:"
+    yield f"  {program} status {option}"
+    yield f"  {program} report {option} --out report"
+    yield f"  {program} show 1 {option}"
+    yield f"  {program} export orbits {option} --out orbits.csv"
+    yield f'  {program} export ades {option} --out demo.psv --submitter "Y. Name"'
+    yield "These objects are simulated: never send them to the Minor Planet Center."

@@ -1,0 +1,90 @@
+"""thor-stream sweep."""
+
+import math
+from datetime import date
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from thor_stream.astro.dates import mjd_of
+from thor_stream.cli import options, table_options
+from thor_stream.cli.commands.status import describe
+from thor_stream.cli.console import progress_display
+from thor_stream.errors import InputError
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(sweep)
+
+
+def sweep(
+    paths: Annotated[list[Path], typer.Argument(metavar="PATH...", help="Tables, tarballs, or folders of either.")],
+    store: options.StoreOption,
+    first: Annotated[
+        str | None, typer.Option("--from", metavar="DATE", help="The first night, as YYYY-MM-DD or an MJD.")
+    ] = None,
+    last: Annotated[str | None, typer.Option("--to", metavar="DATE", help="The last night, included.")] = None,
+    window: Annotated[
+        int | None, typer.Option("--window", min=3, metavar="NIGHTS", help="The window's length.", show_default="15")
+    ] = None,
+    step: Annotated[int, typer.Option("--step", min=1, metavar="NIGHTS", help="How far it moves each time.")] = 1,
+    archive: Annotated[
+        bool, typer.Option("--archive/--no-archive", help="Keep unlinked detections, for later orbits to find.")
+    ] = True,
+    consumer: options.ConsumerOption = options.DEFAULT_CONSUMER,
+    config: options.ConfigOption = None,
+    workers: options.WorkersOption = None,
+    scheduler: options.SchedulerOption = None,
+    population: options.PopulationOption = None,
+    include_known: options.IncludeKnownOption = False,
+    keep_going: Annotated[
+        bool, typer.Option("--keep-going", help="Link past a damaged tarball, without waiting for its repair.")
+    ] = False,
+    column: table_options.Columns = None,
+    time_scale: table_options.TimeScale = None,
+    sigma_arcsec: table_options.SigmaArcsec = None,
+    observatory: table_options.Observatory = None,
+    exposure_start: table_options.ExposureStart = None,
+    exposure_seconds: table_options.ExposureSeconds = None,
+    skip_bad_rows: table_options.SkipBadRows = False,
+) -> None:
+    """Slide the window over an archive of any length.
+
+    Tables may be in any order. Each new orbit searches the nights behind the window too, and the orbits of one object
+    are merged. A night has the date of the morning on which it ends. If it is stopped, the same command carries on.
+
+    \b
+    Example:
+      thor-stream sweep detections.parquet --store archive.sqlite --from 2020-01-01 --to 2021-12-31
+    """
+    from thor_stream.backends.cluster import open_runner
+    from thor_stream.ingest.consumer import load_consumer
+    from thor_stream.service import sweep as service
+    from thor_stream.service.status import read_status
+    from thor_stream.store.database import own_store
+
+    settings = options.settings_from(config, population, include_known, window__nights=window, window__archive=archive)
+    reading = (column, time_scale, sigma_arcsec, observatory, exposure_start, exposure_seconds, skip_bad_rows)
+    settings = settings.model_copy(update={"table": table_options.table_settings(settings.table, *reading)})
+    stream = load_consumer(consumer)
+    nights = (_night("--from", first, -math.inf), _night("--to", last, math.inf))
+    # A mistake in these should not leave an empty store behind.
+    service.check_range(settings, nights, step)
+    inputs = service.find_inputs(paths)
+    files = inputs.packet_files + inputs.tables
+    with open_runner(workers, scheduler) as runner, own_store(store, "sweep") as owned, progress_display() as progress:
+        service.sweep(files, owned, stream, settings, runner, progress, nights=nights, step=step, keep_going=keep_going)
+        facts = read_status(owned)
+    typer.echo(describe(facts | {"writer": None}))
+
+
+def _night(option: str, text: str | None, default: float) -> float:
+    if text is None:
+        return default
+    if text.isdecimal() and len(text) == 5:
+        return int(text)
+    try:
+        return mjd_of(date.fromisoformat(text))
+    except ValueError:
+        raise InputError(f"{option} {text} is not a date. Write it as 2020-09-15, or as a whole MJD.") from None

@@ -1,0 +1,4 @@
+"""Reads files of orbits, and the Minor Planet Center's packed names.
+
+It imports `ingest.tables` and `astro`.
+"""

@@ -1,0 +1,280 @@
+"""The Hough transform of section 2.1.4 of Moeyens et al. (2021), visiting only the velocities that hold something.
+
+An *anchor* is the latest detection of a track. Each detection of an earlier night votes for one velocity, and a third
+that agrees with it fixes the track's curvature. The nights left then need a look at one small spot each.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from thor_stream.astro.compiled import Record, kernel
+from thor_stream.linking.search.plane import Plane, column_of, row_of
+
+MOST_IN_CLUSTER = 24
+CLUSTER = np.dtype([("count", "i4"), ("points", "i4", MOST_IN_CLUSTER)])  # the anchor first
+STEPS, CLUSTERS, SET_ASIDE, SKIPPED_GAPS = range(4)
+
+_SIGMAS = 3.5
+_STEPS_PER_THIRD = 10
+_MOST_STRANGERS = 2.0  # a spot that would hold more by chance confirms nothing
+
+
+class Rules(NamedTuple):
+    min_detections: int
+    min_nights: int
+    max_days: float
+    max_steps_per_anchor: int
+    max_steps: int
+
+
+class Vote(NamedTuple):
+    anchor: int
+    second: int
+    night: int  # of the second
+    stop_night: int  # for the third
+    density: float  # of points near the second, per square radian
+
+
+class Path(NamedTuple):
+    """x(t) = x + t (vx + bend_x (t - second_days)), in days from the anchor, and likewise y."""
+
+    x: float
+    y: float
+    days: float
+    vx: float
+    vy: float
+    bend_x: float
+    bend_y: float
+    second_days: float
+
+
+class Spot(NamedTuple):
+    """Where a path is during one night: a box that moves at a steady rate."""
+
+    x: float
+    y: float
+    days: float
+    vx: float
+    vy: float
+    half_width: float
+    half_height: float
+
+
+@kernel
+def _spot(path: Path, night: Record, half_width: float, half_height: float) -> Spot:
+    t = night.days - path.days
+    x = path.x + t * (path.vx + path.bend_x * (t - path.second_days))
+    y = path.y + t * (path.vy + path.bend_y * (t - path.second_days))
+    slope = 2 * t - path.second_days
+    return Spot(x, y, night.days, path.vx + path.bend_x * slope, path.vy + path.bend_y * slope, half_width, half_height)
+
+
+@kernel
+def _cells_of(plane: Plane, spot: Spot, night: Record) -> tuple[int, int, int, int]:
+    """The first and last columns, and rows, that a spot crosses."""
+    width, height = spot.half_width + abs(spot.vx) * night.half_days, spot.half_height + abs(spot.vy) * night.half_days
+    west, east = column_of(plane, spot.x - width), column_of(plane, spot.x + width)
+    return west, east, row_of(plane, spot.y - height), row_of(plane, spot.y + height)
+
+
+@kernel
+def _run(plane: Plane, night: int, row: int, west: int, east: int) -> tuple[int, int]:
+    return plane.starts[night, row * plane.columns + west], plane.starts[night, row * plane.columns + east + 1]
+
+
+@kernel
+def _is_in(spot: Spot, point: Record) -> bool:
+    later = point.days - spot.days
+    across = abs(point.y - spot.y - spot.vy * later) <= spot.half_height
+    return across & (abs(point.x - spot.x - spot.vx * later) <= spot.half_width)
+
+
+@kernel
+def _miss(spot: Spot, point: Record) -> float:
+    later = point.days - spot.days
+    x, y = point.x - spot.x - spot.vx * later, point.y - spot.y - spot.vy * later
+    return (x / spot.half_width) ** 2 + (y / spot.half_height) ** 2
+
+
+@kernel
+def _add_to_cluster(plane: Plane, cluster: Record, number: int, spot: Spot) -> None:
+    """Keep one point of each exposure: the one nearest the path."""
+    point = plane.points[number]
+    for k in range(cluster.count):
+        held = plane.points[cluster.points[k]]
+        if held.days == point.days:
+            if k >= 3 and _miss(spot, point) < _miss(spot, held):
+                cluster.points[k] = number
+            return
+    if cluster.count < MOST_IN_CLUSTER:
+        cluster.points[cluster.count] = number
+        cluster.count += 1
+
+
+@kernel
+def _collect(plane: Plane, spot: Spot, night: int, cluster: Record) -> float:
+    """Add the points in a spot to a cluster, and return the least of their misses."""
+    west, east, south, north = _cells_of(plane, spot, plane.nights[night])
+    least = math.inf
+    for row in range(south, north + 1):
+        start, stop = _run(plane, night, row, west, east)
+        for k in range(start, stop):
+            if _is_in(spot, plane.points[k]):
+                _add_to_cluster(plane, cluster, k, spot)
+                least = min(least, _miss(spot, plane.points[k]))
+    return least
+
+
+@kernel
+def _confirm(
+    plane: Plane, test_orbit: Record, rules: Rules, line: Path, third_night: int, density: float, cluster: Record
+) -> bool:
+    """Add to a cluster of three the points on the parabola through them, and say whether it is worth a fit."""
+    anchor, third = plane.points[cluster.points[0]], plane.points[cluster.points[2]]
+    b, c = line.second_days, third.days - line.days
+    per_b, per_c, per_gap = 1 / b, 1 / c, 1 / (c - b)
+    bend_x, bend_y = ((third.x - line.x) * per_c - line.vx) * per_gap, ((third.y - line.y) * per_c - line.vy) * per_gap
+    path = Path(line.x, line.y, line.days, line.vx, line.vy, bend_x, bend_y, b)
+    sigma = max(anchor.sigma, plane.points[cluster.points[1]].sigma, third.sigma)
+    # When every detection must have a night of its own, those of later nights start clusters of their own.
+    first = third_night + 1 if rules.min_nights >= rules.min_detections else 0
+    nights, chance = 3, 1.0
+    for number in range(first, len(plane.nights)):
+        night, before = plane.nights[number], cluster.count
+        if nights + len(plane.nights) - number < rules.min_nights:
+            return False
+        t = night.days - line.days
+        t0, tb, tc = abs(t) + night.half_days, abs(t - b) + night.half_days, abs(t - c) + night.half_days
+        # The errors of the three reach this night through their Lagrange weights.
+        weights = (tb * tc * per_b * per_c) ** 2 + (t0 * per_gap) ** 2 * ((tc * per_b) ** 2 + (tb * per_c) ** 2)
+        noise, cubic = _SIGMAS * math.sqrt(night.sigma**2 + sigma**2 * weights), t0 * tb * tc
+        spot = _spot(path, night, noise + test_orbit.twist[0] * cubic, noise + test_orbit.twist[1] * cubic)
+        strangers = density * math.pi * spot.half_width * spot.half_height
+        if strangers < _MOST_STRANGERS:
+            miss = _collect(plane, spot, number, cluster)
+            if cluster.count > before:
+                chance *= min(strangers * (miss + 0.02), 1.0) ** (cluster.count - before)
+                nights += number > third_night
+    return nights >= rules.min_nights and cluster.count >= rules.min_detections and chance < test_orbit.most_chance
+
+
+@kernel
+def _follow_vote(
+    plane: Plane, test_orbit: Record, rules: Rules, vote: Vote, clusters: np.ndarray, tally: np.ndarray
+) -> None:
+    """Look on each earlier night for a third point that agrees with the velocity of a pair."""
+    anchor, second, bend = plane.points[vote.anchor], plane.points[vote.second], test_orbit.bend
+    b = np.float64(second.days) - anchor.days
+    x, y, per_b = np.float64(anchor.x), np.float64(anchor.y), 1 / b
+    middle_x, middle_y = (bend[0, 0] + bend[0, 1]) / 2, (bend[1, 0] + bend[1, 1]) / 2
+    line = Path(x, y, np.float64(anchor.days), (second.x - x) * per_b, (second.y - y) * per_b, middle_x, middle_y, b)
+    sigma, steps = max(anchor.sigma, second.sigma), 0
+    for number in range(vote.night + 1, vote.stop_night):
+        night = plane.nights[number]
+        t = night.days - night.half_days - line.days
+        noise, square = _SIGMAS * (night.sigma + sigma * (1.4 * t * per_b - 0.7)), t * (t - b)
+        spot = _spot(line, night, noise + (bend[0, 1] - middle_x) * square, noise + (bend[1, 1] - middle_y) * square)
+        west, east, south, north = _cells_of(plane, spot, night)
+        for row in range(south, north + 1):
+            start, stop = _run(plane, number, row, west, east)
+            steps += 1 + stop - start
+            for k in range(start, stop):
+                if _is_in(spot, plane.points[k]) and tally[CLUSTERS] < len(clusters):
+                    cluster = clusters[tally[CLUSTERS]]
+                    cluster.points[0], cluster.points[1], cluster.points[2] = vote.anchor, vote.second, k
+                    cluster.count = 3
+                    tally[CLUSTERS] += _confirm(plane, test_orbit, rules, line, number, vote.density, cluster)
+                    steps += _STEPS_PER_THIRD
+    tally[STEPS] += steps
+
+
+@kernel
+def _count_near(plane: Plane, spot: Spot, number: int) -> int:
+    west, east, south, north = _cells_of(plane, spot, plane.nights[number])
+    count = 0
+    for row in range(south, north + 1):
+        start, stop = _run(plane, number, row, west, east)
+        count += stop - start
+    return count
+
+
+@kernel
+def _affordable_nights(plane: Plane, test_orbit: Record, anchor: Record, spot: Spot, votes: int, nights: range) -> int:
+    """The night at which to stop looking for third points.
+
+    The cost grows as the sixth power of a track's gaps and the square of the pool's density, while an object that was
+    seen often has short gaps too.
+    """
+    density, bend = votes / (4 * spot.half_width * spot.half_height), test_orbit.bend
+    area, spent = (bend[0, 1] - bend[0, 0]) * (bend[1, 1] - bend[1, 0]), 0.0
+    for third in nights:
+        square = (plane.nights[third].days - anchor.days) * (plane.nights[third].days - spot.days)
+        spent += votes * (1 + _STEPS_PER_THIRD * density * area * square * square)
+        if spent > test_orbit.effort:
+            return third
+    return nights.stop
+
+
+@kernel
+def _search_anchor(
+    plane: Plane, test_orbit: Record, rules: Rules, anchor: int, its_night: int, clusters: np.ndarray, tally: np.ndarray
+) -> bool:
+    """Take the votes for one anchor. Returns False if a limit cut that short."""
+    point, velocity = plane.points[anchor], test_orbit.velocity
+    vx, vy = (velocity[0, 0] + velocity[0, 1]) / 2, (velocity[1, 0] + velocity[1, 1]) / 2
+    middle = Path(np.float64(point.x), np.float64(point.y), np.float64(point.days), vx, vy, 0.0, 0.0, 0.0)
+    last_step = min(tally[STEPS] + rules.max_steps_per_anchor, rules.max_steps)
+    last_third = len(plane.nights) + 2 - rules.min_nights  # the earliest night that leaves enough before it
+    for number in range(its_night + 1, last_third):
+        night = plane.nights[number]
+        days = point.days - night.days + night.half_days
+        noise = _SIGMAS * (point.sigma + night.sigma) + test_orbit.slack
+        if days > rules.max_days:
+            break
+        spot = _spot(middle, night, (velocity[0, 1] - vx) * days + noise, (velocity[1, 1] - vy) * days + noise)
+        votes = _count_near(plane, spot, number)
+        stop_night = _affordable_nights(plane, test_orbit, point, spot, votes, range(number + 1, last_third + 1))
+        tally[SKIPPED_GAPS] += last_third + 1 - stop_night
+        if number == its_night + 1:
+            stop_night = max(stop_night, number + 2)  # three nights running are always tried
+        if votes == 0 or stop_night == number + 1:
+            continue
+        west, east, south, north = _cells_of(plane, spot, night)
+        density = votes * plane.cells_per_radian**2 / ((east - west + 1) * (north - south + 1))
+        for row in range(south, north + 1):
+            start, stop = _run(plane, number, row, west, east)
+            for k in range(start, stop):
+                if _is_in(spot, plane.points[k]):
+                    _follow_vote(
+                        plane, test_orbit, rules, Vote(anchor, k, number, stop_night, density), clusters, tally
+                    )
+                    if tally[STEPS] > last_step or tally[CLUSTERS] == len(clusters):
+                        return False
+    return True
+
+
+@kernel
+def find_clusters(
+    plane: Plane,
+    test_orbit: Record,
+    rules: Rules,
+    first: int,
+    claimed: np.ndarray,
+    clusters: np.ndarray,
+    tally: np.ndarray,
+) -> int:
+    """Search from each anchor, from a point on, until some clusters are found. Returns the point to go on from."""
+    tally[CLUSTERS] = 0
+    for number in range(len(plane.nights) - (rules.min_nights - 1)):
+        for anchor in range(max(first, plane.nights[number].first), plane.nights[number].stop):
+            if not plane.points[anchor].anchor or claimed[plane.points[anchor].row]:
+                continue
+            if tally[CLUSTERS] > len(clusters) // 4:
+                return anchor
+            if tally[STEPS] > rules.max_steps or not _search_anchor(
+                plane, test_orbit, rules, anchor, number, clusters, tally
+            ):
+                tally[SET_ASIDE] += 1
+    return len(plane.points)

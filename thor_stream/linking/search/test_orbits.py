@@ -1,0 +1,160 @@
+"""Test orbits, and the range of motions that the Hough transform searches in the frame of each.
+
+A generated test orbit stands for a *family*: a shell of distance from the Sun and a box of velocities. Its search
+ranges are found by putting the family's most extreme orbits through the transform, so they are right at any elongation.
+"""
+
+import math
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+
+from thor_stream.astro.compiled import Record, kernel
+from thor_stream.astro.constants import DEGREE, EARTH_RADIUS, GM_SUN
+from thor_stream.astro.motion.kepler import kepler_state
+from thor_stream.astro.motion.planets import EARTH, SUN, Planets, body_position
+from thor_stream.astro.motion.propagation import propagate
+from thor_stream.astro.vectors import Vector, blend, cross, minus, norm, put, scale, step, tangent_axes, unit, vector
+from thor_stream.columns import STATE_COLUMNS
+from thor_stream.fitting.correction import prograde
+from thor_stream.linking.search.patches import Patch
+from thor_stream.linking.search.transform import frame_of, normal_of, project, range_au, state_at
+from thor_stream.linking.settings import TestOrbitSettings
+
+TEST_ORBIT = np.dtype(
+    [
+        ("epoch", "f8"),
+        ("state", "f8", 6),
+        ("cell_radius", "f8"),
+        ("velocity", "f8", (2, 2)),  # x or y, least or greatest; radians a day
+        ("bend", "f8", (2, 2)),  # half the acceleration, likewise
+        ("twist", "f8", 2),  # the largest sixth of the third derivative
+        ("blur", "f8"),  # added to each detection's error
+        ("slack", "f8"),  # how far a vote may lie outside the velocities, in radians
+        ("sky_rate", "f8"),  # the fastest that such an object crosses the sky
+        ("effort", "f8"),  # the steps that an anchor's votes from one night are worth
+        ("most_chance", "f8"),  # a cluster is fitted if chance would give one so straight less often than this
+    ]
+)
+
+# Speeds are in units of the circular speed: away from the Sun, the way the planets go, and northwards.
+FAMILY = np.dtype([("r", "f8", 2), ("out", "f8", 2), ("ahead", "f8", 2), ("up", "f8", 2), ("effort", "f8")])
+
+
+def _families(edges_au: list[float], out: float, ahead: tuple[float, float], up: float, effort: float) -> np.ndarray:
+    return np.array([(shell, (-out, out), ahead, (-up, up), effort) for shell in pairwise(edges_au)], FAMILY)
+
+
+_CHANCE_PER_EFFORT = 1e-6
+LIKELY = _families([1.75, 1.95, 2.2, 2.5, 2.9, 3.5], 0.18, (0.88, 1.14), 0.28, 3000)
+WIDE = np.concatenate(
+    [
+        _families([1.35, 1.45, 1.58], 0.25, (0.95, 1.3), 0.45, 100),
+        _families([1.58, 1.75], 0.25, (0.95, 1.3), 0.45, 300),
+        _families([1.75, 2.0, 2.35, 2.8], 0.35, (0.7, 1.25), 0.6, 500),
+        _families([2.8, 3.6], 0.5, (0.4, 1.3), 0.8, 1000),
+        _families([3.6, 4.6, 6.5, 11.0, 25.0, 130.0], 1.0, (-1.45, 1.45), 1.45, 1000),
+    ]
+)
+NEAR_EARTH = _families([1.12, 1.16, 1.21, 1.27, 1.35], 0.35, (0.85, 1.3), 0.4, 100)
+
+
+@kernel
+def _earth_at(planets: Planets, mjd_tdb: float) -> Vector:
+    return minus(body_position(planets, EARTH, mjd_tdb), body_position(planets, SUN, mjd_tdb))
+
+
+@kernel
+def _state_on_sight_line(earth: Vector, direction: Vector, r: float, speeds: Vector) -> tuple[Vector, Vector]:
+    position = step(earth, range_au(earth, direction, r), direction)
+    out, ahead = unit(position), prograde(position)
+    velocity = step(blend(speeds[0], out, speeds[1], ahead), speeds[2], cross(out, ahead))
+    return position, scale(math.sqrt(GM_SUN / r), velocity)
+
+
+@kernel
+def _widen(limits: np.ndarray, value: float) -> None:
+    limits[0], limits[1] = min(limits[0], value), max(limits[1], value)
+
+
+@kernel
+def _cover(
+    test_orbit: Record, planets: Planets, position: Vector, velocity: Vector, span: float, path: np.ndarray
+) -> None:
+    """Widen the search ranges to hold one orbit, from its divided differences at four times."""
+    gap, before = span / 3, (0.0, 0.0, 0.0)
+    for k in range(4):
+        mjd = test_orbit.epoch + (k - 1.5) * gap
+        earth = _earth_at(planets, mjd)
+        direction = unit(minus(kepler_state(position, velocity, mjd - test_orbit.epoch)[0], earth))
+        x, y, _ = project(frame_of(state_at(test_orbit, mjd)[0], normal_of(test_orbit)), earth, direction)
+        if math.isnan(x):
+            return
+        path[0, k], path[1, k] = x, y
+        if k > 0:
+            test_orbit.sky_rate = max(test_orbit.sky_rate, norm(minus(direction, before)) / gap)
+        before = direction
+    for axis in range(2):
+        a, b, c, d = path[axis, 0], path[axis, 1], path[axis, 2], path[axis, 3]
+        _widen(test_orbit.velocity[axis], (b - a) / gap)
+        _widen(test_orbit.velocity[axis], (d - c) / gap)
+        _widen(test_orbit.bend[axis], (a - 2 * b + c) / (2 * gap**2))
+        _widen(test_orbit.bend[axis], (b - 2 * c + d) / (2 * gap**2))
+        test_orbit.twist[axis] = max(test_orbit.twist[axis], abs(d - 3 * c + 3 * b - a) / (6 * gap**3))
+
+
+@kernel
+def _stand_for(
+    test_orbit: Record, family: Record, planets: Planets, centre: Vector, radius: float, span: float, path: np.ndarray
+) -> None:
+    earth = _earth_at(planets, test_orbit.epoch)
+    r = 1 + 2 / (1 / (family.r[0] - 1) + 1 / (family.r[1] - 1))  # halfway in parallax, at opposition
+    speed = max((family.ahead[0] + family.ahead[1]) / 2, 0.3)
+    position, velocity = _state_on_sight_line(earth, centre, r, (0.0, speed, 0.0))
+    put(test_orbit.state, 0, position)
+    put(test_orbit.state, 3, velocity)
+    for axis in range(2):
+        test_orbit.velocity[axis, 0] = test_orbit.bend[axis, 0] = math.inf
+        test_orbit.velocity[axis, 1] = test_orbit.bend[axis, 1] = -math.inf
+    # At the wrong distance, Earth's rotation leaves a wobble.
+    near, far = range_au(earth, centre, family.r[0]), range_au(earth, centre, family.r[1])
+    test_orbit.blur = EARTH_RADIUS * (1 / near - 1 / far) / 20 * near / family.r[0]
+    east, north = tangent_axes(centre)
+    for corner in range(64):
+        direction = unit(step(centre, radius * (0.7 if corner & 16 else -0.7), north if corner & 32 else east))
+        speeds = (family.out[corner & 1], family.ahead[corner >> 1 & 1], family.up[corner >> 2 & 1])
+        position, velocity = _state_on_sight_line(earth, direction, family.r[corner >> 3 & 1], speeds)
+        _cover(test_orbit, planets, position, velocity, span, path)
+
+
+@kernel
+def _stand_for_each(
+    test_orbits: np.ndarray, families: np.ndarray, planets: Planets, patch: Patch, span: float, path: np.ndarray
+) -> None:
+    for k in range(len(families)):
+        _stand_for(test_orbits[k], families[k], planets, vector(patch.centre, 0), patch.radius, span, path)
+
+
+def generate_test_orbits(families: np.ndarray, patch: Patch, first_mjd_tdb: float, planets: Planets) -> np.ndarray:
+    """One test orbit for each family, for tracks that start after a time and end in a patch."""
+    test_orbits, span = np.zeros(len(families), TEST_ORBIT), max(patch.last_mjd_tdb - first_mjd_tdb, 2.0)
+    test_orbits["epoch"], test_orbits["cell_radius"] = patch.last_mjd_tdb - span / 2, math.pi
+    test_orbits["effort"], test_orbits["most_chance"] = families["effort"], families["effort"] * _CHANCE_PER_EFFORT
+    _stand_for_each(test_orbits, families, planets, patch, span, np.empty((2, 4)))
+    return test_orbits[np.isfinite(test_orbits["velocity"]).all(axis=(1, 2))]
+
+
+def given_test_orbits(orbits: pd.DataFrame, epoch: float, settings: TestOrbitSettings) -> np.ndarray:
+    """A user's test orbits, with the paper's cell, velocity grid and cluster radius."""
+    states = propagate(orbits[list(STATE_COLUMNS)].to_numpy(float), orbits["mjd_tdb"].to_numpy(float), [epoch])[:, 0]
+    test_orbits = np.zeros(len(states), TEST_ORBIT)
+    test_orbits["epoch"], test_orbits["state"] = epoch, states
+    test_orbits["cell_radius"] = math.acos(1 - settings.cell_area_deg2 * DEGREE**2 / (2 * math.pi))
+    test_orbits["velocity"] = np.array([-1, 1]) * settings.max_velocity_deg_day * DEGREE
+    # A track passes if it strays from a straight line by twice the cluster radius within three days, or less.
+    radius = settings.cluster_radius_deg * DEGREE
+    test_orbits["bend"], test_orbits["twist"] = np.array([-1, 1]) * 2 * radius / 3**2, radius / 7**3
+    test_orbits["blur"], test_orbits["slack"], test_orbits["sky_rate"] = radius / 100, 2 * radius, 2 * DEGREE
+    test_orbits["effort"], test_orbits["most_chance"] = math.inf, 0.1
+    return test_orbits[np.isfinite(states).all(axis=1)]

@@ -1,0 +1,181 @@
+"""Finds the detections that an orbit's predicted covariance admits, and gives each its odds against chance."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from thor_stream.astro.compiled import Record, kernel
+from thor_stream.astro.constants import EARTH_RADIUS, EARTH_SPIN, LIGHT_SPEED
+from thor_stream.astro.motion.propagation import carry, sight_line
+from thor_stream.astro.photometry import dimming
+from thor_stream.astro.vectors import Vector, blend, cross, dot, minus, norm, scale, step, tangent_axes, unit, vector
+from thor_stream.fitting.odds import log_brightness_odds, log_likelihood
+from thor_stream.fitting.records import Fitter
+from thor_stream.linking.sky_index import SkyIndex, box_around, count_runs, run_in_box
+
+MATCH = np.dtype([("row", "i4"), ("tag", "i4"), ("log_odds", "f8")])
+
+_WIDEST_SEARCH = 0.15  # radians
+
+
+class Gate(NamedTuple):
+    sigmas: float
+    min_log_odds: float
+    slack: float  # a long ellipse is really curved, so its width is at least this share of its length
+    widest: float  # no match is sought where the one-sigma ellipse is longer than this
+
+
+class Ellipse(NamedTuple):
+    """A covariance on the sky, in square radians."""
+
+    ee: float
+    nn: float
+    en: float
+
+
+class Sweep(NamedTuple):
+    """The path of a prediction through one shift, in the plane tangent to its middle, and its error."""
+
+    centre: Vector
+    east: Vector
+    north: Vector
+    rate_east: float
+    rate_north: float
+    half_days: float
+    pad: float  # the most that the true path strays from that line
+    ellipse: Ellipse  # as wide and as high as at either end
+    least_area: float  # of the one-sigma ellipse at either end, over pi
+
+
+@kernel
+def _ellipse(bundle: np.ndarray, days: float, line: Vector, east: Vector, north: Vector, slack: float) -> Ellipse:
+    per_distance = 1 / norm(line)
+    out, lag = scale(per_distance, line), scale(1 / LIGHT_SPEED, vector(bundle[0], 3))
+    east = scale(per_distance, step(east, -dot(east, out) - dot(east, lag), out))
+    north = scale(per_distance, step(north, -dot(north, out) - dot(north, lag), out))
+    ee = nn = en = 0.0
+    for row in range(1, 7):
+        offset = step(vector(bundle[row], 0), days, vector(bundle[row], 3))
+        x, y = dot(east, offset), dot(north, offset)
+        ee, nn, en = ee + x * x, nn + y * y, en + x * y
+    floor = slack * slack * (ee + nn)
+    return Ellipse(ee + floor, nn + floor, en)
+
+
+@kernel
+def _line_to(bundle: np.ndarray, days: float, observation: Record) -> Vector:
+    return sight_line(vector(bundle[0], 0), vector(bundle[0], 3), vector(observation.observer, 0), days)
+
+
+@kernel
+def sweep_of(bundle: np.ndarray, first: Record, last: Record, slack: float) -> Sweep:
+    """`bundle` is for the time halfway between two observations."""
+    half = (last.mjd_tdb - first.mjd_tdb) / 2
+    start, end = _line_to(bundle, -half, first), _line_to(bundle, half, last)
+    start_distance, end_distance = norm(start), norm(end)
+    centre = unit(blend(1 / start_distance, start, 1 / end_distance, end))
+    east, north = tangent_axes(centre)
+    moved = blend(1 / end_distance, end, -1 / start_distance, start)
+    turn = EARTH_SPIN * half
+    parallax = (EARTH_RADIUS * min(turn * turn / 2, 2.5) + 3e-4 * half * half) / start_distance
+    pad = parallax + norm(moved) * (abs(end_distance / start_distance - 1) + dot(moved, moved))
+    a, b = _ellipse(bundle, -half, start, east, north, slack), _ellipse(bundle, half, end, east, north, slack)
+    area = math.sqrt(max(min(a.ee * a.nn - a.en**2, b.ee * b.nn - b.en**2), 0.0))
+    rate = scale(1 / max(2 * half, 1e-9), moved)
+    widest = Ellipse(max(a.ee, b.ee), max(a.nn, b.nn), 0.0)
+    return Sweep(centre, east, north, dot(rate, east), dot(rate, north), half, pad, widest, area)
+
+
+@kernel
+def log_odds_of(bundle: np.ndarray, days: float, h_mag: float, observation: Record, gate: Gate) -> float:
+    """The odds that an observation, made `days` after the bundle's time, is of that object."""
+    line, east = _line_to(bundle, days, observation), vector(observation.east, 0)
+    north = cross(vector(observation.direction, 0), east)
+    predicted = _ellipse(bundle, days, line, east, north, gate.slack)
+    ee, nn = predicted.ee + observation.sigma_east**2, predicted.nn + observation.sigma_north**2
+    determinant = ee * nn - predicted.en**2
+    miss = minus(unit(line), vector(observation.direction, 0))
+    x, y = dot(east, miss), dot(north, miss)
+    chi2 = (nn * x * x - 2 * predicted.en * x * y + ee * y * y) / determinant
+    if not chi2 <= gate.sigmas**2 or dot(miss, miss) > 1:
+        return -math.inf
+    log_odds = log_likelihood(chi2) - math.log(determinant) / 2 - observation.log_density
+    if math.isnan(h_mag):
+        return log_odds
+    return log_odds + log_brightness_odds(observation, h_mag + dimming(vector(bundle[0], 0), line))
+
+
+@kernel
+def is_meaningful(sweep: Sweep, log_density: float, gate: Gate) -> bool:
+    """Whether a detection in the very middle of the ellipse could pass, where the sky is rather emptier than usual."""
+    if not sweep.ellipse.ee + sweep.ellipse.nn <= gate.widest**2:
+        return False
+    return sweep.least_area * math.exp(log_density + gate.min_log_odds) < 1
+
+
+@kernel
+def predict(fitter: Fitter, orbit: Record, index: SkyIndex, first: int, stop: int) -> None:
+    """Leave in the fitter the orbit's bundle for each of a run of shifts."""
+    times, bundles = index.mjd_tdb[first:stop], fitter.bundles[first:stop]
+    far = max(orbit.epoch - times[0], times[-1] - orbit.epoch) > fitter.limits.n_body_arc_days
+    carry(fitter.planets, orbit.n_body or far, orbit.bundle, orbit.epoch, times, bundles, fitter.integrator)
+
+
+@kernel
+def match_shift(
+    fitter: Fitter, h_mag: float, index: SkyIndex, shift: int, gate: Gate, matches: np.ndarray, found: int
+) -> int:
+    """Add one shift's matches to those found so far, and return their new number. Call `predict` first."""
+    about, bundle = index.shifts[shift], fitter.bundles[shift]
+    sweep = sweep_of(bundle, fitter.observations[about.first_row], fitter.observations[about.last_row], gate.slack)
+    if not is_meaningful(sweep, about.log_density, gate):
+        return found
+    pad = sweep.pad + 3e-7  # the index keeps single precision
+    width = min(gate.sigmas * math.sqrt(sweep.ellipse.ee + about.sigma**2) + pad, _WIDEST_SEARCH)
+    height = min(gate.sigmas * math.sqrt(sweep.ellipse.nn + about.sigma**2) + pad, _WIDEST_SEARCH)
+    travel_east, travel_north = abs(sweep.rate_east) * sweep.half_days, abs(sweep.rate_north) * sweep.half_days
+    box = box_around(sweep.centre, width + travel_east, height + travel_north)
+    for run in range(count_runs(box)):
+        start, stop = run_in_box(index, shift, box, run)
+        for number in range(start, stop):
+            entry = index.entries[number]
+            direction = (np.float64(entry.direction[0]), np.float64(entry.direction[1]), np.float64(entry.direction[2]))
+            if abs(dot(direction, sweep.north) - sweep.rate_north * entry.days) > height:
+                continue
+            if abs(dot(direction, sweep.east) - sweep.rate_east * entry.days) > width:
+                continue
+            observation = fitter.observations[entry.row]
+            log_odds = log_odds_of(bundle, observation.mjd_tdb - index.mjd_tdb[shift], h_mag, observation, gate)
+            if log_odds >= gate.min_log_odds:
+                found = _keep(matches, found, entry.row, log_odds)
+    return found
+
+
+@kernel
+def _keep(matches: np.ndarray, found: int, row: int, log_odds: float) -> int:
+    """When the array is full, a better match replaces a worse one."""
+    place = found if found < len(matches) else row % len(matches)
+    if place == found or matches[place].log_odds < log_odds:
+        matches[place].row, matches[place].log_odds, matches[place].tag = row, log_odds, -1
+    return min(found + 1, len(matches))
+
+
+@kernel
+def find_matches(fitter: Fitter, orbit: Record, index: SkyIndex, gate: Gate, matches: np.ndarray) -> int:
+    found = 0
+    if len(index.shifts):
+        predict(fitter, orbit, index, 0, len(index.shifts))
+    for shift in range(len(index.shifts)):
+        found = match_shift(fitter, orbit.h_mag, index, shift, gate, matches, found)
+    return found
+
+
+@kernel
+def best_match(matches: np.ndarray, found: int) -> int:
+    """The place of the match with the highest odds; -1 if all are spent, which is marked by odds of zero."""
+    best, best_odds = -1, -math.inf
+    for place in range(found):
+        if matches[place].log_odds > best_odds:
+            best, best_odds = place, matches[place].log_odds
+    return best

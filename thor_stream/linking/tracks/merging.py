@@ -1,0 +1,136 @@
+"""Joins orbits of one object: two parts of an arc, or apparitions years apart."""
+
+import math
+
+import numpy as np
+
+from thor_stream.astro.compiled import as_int, kernel
+from thor_stream.astro.constants import ARCSEC
+from thor_stream.astro.ephemeris import sight_lines
+from thor_stream.astro.frames import normalized
+from thor_stream.astro.motion.propagation import propagate_bundles
+from thor_stream.astro.observers import earth_states
+from thor_stream.fitting.members import add_member, holds_exposure
+from thor_stream.fitting.outliers import fit
+from thor_stream.fitting.records import OBSERVATION, Fitter
+from thor_stream.linking.parallel import batches_of
+from thor_stream.linking.run import Run, field_over
+from thor_stream.linking.sky_index import SkyIndex, index_sky
+from thor_stream.linking.tracks.arrays import Basket, Tracks, harvest, in_batches, joined, pick, put_track
+from thor_stream.linking.tracks.earlier import Earlier
+from thor_stream.linking.tracks.growth import Field, Grower, finish, new_bench
+from thor_stream.linking.tracks.matching import Gate, find_matches
+from thor_stream.linking.tracks.rivals import settle
+
+_GATE = Gate(4.0, -50.0, 0.02, 0.03)
+_POSITION_SLACK = 10 * ARCSEC  # for a wrong member, or a perturbation that a short arc ignores
+_MIN_LOG_GAIN = math.log(1e4)  # the odds of one object against two
+_MOST_PARTNERS = 64
+_BATCH = 2000
+
+
+def _as_observations(orbits: np.ndarray) -> np.ndarray:
+    """Each orbit as one detection at its own epoch, where its place on the sky is well known."""
+    observations, earth = np.zeros(len(orbits), OBSERVATION), earth_states(orbits["epoch"])
+    direction = normalized(sight_lines(orbits["bundle"][:, 0], earth))
+    observations["mjd_tdb"], observations["night"] = orbits["epoch"], np.floor(orbits["epoch"])
+    observations["direction"], observations["observer"] = direction, earth[:, :3]
+    observations["east"] = normalized(np.cross([0.0, 1e-9, 1.0], direction))
+    observations["sigma_east"] = observations["sigma_north"] = _POSITION_SLACK
+    observations["v_mag"] = np.nan
+    return observations
+
+
+@kernel
+def _find_partners(fitter: Fitter, grower: Grower, orbits: np.ndarray, partners: np.ndarray) -> None:
+    for k in range(len(orbits)):
+        found = find_matches(fitter, orbits[k], grower.sky, grower.attribute, grower.matches)
+        for place in range(min(found, partners.shape[1])):
+            partners[k, place] = grower.matches[place].row
+
+
+def find_partners(field: Field, orbits: np.ndarray) -> np.ndarray:
+    fitter, grower, _ = new_bench(field)
+    partners = np.full((len(orbits), _MOST_PARTNERS), -1)
+    _find_partners(fitter, grower, orbits, partners)
+    return partners
+
+
+def _sky_motion(bundles: np.ndarray, earth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rate of each orbit across the sky, as a vector, and its uncertainty."""
+    nudge = 1e-3
+    states = np.concatenate([bundles[:, :1], bundles[:, :1] + nudge * bundles[:, 1:]], axis=1) - earth[:, None]
+    position, velocity = states[..., :3], states[..., 3:]
+    rates = np.cross(position, velocity) / np.sum(position**2, axis=-1, keepdims=True)
+    return rates[:, 0], np.linalg.norm(rates[:, 1:] - rates[:, :1], axis=(1, 2)) / nudge
+
+
+def _likely_pairs(run: Run, orbits: np.ndarray, seekers: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """Rows of a seeker and a target that it predicts, in both position and rate."""
+    if len(seekers) == 0 or len(targets) == 0:
+        return np.empty((0, 2), np.int64)
+    observations = _as_observations(orbits[targets])
+    index = index_sky(observations, np.arange(len(targets)), np.zeros(len(targets), bool))
+    field = field_over(observations, index, run.settings, orbits["epoch"][seekers])
+    # An orbit that was fitted without the planets is too uncertain to need them.
+    field = field._replace(attribute=_GATE, limits=field.limits._replace(n_body_arc_days=math.inf))
+    partners = np.vstack(run.map(find_partners, field, batches_of(orbits[seekers], _BATCH)))
+    pairs = np.column_stack([seekers[np.nonzero(partners >= 0)[0]], targets[partners[partners >= 0]]])
+    pairs = pairs[pairs[:, 0] != pairs[:, 1]]
+    seeker, target = orbits[pairs[:, 0]], orbits[pairs[:, 1]]
+    earth = earth_states(target["epoch"])
+    carried = propagate_bundles(seeker["bundle"], seeker["epoch"], target["epoch"][:, None], n_body=False)[:, 0]
+    (rate, sigma), (its_rate, its_sigma) = _sky_motion(carried, earth), _sky_motion(target["bundle"], earth)
+    allowed = 4 * (sigma + its_sigma) + 0.01 * np.linalg.norm(its_rate, axis=1) + 5 * ARCSEC
+    return pairs[np.linalg.norm(rate - its_rate, axis=1) <= allowed]
+
+
+@kernel
+def _unite(fitter: Fitter, grower: Grower, couple: Tracks, basket: Basket) -> None:
+    """Fit the members of two tracks from the orbit of the first, and keep that if one object is the likelier."""
+    first, second, orbit = couple.orbits[0], couple.orbits[1], grower.orbits[0]
+    grower.orbits[0] = first
+    orbit.count = 0
+    for member in couple.members:
+        if not holds_exposure(fitter, orbit, as_int(member.row)):
+            add_member(fitter, orbit, as_int(member.row))
+    fewest = len(couple.members) - 1 - int(fitter.limits.max_contamination * min(first.count, second.count))
+    fitted = orbit.count >= fewest and fit(fitter, orbit, first.epoch, fewest) and finish(fitter, orbit)
+    if fitted and orbit.log_evidence > first.log_evidence + second.log_evidence + _MIN_LOG_GAIN:
+        put_track(basket, fitter, orbit)
+
+
+def unite(field: Field, tracks: Tracks) -> Tracks:
+    """The unions that hold, of the first track with the second, the third with the fourth, and so on."""
+    fitter, grower, basket = new_bench(field, 2 * int(tracks.orbits["count"].max()))
+    couples = in_batches(tracks, 2)
+
+    def unite_one(number: int) -> int:
+        _unite(fitter, grower, couples[number], basket)
+        return number + 1
+
+    return harvest(basket, len(couples), unite_one)
+
+
+def merge(run: Run, tracks: Tracks, seeking: np.ndarray, earlier: Earlier, index: SkyIndex) -> Tracks:
+    """Join the tracks in a mask to any other track or earlier orbit of the same object."""
+    if not seeking.any():
+        return tracks
+    unfetched, count = np.flatnonzero(~earlier.fetched), len(tracks.orbits)
+    orbits = np.concatenate([tracks.orbits, earlier.records[unfetched]], dtype=tracks.orbits.dtype)
+    seekers, dormant = np.flatnonzero(seeking), count + np.flatnonzero(earlier.dormant[unfetched])
+    pairs = np.vstack(
+        [_likely_pairs(run, orbits, seekers, np.arange(len(orbits))), _likely_pairs(run, orbits, dormant, seekers)]
+    )
+    if len(pairs) == 0:
+        return tracks
+    wanted, nothing = np.unique(pairs[pairs >= count]), run.index(np.empty(0, np.int64))
+    fetched = run.refit(earlier.fetch(unfetched[wanted - count]), nothing)
+    tracks = joined([tracks, fetched])
+    pairs = np.where(pairs < count, pairs, count + np.searchsorted(wanted, pairs))
+    pairs = pairs[(tracks.orbits["count"][pairs] > 0).all(axis=1)]
+    field = run.field(nothing)
+    field = field._replace(limits=field.limits._replace(max_iterations=3 * field.limits.max_iterations))
+    unions = joined(run.map(unite, field, in_batches(pick(tracks, pairs.ravel()), 40)))
+    run.counts["merger_trials"] += len(pairs)
+    return settle(run, joined([pick(tracks, tracks.orbits["count"] > 0), unions]), index)

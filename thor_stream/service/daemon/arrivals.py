@@ -1,0 +1,129 @@
+"""Attribution on arrival: provisional matches of new detections to orbits, while the stream and the run go on."""
+
+import logging
+import threading
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from thor_stream.astro.sites import night_end_mjd_utc
+from thor_stream.columns import DETECTION_COLUMNS, ORBIT_COLUMNS
+from thor_stream.errors import ThorStreamError
+from thor_stream.linking.tracks.arrivals import Attributor
+from thor_stream.service.daemon.worker import Worker
+from thor_stream.service.known import KnownArrivals
+from thor_stream.service.settings import Settings
+from thor_stream.store import catalog, detections, ledger, orbits
+from thor_stream.store.database import open_store
+
+log = logging.getLogger(__name__)
+
+_BATCH = 20_000
+_TIMEOUT_SECONDS = 1800.0  # It may have kernels to compile.
+_RETRY_SECONDS = 10.0
+
+
+class Matcher:
+    """Lives in a child process, and only reads the store."""
+
+    def __init__(self, store_path: Path, settings: Settings) -> None:
+        self._store = open_store(store_path)
+        self._settings = settings
+        self._revision = -1
+        self._attributor: Attributor | None = None
+        self._known: KnownArrivals | None = None
+
+    def prepare(self) -> None:
+        """Load the orbits if they have changed, and predict the coming night before its first alert."""
+        with self._store.snapshot():
+            revision = ledger.revision(self._store)
+            if revision == self._revision:
+                return
+            live = orbits.read_orbits(self._store)
+            night, stream = ledger.linked_night(self._store), self._store.get_meta("consumer")
+            has_catalog = catalog.has_catalog(self._store)
+        active = live.loc[~live["dormant"], list(ORBIT_COLUMNS)].reset_index(drop=True)
+        self._attributor = Attributor(active, self._settings) if len(active) else None
+        self._known = KnownArrivals(self._store.path, self._settings.catalog) if has_catalog else None
+        self._revision = revision
+        for matcher in (self._attributor, self._known):
+            if matcher and night and stream:
+                matcher.match(_probe(night + 1, stream["observatory"]))
+
+    def match(self, after: int, through: int) -> pd.DataFrame:
+        """Matches among a range of arrivals, as detections.attribute_provisionally takes them."""
+        self.prepare()
+        arrived = detections.read_arrivals(self._store, after, through)
+        rows = arrived[list(DETECTION_COLUMNS)]
+        orbit_ids = self._attributor.match(rows) if self._attributor and len(rows) else np.zeros(len(rows), np.int64)
+        names = self._known.match(rows) if self._known else np.full(len(rows), None)
+        matches = pd.DataFrame({"arrival": arrived["arrival"], "provisional_orbit_id": pd.array(orbit_ids, "Int64")})
+        matches["provisional_designation"] = pd.Series(names, dtype=object)
+        matches["provisional_orbit_id"] = matches["provisional_orbit_id"].mask(orbit_ids == 0)
+        return matches[(orbit_ids != 0) | pd.notna(names)]
+
+
+class Arrivals(threading.Thread):
+    """Follows the store's arrivals, and writes the matcher's findings."""
+
+    def __init__(self, store_path: Path, settings: Settings) -> None:
+        super().__init__(name="arrivals", daemon=True)
+        self.attributed = 0
+        self._store = open_store(store_path, write=True)
+        self._worker = Worker("arrivals", Matcher, lambda: (store_path, settings))
+        self._wake = threading.Event()
+        self._stopping = threading.Event()
+        self._revision = -1
+        self._done = next((run["last_arrival"] for run in ledger.read_runs(self._store, last=1)), 0)
+
+    def notify(self) -> None:
+        self._wake.set()
+
+    def stop(self) -> None:
+        self._stopping.set()
+        self._worker.cancel()
+        self._wake.set()
+        if self.is_alive():
+            self.join()
+        self._worker.close()
+        self._store.close()
+
+    def run(self) -> None:
+        while not self._stopping.is_set():
+            self._wake.clear()
+            try:
+                if not self._step():
+                    self._wake.wait(1.0)
+            except Exception as error:
+                if not self._stopping.is_set():
+                    unforeseen = not isinstance(error, ThorStreamError)
+                    log.warning("Attribution on arrival failed, and will be retried: %s", error, exc_info=unforeseen)
+                    self._stopping.wait(_RETRY_SECONDS)
+
+    def _step(self) -> bool:
+        """Do one batch, and say whether there was one."""
+        newest = detections.last_arrival(self._store)
+        if orbits.next_orbit_id(self._store) == 1 and not catalog.has_catalog(self._store):
+            self._done = newest
+            return False
+        if newest == self._done:
+            revision = ledger.revision(self._store)
+            # While runs are working through a backlog, each would make this stale at once.
+            if revision != self._revision and len(ledger.unlinked_nights(self._store)) <= 1:
+                self._worker.call("prepare", timeout=_TIMEOUT_SECONDS)
+                self._revision = revision
+            return False
+        through = min(newest, self._done + _BATCH)
+        matches = self._worker.call("match", self._done, through, timeout=_TIMEOUT_SECONDS)
+        if len(matches):
+            with self._store.transaction():
+                written = detections.attribute_provisionally(self._store, matches)
+            self.attributed += written
+        self._done = through
+        return True
+
+
+def _probe(night: int, observatory: str) -> pd.DataFrame:
+    midnight = night_end_mjd_utc(night, observatory) - 0.5
+    return pd.DataFrame([(0, midnight, 0.0, 0.0, 1.0, 1.0, observatory, np.nan, np.nan, "")], columns=DETECTION_COLUMNS)
