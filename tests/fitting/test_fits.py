@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from tests.linking_helpers import link, simulate_whole
-from thor_stream.astro.motion.covariance import orbit_bundles
+from thor_stream.astro.motion.covariance import orbit_variationals
 from thor_stream.astro.motion.propagation import propagate
 from thor_stream.columns import STATE_COLUMNS
 from thor_stream.simulation.survey import Survey
@@ -53,9 +53,9 @@ def test_the_covariance_holds_the_truth_as_often_as_it_should():
     result = link(simulation.detections)
     label = result.linkages.merge(simulation.labels).groupby("orbit_id").label.first()
     truth = simulation.orbits.set_index("label").loc[label]
-    bundles = orbit_bundles(result.orbits)
-    error = propagate(truth[STATE], truth.mjd_tdb, result.orbits[["mjd_tdb"]])[:, 0] - bundles[:, 0]
-    pulls = error / np.linalg.norm(bundles[:, 1:], axis=1)
+    variationals = orbit_variationals(result.orbits)
+    error = propagate(truth[STATE], truth.mjd_tdb, result.orbits[["mjd_tdb"]])[:, 0] - variationals[:, 0]
+    pulls = error / np.linalg.norm(variationals[:, 1:], axis=1)
     assert len(pulls) == len(simulation.orbits) > 150
     assert pulls.std(axis=0) == pytest.approx(np.ones(6), abs=0.2)
     assert result.orbits.reduced_chi2.mean() == pytest.approx(1, abs=0.1)

@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 from thor_stream.astro.compiled import kernel
 from thor_stream.astro.constants import ARCSEC, LIGHT_SPEED
 from thor_stream.astro.frames import east_axes, normalized, seen_from_moving_frame, sky_angles
-from thor_stream.astro.motion.covariance import orbit_bundles
-from thor_stream.astro.motion.propagation import propagate, propagate_bundles, sight_line
+from thor_stream.astro.motion.covariance import orbit_variationals
+from thor_stream.astro.motion.propagation import propagate, propagate_variationals, sight_line
 from thor_stream.astro.observers import locate_observers
 from thor_stream.astro.photometry import phase_angles, v_minus_h
 from thor_stream.astro.vectors import put, vector
@@ -45,24 +45,24 @@ def ephemeris(orbits: pd.DataFrame, observatory: str, mjd_utc: ArrayLike, n_body
     """Every orbit at every time. `v_mag` needs the column `h_mag`, and the one-sigma ellipse needs the covariance."""
     times = np.atleast_1d(np.asarray(mjd_utc, dtype=float))
     observers = locate_observers(observatory, times)
-    starts = orbit_bundles(orbits)
+    starts = orbit_variationals(orbits)
     if np.isnan(starts[:, 1:]).all():
         starts = starts[:, :2]  # one variation is enough to give NaN ellipses
-    bundles = propagate_bundles(starts, orbits["mjd_tdb"].to_numpy(float), observers.mjd_tdb, n_body)
-    bundles = bundles.reshape(-1, *starts.shape[1:])
+    variationals = propagate_variationals(starts, orbits["mjd_tdb"].to_numpy(float), observers.mjd_tdb, n_body)
+    variationals = variationals.reshape(-1, *starts.shape[1:])
     sites, sun_velocity = (np.tile(rows, (len(orbits), 1)) for rows in (observers.states, observers.sun_velocity))
 
-    lines = sight_lines(bundles[:, 0], sites)
+    lines = sight_lines(variationals[:, 0], sites)
     distance, direction, position = np.linalg.norm(lines, axis=1), normalized(lines), sites[:, :3] + lines
     ra_deg, dec_deg = astrometric_angles(lines, sun_velocity)
     east = east_axes(ra_deg)
     per_au = np.stack([east, np.cross(direction, east)], axis=1) / distance[:, None, None]
-    relative_velocity = bundles[:, 0, 3:] - sites[:, 3:]
+    relative_velocity = variationals[:, 0, 3:] - sites[:, 3:]
     light_time_rate = np.sum(relative_velocity * direction, axis=1, keepdims=True) / LIGHT_SPEED
-    rates = np.degrees(np.einsum("naj,nj->an", per_au, relative_velocity - light_time_rate * bundles[:, 0, 3:]))
+    rates = np.degrees(np.einsum("naj,nj->an", per_au, relative_velocity - light_time_rate * variationals[:, 0, 3:]))
     # A variation in distance changes the light time, and so moves the object along its path.
-    delay = np.einsum("nkj,nj->nk", bundles[:, 1:, :3], direction)[:, :, None] / LIGHT_SPEED
-    offsets = np.einsum("naj,nkj->ank", per_au, bundles[:, 1:, :3] - delay * bundles[:, :1, 3:]) / ARCSEC
+    delay = np.einsum("nkj,nj->nk", variationals[:, 1:, :3], direction)[:, :, None] / LIGHT_SPEED
+    offsets = np.einsum("naj,nkj->ank", per_au, variationals[:, 1:, :3] - delay * variationals[:, :1, 3:]) / ARCSEC
     h_mag = orbits["h_mag"].to_numpy(float) if "h_mag" in orbits else np.full(len(orbits), np.nan)
     return pd.DataFrame(
         {

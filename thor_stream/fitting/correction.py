@@ -53,12 +53,20 @@ def _move_epoch(fitter: Fitter, orbit: Record, near_mjd: float) -> Viewpoint:
         fitter.times[k] = observation.mjd_tdb
         if abs(observation.mjd_tdb - near_mjd) < abs(best.mjd_tdb - near_mjd):
             best = observation
-    state = orbit.bundle[0]
+    state = orbit.variational[0]
     if best.mjd_tdb != orbit.epoch:
         if orbit.n_body:
             first_time, fitter.times[0] = fitter.times[0], best.mjd_tdb
-            carry(fitter.planets, True, orbit.bundle, orbit.epoch, fitter.times[:1], fitter.bundles, fitter.integrator)
-            position, velocity = vector(fitter.bundles[0, 0], 0), vector(fitter.bundles[0, 0], 3)
+            carry(
+                fitter.planets,
+                True,
+                orbit.variational,
+                orbit.epoch,
+                fitter.times[:1],
+                fitter.variationals,
+                fitter.integrator,
+            )
+            position, velocity = vector(fitter.variationals[0, 0], 0), vector(fitter.variationals[0, 0], 3)
             fitter.times[0] = first_time
         else:
             position, velocity = kepler_state(vector(state, 0), vector(state, 3), best.mjd_tdb - orbit.epoch)
@@ -72,8 +80,8 @@ def _move_epoch(fitter: Fitter, orbit: Record, near_mjd: float) -> Viewpoint:
 
 @kernel
 def _lay_out_unknowns(orbit: Record, view: Viewpoint, algebra: Record) -> None:
-    """Fill the starting bundle with the state, and its change for a unit change in each unknown."""
-    position, velocity = vector(orbit.bundle[0], 0), vector(orbit.bundle[0], 3)
+    """Fill the start with the state, and its change for a unit change in each unknown."""
+    position, velocity = vector(orbit.variational[0], 0), vector(orbit.variational[0], 3)
     offset = minus(position, view.origin)
     orbit.distance = dot(offset, view.out)
     east, north, out = scale(orbit.distance, view.east), scale(orbit.distance, view.north), view.out
@@ -87,13 +95,13 @@ def _lay_out_unknowns(orbit: Record, view: Viewpoint, algebra: Record) -> None:
 @kernel
 def _add_observations(fitter: Fitter, orbit: Record, algebra: Record) -> None:
     times = fitter.times[: orbit.count]
-    carry(fitter.planets, orbit.n_body, algebra.start, orbit.epoch, times, fitter.bundles, fitter.integrator)
+    carry(fitter.planets, orbit.n_body, algebra.start, orbit.epoch, times, fitter.variationals, fitter.integrator)
     orbit.chi2, orbit.nearest = 0.0, math.inf
     for k in range(orbit.count):
-        member, bundle = fitter.members[k], fitter.bundles[k]
+        member, variational = fitter.members[k], fitter.variationals[k]
         observation = fitter.observations[member.row]
-        velocity = vector(bundle[0], 3)
-        line = sight_line(vector(bundle[0], 0), velocity, vector(observation.observer, 0), 0.0)
+        velocity = vector(variational[0], 3)
+        line = sight_line(vector(variational[0], 0), velocity, vector(observation.observer, 0), 0.0)
         distance = norm(line)
         out, east = vector(observation.direction, 0), vector(observation.east, 0)
         orbit.nearest = min(orbit.nearest, math.copysign(distance, dot(line, out)))
@@ -104,7 +112,7 @@ def _add_observations(fitter: Fitter, orbit: Record, algebra: Record) -> None:
             across = step(across, -dot(across, velocity) * (1 / LIGHT_SPEED), out)
             partials = fitter.partials[k, axis]
             for unknown in range(6):
-                partials[unknown] = dot(across, vector(bundle[unknown + 1], 0))
+                partials[unknown] = dot(across, vector(variational[unknown + 1], 0))
             partials[_NEARNESS] -= residual  # the sight line over the distance is what is linear in the unknowns
             add_equation(algebra, partials, residual)
             orbit.chi2 += residual * residual
@@ -122,7 +130,7 @@ def prograde(position: Vector) -> Vector:
 
 @kernel
 def _add_prior(orbit: Record, view: Viewpoint, prior: Prior, damping: float, algebra: Record) -> None:
-    position, velocity = vector(orbit.bundle[0], 0), vector(orbit.bundle[0], 3)
+    position, velocity = vector(orbit.variational[0], 0), vector(orbit.variational[0], 3)
     circular = math.sqrt(GM_SUN / norm(position))
     usual = scale(0.9 * circular, prograde(position))
     axes = (view.east, view.north, view.out)
@@ -152,11 +160,11 @@ def _take_step(orbit: Record, view: Viewpoint, algebra: Record) -> bool:
     change = algebra.step
     share = min(1.0, (1.0 if change[_NEARNESS] > 0 else 0.5) / abs(change[_NEARNESS]))
     reach, shrink = share * orbit.distance, 1 / (1 + share * change[_NEARNESS])
-    offset, velocity = minus(vector(orbit.bundle[0], 0), view.origin), vector(orbit.bundle[0], 3)
+    offset, velocity = minus(vector(orbit.variational[0], 0), view.origin), vector(orbit.variational[0], 3)
     offset = step(step(offset, reach * change[0], view.east), reach * change[1], view.north)
     velocity = step(step(velocity, reach * change[3], view.east), reach * change[4], view.north)
-    put(orbit.bundle[0], 0, step(view.origin, shrink, offset))
-    put(orbit.bundle[0], 3, scale(shrink, step(velocity, reach * change[5], view.out)))
+    put(orbit.variational[0], 0, step(view.origin, shrink, offset))
+    put(orbit.variational[0], 3, scale(shrink, step(velocity, reach * change[5], view.out)))
     return share == 1.0
 
 
@@ -178,12 +186,12 @@ def _record_solution(fitter: Fitter, orbit: Record, algebra: Record, fall: float
             component = 0.0
             for unknown in range(k + 1):
                 component += algebra.inverse_root[k, unknown] * algebra.start[unknown + 1, i]
-            orbit.bundle[k + 1, i] = component
+            orbit.variational[k + 1, i] = component
 
 
 @kernel
 def _is_sane(orbit: Record) -> bool:
-    speed = norm(vector(orbit.bundle[0], 3))
+    speed = norm(vector(orbit.variational[0], 3))
     return _NEAREST_AU < orbit.distance < _FARTHEST_AU and speed < 0.5
 
 
@@ -194,7 +202,7 @@ def _needs_planets(fitter: Fitter, orbit: Record) -> bool:
     if orbit.count <= 3:  # they fit any orbit
         return False
     for body in range(JUPITER, len(BODY_GM)):
-        away = minus(vector(orbit.bundle[0], 0), body_position(fitter.planets, body, orbit.epoch))
+        away = minus(vector(orbit.variational[0], 0), body_position(fitter.planets, body, orbit.epoch))
         if BODY_GM[body] > _NOTABLE_PULL * dot(away, away):
             return True
     # Hopeless fits often stray towards Earth, where steps are costly, so only a promising one is followed there.

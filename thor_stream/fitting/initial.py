@@ -15,8 +15,8 @@ from thor_stream.fitting.records import Fitter
 def _set_state(orbit: Record, observation: Record, distance: float, velocity: Vector) -> None:
     """Start an orbit on an observation's sight line. It has moved on while its light travelled."""
     seen = step(vector(observation.observer, 0), distance, vector(observation.direction, 0))
-    put(orbit.bundle[0], 0, step(seen, distance / LIGHT_SPEED, velocity))
-    put(orbit.bundle[0], 3, velocity)
+    put(orbit.variational[0], 0, step(seen, distance / LIGHT_SPEED, velocity))
+    put(orbit.variational[0], 3, velocity)
     orbit.epoch, orbit.nearest, orbit.chi2, orbit.n_body = observation.mjd_tdb, distance, math.inf, False
 
 
@@ -92,7 +92,7 @@ def _gauss_state(first: Record, middle: Record, last: Record, r: float) -> tuple
 def _reduced_chi2(fitter: Fitter, orbit: Record) -> float:
     chi2 = 0.0
     for k in range(orbit.count):
-        observation, state = fitter.observations[fitter.members[k].row], orbit.bundle[0]
+        observation, state = fitter.observations[fitter.members[k].row], orbit.variational[0]
         position, velocity = kepler_state(vector(state, 0), vector(state, 3), observation.mjd_tdb - orbit.epoch)
         line = sight_line(position, velocity, vector(observation.observer, 0), 0.0)
         miss = minus(unit(line), vector(observation.direction, 0))

@@ -16,7 +16,7 @@ from thor_stream.fitting.records import Fitter
 def measure_brightness(fitter: Fitter, orbit: Record) -> None:
     """Set each member's absolute magnitude, and the orbit's as a mean that discounts those far from it."""
     for k in range(orbit.count):
-        observation, position = fitter.observations[fitter.members[k].row], vector(fitter.bundles[k, 0], 0)
+        observation, position = fitter.observations[fitter.members[k].row], vector(fitter.variationals[k, 0], 0)
         fitter.members[k].h_mag = observation.v_mag
         if not math.isnan(observation.v_mag):
             fitter.members[k].h_mag -= dimming(position, minus(position, vector(observation.observer, 0)))

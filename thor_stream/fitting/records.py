@@ -40,7 +40,7 @@ MEMBER = np.dtype(
 ORBIT = np.dtype(
     [
         ("epoch", "f8"),
-        ("bundle", "f8", (7, 6)),  # see astro.covariance
+        ("variational", "f8", (7, 6)),  # see astro.motion.covariance
         ("chi2", "f8"),
         ("prior_chi2", "f8"),
         ("log_volume", "f8"),  # of the region that the fit allows, in the fit's own parameters
@@ -84,7 +84,7 @@ class FitLimits(NamedTuple):
 
 
 class Fitter(NamedTuple):
-    """One thread's bench: the observations, the members of the orbit in hand in time order, and scratch space."""
+    """One thread's workspace: the observations, the members of the orbit in hand in time order, and scratch space."""
 
     observations: np.ndarray
     planets: Planets
@@ -92,7 +92,7 @@ class Fitter(NamedTuple):
     members: np.ndarray
     partials: np.ndarray
     times: np.ndarray
-    bundles: np.ndarray
+    variationals: np.ndarray
     integrator: np.ndarray
     algebra: np.ndarray
 

@@ -87,7 +87,7 @@ def weigh(fitter: Fitter, orbit: Record) -> None:
     log_objects = math.inf
     for k in range(orbit.count):
         log_objects = min(log_objects, fitter.observations[fitter.members[k].row].log_density + math.log(_REAL_SHARE))
-    density = _population_density(vector(orbit.bundle[0], 0), vector(orbit.bundle[0], 3), orbit.distance)
+    density = _population_density(vector(orbit.variational[0], 0), vector(orbit.variational[0], 3), orbit.distance)
     log_prior = log_objects + math.log(density * orbit.distance**3 + 1e-300)
     orbit.log_evidence = log_prior + orbit.log_volume + _log_members_odds(fitter, orbit, 0, orbit.count)
     rival, first, has_tracklet = 0.0, 0, False

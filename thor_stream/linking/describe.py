@@ -23,16 +23,16 @@ def describe_linkages(pool: Pool, tracks: Tracks, ids: np.ndarray, linked_by: np
     )[list(LINKAGE_COLUMNS)]
 
 
-def _element_sigmas(bundles: np.ndarray, elements: np.ndarray) -> dict[str, np.ndarray]:
+def _element_sigmas(variationals: np.ndarray, elements: np.ndarray) -> dict[str, np.ndarray]:
     nudge = 1e-3
-    nudged = states_to_elements(bundles[:, :1] + nudge * bundles[:, 1:]).reshape(-1, 6, len(ELEMENT_COLUMNS))
+    nudged = states_to_elements(variationals[:, :1] + nudge * variationals[:, 1:]).reshape(-1, 6, len(ELEMENT_COLUMNS))
     sigmas = dict(zip(ELEMENT_COLUMNS, np.linalg.norm(nudged - elements[:, None], axis=1).T / nudge))
     return {f"sigma_{name}": sigmas[name] for name in ("a_au", "e", "i_deg", "q_au")}
 
 
 def describe_orbits(pool: Pool, tracks: Tracks, ids: np.ndarray, linkages: pd.DataFrame) -> pd.DataFrame:
     orbits, owners = tracks.orbits, owners_of(tracks)
-    elements = states_to_elements(orbits["bundle"][:, 0])
+    elements = states_to_elements(orbits["variational"][:, 0])
     members = pd.DataFrame(
         {
             "mjd_utc": linkages["mjd_utc"],
@@ -45,10 +45,10 @@ def describe_orbits(pool: Pool, tracks: Tracks, ids: np.ndarray, linkages: pd.Da
     columns = {
         "orbit_id": ids,
         "mjd_tdb": orbits["epoch"],
-        **dict(zip(STATE_COLUMNS, orbits["bundle"][:, 0].T)),
+        **dict(zip(STATE_COLUMNS, orbits["variational"][:, 0].T)),
         **dict(zip(ELEMENT_COLUMNS, elements.T)),
-        **_element_sigmas(orbits["bundle"], elements),
-        **dict(zip(COVARIANCE_COLUMNS, packed_covariances(orbits["bundle"]).T)),
+        **_element_sigmas(orbits["variational"], elements),
+        **dict(zip(COVARIANCE_COLUMNS, packed_covariances(orbits["variational"]).T)),
         "h_mag": orbits["h_mag"],
         "mag_scatter": _SIGMA_PER_MEDIAN_DEVIATION * members["deviation"].median().to_numpy(),
         "n_obs": orbits["count"].astype(np.int64),

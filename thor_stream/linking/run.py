@@ -18,7 +18,7 @@ from thor_stream.linking.results import Progress
 from thor_stream.linking.settings import LinkSettings
 from thor_stream.linking.sky_index import SkyIndex, index_sky
 from thor_stream.linking.tracks.arrays import Tracks, in_batches, joined, pick
-from thor_stream.linking.tracks.growth import Field, extend_tracks
+from thor_stream.linking.tracks.growth import StageInputs, extend_tracks
 from thor_stream.linking.tracks.matching import Gate
 
 
@@ -39,12 +39,12 @@ def fit_limits(settings: LinkSettings) -> FitLimits:
     )
 
 
-def field_over(observations: np.ndarray, index: SkyIndex, settings: LinkSettings, epochs: np.ndarray) -> Field:
+def stage_inputs(observations: np.ndarray, index: SkyIndex, settings: LinkSettings, epochs: np.ndarray) -> StageInputs:
     """`epochs` are those of any orbits that are not fitted to these observations."""
     limits, widest = fit_limits(settings), settings.attribution.max_uncertainty_arcsec * ARCSEC
     explore = Gate(6.0, math.log(0.5), 0.01, 0.03)
     attribute = Gate(float(settings.fit.outlier_sigma), math.log(min(settings.attribution.min_odds, 5)), 0.001, widest)
-    return Field(observations, planets_over(observations["mjd_tdb"], epochs), limits, index, explore, attribute)
+    return StageInputs(observations, planets_over(observations["mjd_tdb"], epochs), limits, index, explore, attribute)
 
 
 class Run:
@@ -71,14 +71,14 @@ class Run:
     def index(self, rows: np.ndarray) -> SkyIndex:
         return index_sky(self.pool.observations, rows, self.pool.fresh)
 
-    def field(self, index: SkyIndex, epochs: np.ndarray | None = None) -> Field:
-        return field_over(self.pool.observations, index, self.settings, np.empty(0) if epochs is None else epochs)
+    def inputs(self, index: SkyIndex, epochs: np.ndarray | None = None) -> StageInputs:
+        return stage_inputs(self.pool.observations, index, self.settings, np.empty(0) if epochs is None else epochs)
 
     def refit(self, tracks: Tracks, index: SkyIndex) -> Tracks:
         """Fit tracks again and grow them with what an index holds. One that is no longer an orbit has no members."""
         if len(tracks.orbits) == 0:
             return tracks
-        return joined(self.map(extend_tracks, self.field(index), in_batches(tracks, 200)))
+        return joined(self.map(extend_tracks, self.inputs(index), in_batches(tracks, 200)))
 
     def extend(self, tracks: Tracks, index: SkyIndex) -> Tracks:
         """The same, less the tracks that are no longer orbits."""

@@ -11,7 +11,7 @@ from thor_stream.astro.vectors import Vector
 BANDS = 512  # equal steps in the sine of latitude
 
 # One site's detections of one night.
-SHIFT = np.dtype(
+SITE_NIGHT = np.dtype(
     [
         ("first_row", "i8"),  # the earliest and the latest, which place the observer
         ("last_row", "i8"),
@@ -26,9 +26,9 @@ ENTRY = np.dtype([("longitude", "f4"), ("direction", "f4", 3), ("days", "f4"), (
 
 
 class SkyIndex(NamedTuple):
-    shifts: np.ndarray
-    mjd_tdb: np.ndarray  # the middle of each shift, ascending; an entry's `days` count from it
-    band_starts: np.ndarray  # shift, band
+    site_nights: np.ndarray
+    mjd_tdb: np.ndarray  # the middle of each site-night, ascending; an entry's `days` count from it
+    band_starts: np.ndarray  # site-night, band
     entries: np.ndarray
 
 
@@ -47,11 +47,11 @@ def index_sky(observations: np.ndarray, rows: np.ndarray, fresh: np.ndarray) -> 
     times = observations["mjd_tdb"]
     middles = np.array([(times[group].min() + times[group].max()) / 2 for group in groups], dtype=float)
     by_time = np.argsort(middles, kind="stable")
-    shifts, entries = np.zeros(len(groups), SHIFT), np.empty(len(rows), ENTRY)
+    site_nights, entries = np.zeros(len(groups), SITE_NIGHT), np.empty(len(rows), ENTRY)
     band_starts, start = np.empty((len(groups), BANDS + 1), np.int32), 0
     for number, which in enumerate(by_time):
         group = groups[which]
-        shifts[number] = _describe_shift(observations, group, fresh)
+        site_nights[number] = _describe_site_night(observations, group, fresh)
         direction = observations["direction"][group]
         longitude = np.arctan2(direction[:, 1], direction[:, 0]).astype(np.float32)
         band = np.clip(((direction[:, 2] + 1) * (BANDS / 2)).astype(np.int64), 0, BANDS - 1)
@@ -61,7 +61,7 @@ def index_sky(observations: np.ndarray, rows: np.ndarray, fresh: np.ndarray) -> 
         filled["days"], filled["row"] = times[group[by_place]] - middles[which], group[by_place]
         band_starts[number] = start + np.searchsorted(band[by_place], np.arange(BANDS + 1))
         start += len(group)
-    return SkyIndex(shifts, middles[by_time], band_starts, entries)
+    return SkyIndex(site_nights, middles[by_time], band_starts, entries)
 
 
 def without(index: SkyIndex, taken: np.ndarray) -> SkyIndex:
@@ -71,7 +71,7 @@ def without(index: SkyIndex, taken: np.ndarray) -> SkyIndex:
     return index._replace(band_starts=kept_before[index.band_starts], entries=index.entries[kept])
 
 
-def _describe_shift(observations: np.ndarray, group: np.ndarray, fresh: np.ndarray) -> tuple:
+def _describe_site_night(observations: np.ndarray, group: np.ndarray, fresh: np.ndarray) -> tuple:
     times = observations["mjd_tdb"][group]
     sigmas = np.sort(np.maximum(observations["sigma_east"][group], observations["sigma_north"][group]))
     density = np.sort(observations["log_density"][group])[len(group) // 2]
@@ -109,10 +109,10 @@ def count_runs(box: Box) -> int:
 
 
 @kernel
-def run_in_box(index: SkyIndex, shift: int, box: Box, run: int) -> tuple[int, int]:
+def run_in_box(index: SkyIndex, site_night: int, box: Box, run: int) -> tuple[int, int]:
     bands = box.last_band - box.first_band + 1
     band = box.first_band + (run if run < bands else run - bands)
-    low, high = as_int(index.band_starts[shift, band]), as_int(index.band_starts[shift, band + 1])
+    low, high = as_int(index.band_starts[site_night, band]), as_int(index.band_starts[site_night, band + 1])
     if run >= bands:
         return low, _first_from(index.entries, low, high, box.east)
     start = _first_from(index.entries, low, high, box.west)

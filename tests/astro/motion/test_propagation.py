@@ -10,7 +10,7 @@ from thor_stream.astro.ephemeris import ephemeris
 from thor_stream.astro.motion.covariance import packed_covariances
 from thor_stream.astro.motion.elements import cometary_to_states, keplerian_to_states, states_to_elements
 from thor_stream.astro.motion.planets import BODY_GM, EARTH, SUN, barycentric_states
-from thor_stream.astro.motion.propagation import propagate, propagate_bundles
+from thor_stream.astro.motion.propagation import propagate, propagate_variationals
 from thor_stream.astro.sites import night_of, site
 from thor_stream.astro.time import to_utc, utc_to_tdb
 from thor_stream.columns import COVARIANCE_COLUMNS, STATE_COLUMNS
@@ -39,7 +39,7 @@ def test_kepler_matches_numerical_integration(e, days):
 def test_variations_match_finite_differences(n_body):
     nudges = np.diag([1e-6] * 3 + [1e-8] * 3)
     times = EPOCH + np.array([700.0, -200.0, 3.0])
-    carried = propagate_bundles([np.vstack([ASTEROID, nudges])], EPOCH, times, n_body)[0, :, 1:]
+    carried = propagate_variationals([np.vstack([ASTEROID, nudges])], EPOCH, times, n_body)[0, :, 1:]
     ahead, behind = (propagate(ASTEROID + sign * nudges, EPOCH, times, n_body) for sign in (1, -1))
     assert np.abs(carried - np.swapaxes(ahead - behind, 0, 1) / 2).max() < 1e-11
 

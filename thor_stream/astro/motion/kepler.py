@@ -1,7 +1,7 @@
 """Two-body motion in universal variables, for any eccentricity (Danby 1988, section 6.9).
 
-A *bundle* is an array of rows of six: a state, then any number of small variations of it. Propagating a bundle carries
-the variations along to first order. They give a fit its partials, and a prediction its uncertainty.
+A *variational state* is an array of rows of six: a state, then any number of small variations of it. Propagation
+carries the variations along to first order. They give a fit its partials, and a prediction its uncertainty.
 """
 
 import math
@@ -101,7 +101,7 @@ def kepler_state(position: Vector, velocity: Vector, days: float) -> tuple[Vecto
 
 
 @kernel
-def kepler_bundle(start: np.ndarray, days: float, end: np.ndarray) -> None:
+def kepler_variational(start: np.ndarray, days: float, end: np.ndarray) -> None:
     position, velocity = vector(start[0], 0), vector(start[0], 3)
     arc = solve_kepler(position, velocity, days)
     f, g, f_rate, g_rate = lagrange_coefficients(arc, days)

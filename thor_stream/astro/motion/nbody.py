@@ -1,7 +1,7 @@
 """Motion under the Sun, planets and Moon, with the Sun's relativistic term.
 
 The integrator is Dormand and Prince's 5(4) pair (1980), about the barycentre. Its steps do not depend on the times
-asked for, which are read off a quintic through each step's ends. Bundles are described in `kepler`.
+asked for, which are read off a quintic through each step's ends. See `kepler` for variational states.
 """
 
 import math
@@ -32,7 +32,7 @@ _LONGEST_STEP_DAYS = 32.0
 _SPARE_STEPS, _MOST_STEPS_PER_DAY = 3000, 300  # a pass that grazes Earth takes a few hundred steps
 _FASTEST_APPROACH = 0.05  # au/day: more than a comet meeting Earth head-on
 
-# The scratch array holds a bundle's rate of change at each of the seven stages, then these two bundles.
+# The scratch array holds the rates of change at each of the seven stages, then these two variational states.
 _BEFORE, _AFTER = 7, 8
 SCRATCH_SHAPE = (9, 7, 6)
 
@@ -46,9 +46,9 @@ def _relativity(position: Vector, velocity: Vector) -> Vector:
 
 
 @kernel
-def _rates(planets: Planets, mjd_tdb: float, bundle: np.ndarray, rows: int, rates: np.ndarray) -> None:
-    position = vector(bundle[0], 0)
-    pull = _relativity(minus(position, body_position(planets, SUN, mjd_tdb)), vector(bundle[0], 3))
+def _rates(planets: Planets, mjd_tdb: float, variational: np.ndarray, rows: int, rates: np.ndarray) -> None:
+    position = vector(variational[0], 0)
+    pull = _relativity(minus(position, body_position(planets, SUN, mjd_tdb)), vector(variational[0], 3))
     tide_x = tide_y = tide_z = (0.0, 0.0, 0.0)
     trace = 0.0
     for body in range(len(BODY_GM)):
@@ -61,17 +61,17 @@ def _rates(planets: Planets, mjd_tdb: float, bundle: np.ndarray, rows: int, rate
             x, y, z = scale(3 * strength * per_distance2, away)
             tide_x, tide_y, tide_z = step(tide_x, x, away), step(tide_y, y, away), step(tide_z, z, away)
             trace += strength
-    put(rates[0], 0, vector(bundle[0], 3))
+    put(rates[0], 0, vector(variational[0], 3))
     put(rates[0], 3, pull)
     for row in range(1, rows):
-        offset = vector(bundle[row], 0)
-        put(rates[row], 0, vector(bundle[row], 3))
+        offset = vector(variational[row], 0)
+        put(rates[row], 0, vector(variational[row], 3))
         put(rates[row], 3, step((dot(tide_x, offset), dot(tide_y, offset), dot(tide_z, offset)), -trace, offset))
 
 
 @kernel
 def _try_step(planets: Planets, mjd_tdb: float, days: float, rows: int, scratch: np.ndarray) -> float:
-    """Fill the bundle after a step, and return the step's error as a share of the tolerance."""
+    """Fill in the state after a step, and return the step's error as a share of the tolerance."""
     for stage in range(1, 7):
         for row in range(rows):
             for i in range(6):
@@ -89,16 +89,16 @@ def _try_step(planets: Planets, mjd_tdb: float, days: float, rows: int, scratch:
 
 
 @kernel
-def _interpolate(scratch: np.ndarray, days: float, u: float, bundle: np.ndarray) -> None:
+def _interpolate(scratch: np.ndarray, days: float, u: float, variational: np.ndarray) -> None:
     """The quintic that matches position, velocity and acceleration at both ends of a step."""
-    for row in range(len(bundle)):
+    for row in range(len(variational)):
         for i in range(3):
             x0, v0, a0 = scratch[_BEFORE, row, i], scratch[0, row, i] * days, scratch[0, row, i + 3] * days**2
             x1, v1, a1 = scratch[_AFTER, row, i], scratch[6, row, i] * days, scratch[6, row, i + 3] * days**2
             dx, dv, da = x1 - x0 - v0 - a0 / 2, v1 - v0 - a0, a1 - a0
             c3, c4, c5 = 10 * dx - 4 * dv + da / 2, -15 * dx + 7 * dv - da, 6 * dx - 3 * dv + da / 2
-            bundle[row, i] = x0 + u * (v0 + u * (a0 / 2 + u * (c3 + u * (c4 + u * c5))))
-            bundle[row, i + 3] = (v0 + u * (a0 + u * (3 * c3 + u * (4 * c4 + u * 5 * c5)))) / days
+            variational[row, i] = x0 + u * (v0 + u * (a0 / 2 + u * (c3 + u * (c4 + u * c5))))
+            variational[row, i + 3] = (v0 + u * (a0 + u * (3 * c3 + u * (4 * c4 + u * 5 * c5)))) / days
 
 
 @kernel
@@ -108,7 +108,7 @@ def _add_sun(planets: Planets, mjd_tdb: float, sign: float, state: np.ndarray) -
 
 
 @kernel
-def copy_bundle(source: np.ndarray, target: np.ndarray) -> None:
+def copy_variational(source: np.ndarray, target: np.ndarray) -> None:
     for row in range(min(len(source), len(target))):
         for i in range(6):
             target[row, i] = source[row, i]
@@ -116,11 +116,11 @@ def copy_bundle(source: np.ndarray, target: np.ndarray) -> None:
 
 @kernel
 def _integrate(
-    planets: Planets, start: np.ndarray, epoch: float, times: np.ndarray, bundles: np.ndarray, scratch: np.ndarray
+    planets: Planets, start: np.ndarray, epoch: float, times: np.ndarray, variationals: np.ndarray, scratch: np.ndarray
 ) -> None:
     """Reach times that run steadily away from the epoch. Those out of reach are left as they are."""
     rows, done = len(start), 0
-    copy_bundle(start, scratch[_BEFORE])
+    copy_variational(start, scratch[_BEFORE])
     _add_sun(planets, epoch, 1.0, scratch[_BEFORE, 0])
     _rates(planets, epoch, scratch[_BEFORE], rows, scratch[0])
     sign = 1.0 if times[-1] >= epoch else -1.0
@@ -135,27 +135,27 @@ def _integrate(
             return
         if error <= 1:
             while done < len(times) and (times[done] - epoch - elapsed) / days <= 1:
-                _interpolate(scratch, days, (times[done] - epoch - elapsed) / days, bundles[done])
-                _add_sun(planets, times[done], -1.0, bundles[done, 0])
+                _interpolate(scratch, days, (times[done] - epoch - elapsed) / days, variationals[done])
+                _add_sun(planets, times[done], -1.0, variationals[done, 0])
                 done += 1
             if done == len(times):
                 return
             elapsed += days
-            copy_bundle(scratch[_AFTER, :rows], scratch[_BEFORE])
-            copy_bundle(scratch[6, :rows], scratch[0])
+            copy_variational(scratch[_AFTER, :rows], scratch[_BEFORE])
+            copy_variational(scratch[6, :rows], scratch[0])
         length *= min(max(0.9 * (error + 1e-10) ** -0.2, 0.2), 4.0)
 
 
 @kernel
-def n_body_bundles(
-    planets: Planets, start: np.ndarray, epoch: float, times: np.ndarray, bundles: np.ndarray, scratch: np.ndarray
+def n_body_variationals(
+    planets: Planets, start: np.ndarray, epoch: float, times: np.ndarray, variationals: np.ndarray, scratch: np.ndarray
 ) -> None:
-    """Carry a bundle to each of the ascending times. A state that cannot be reached is NaN."""
+    """Carry a variational state to each of the ascending times. A state that cannot be reached is NaN."""
     past = 0
     for k in range(len(times)):
-        put(bundles[k, 0], 0, (math.nan, math.nan, math.nan))
+        put(variationals[k, 0], 0, (math.nan, math.nan, math.nan))
         past += times[k] < epoch
     if past > 0:
-        _integrate(planets, start, epoch, times[past - 1 :: -1], bundles[past - 1 :: -1], scratch)
+        _integrate(planets, start, epoch, times[past - 1 :: -1], variationals[past - 1 :: -1], scratch)
     if past < len(times):
-        _integrate(planets, start, epoch, times[past::1], bundles[past::1], scratch)
+        _integrate(planets, start, epoch, times[past::1], variationals[past::1], scratch)

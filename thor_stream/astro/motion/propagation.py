@@ -5,8 +5,8 @@ from numpy.typing import ArrayLike
 
 from thor_stream.astro.compiled import kernel
 from thor_stream.astro.constants import GM_SUN, LIGHT_SPEED
-from thor_stream.astro.motion.kepler import kepler_bundle
-from thor_stream.astro.motion.nbody import SCRATCH_SHAPE, n_body_bundles
+from thor_stream.astro.motion.kepler import kepler_variational
+from thor_stream.astro.motion.nbody import SCRATCH_SHAPE, n_body_variationals
 from thor_stream.astro.motion.planets import Planets, planets_over
 from thor_stream.astro.vectors import Vector, dot, minus, norm, step
 
@@ -18,15 +18,15 @@ def carry(
     start: np.ndarray,
     epoch: float,
     times: np.ndarray,
-    bundles: np.ndarray,
+    variationals: np.ndarray,
     scratch: np.ndarray,
 ) -> None:
-    """Carry a bundle (see `kepler`) to each of the ascending times."""
+    """Carry a variational state (see `kepler`) to each of the ascending times."""
     if n_body:
-        n_body_bundles(planets, start, epoch, times, bundles, scratch)
+        n_body_variationals(planets, start, epoch, times, variationals, scratch)
     else:
         for k in range(len(times)):
-            kepler_bundle(start, times[k] - epoch, bundles[k])
+            kepler_variational(start, times[k] - epoch, variationals[k])
 
 
 @kernel
@@ -56,21 +56,23 @@ def _carry_each(
         carry(planets, n_body, starts[orbit], epochs[orbit], times[orbit % len(times)], ends[orbit], scratch)
 
 
-def propagate_bundles(starts: ArrayLike, epochs_tdb: ArrayLike, mjd_tdb: ArrayLike, n_body: bool = True) -> np.ndarray:
-    """Bundles (n, rows, 6) to (n, m, rows, 6). The times, in any order, are (m,) for all or (n, 1) for each."""
-    bundles = np.array(starts, dtype=float, order="C")
-    epochs = np.array(np.broadcast_to(epochs_tdb, len(bundles)), dtype=float)
+def propagate_variationals(
+    starts: ArrayLike, epochs_tdb: ArrayLike, mjd_tdb: ArrayLike, n_body: bool = True
+) -> np.ndarray:
+    """Variational states (n, rows, 6) to (n, m, rows, 6). Times, in any order, are (m,) for all or (n, 1) for each."""
+    variationals = np.array(starts, dtype=float, order="C")
+    epochs = np.array(np.broadcast_to(epochs_tdb, len(variationals)), dtype=float)
     times = np.atleast_2d(np.asarray(mjd_tdb, dtype=float))
-    ends = np.full((len(bundles), times.shape[1], *bundles.shape[1:]), np.nan)
+    ends = np.full((len(variationals), times.shape[1], *variationals.shape[1:]), np.nan)
     if ends.size == 0:
         return ends
     order = np.argsort(times[0], kind="stable")
     ascending = np.ascontiguousarray(times[:, order])
     planets = planets_over(epochs, times) if n_body else planets_over()
-    _carry_each(planets, bool(n_body), bundles, epochs, ascending, ends, np.empty(SCRATCH_SHAPE))
+    _carry_each(planets, bool(n_body), variationals, epochs, ascending, ends, np.empty(SCRATCH_SHAPE))
     return ends if np.all(np.diff(order) == 1) else ends[:, np.argsort(order)]
 
 
 def propagate(states: ArrayLike, epochs_tdb: ArrayLike, mjd_tdb: ArrayLike, n_body: bool = True) -> np.ndarray:
     """States (n, 6) to (n, m, 6). The times, in any order, are (m,) for all or (n, 1) for each."""
-    return propagate_bundles(np.reshape(states, (-1, 1, 6)), epochs_tdb, mjd_tdb, n_body)[:, :, 0]
+    return propagate_variationals(np.reshape(states, (-1, 1, 6)), epochs_tdb, mjd_tdb, n_body)[:, :, 0]

@@ -149,8 +149,8 @@ def _confirm(
         t0, tb, tc = abs(t) + night.half_days, abs(t - b) + night.half_days, abs(t - c) + night.half_days
         # The errors of the three reach this night through their Lagrange weights.
         weights = (tb * tc * per_b * per_c) ** 2 + (t0 * per_gap) ** 2 * ((tc * per_b) ** 2 + (tb * per_c) ** 2)
-        noise, cubic = _SIGMAS * math.sqrt(night.sigma**2 + sigma**2 * weights), t0 * tb * tc
-        spot = _spot(path, night, noise + test_orbit.twist[0] * cubic, noise + test_orbit.twist[1] * cubic)
+        noise, cube = _SIGMAS * math.sqrt(night.sigma**2 + sigma**2 * weights), t0 * tb * tc
+        spot = _spot(path, night, noise + test_orbit.cubic[0] * cube, noise + test_orbit.cubic[1] * cube)
         strangers = density * math.pi * spot.half_width * spot.half_height
         if strangers < _MOST_STRANGERS:
             miss = _collect(plane, spot, number, cluster)

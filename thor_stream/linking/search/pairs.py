@@ -21,9 +21,9 @@ from thor_stream.fitting.odds import log_brightness_odds
 from thor_stream.fitting.outliers import measure_brightness
 from thor_stream.fitting.records import ORBIT, Fitter
 from thor_stream.linking.sky_index import SkyIndex, box_around, count_runs, run_in_box
-from thor_stream.linking.tracks.arrays import BY_PAIR, Basket, Tracks, harvest, has_room, put_track
-from thor_stream.linking.tracks.growth import Field, Grower, claim, finish, grow, new_bench
-from thor_stream.linking.tracks.matching import MATCH, Gate, best_match, match_shift, predict
+from thor_stream.linking.tracks.arrays import BY_PAIR, TrackBuffer, Tracks, collect_tracks, has_room, put_track
+from thor_stream.linking.tracks.growth import Grower, StageInputs, claim, finish, grow, new_workspace
+from thor_stream.linking.tracks.matching import MATCH, Gate, best_match, match_site_night, predict
 
 _SHORT_GAP_DAYS = 0.01  # a shorter gap measures the rate poorly
 _MOST_PRIOR_CHI2 = 14.0  # a retrograde parabolic orbit gives about 9
@@ -71,18 +71,18 @@ def _find_partners(fitter: Fitter, index: SkyIndex, row: int, search: PairSearch
     """Later detections of the same night that are within reach. The nearer, the likelier to be the same object."""
     anchor, found = fitter.observations[row], 0
     direction = vector(anchor.direction, 0)
-    for shift in range(len(index.shifts)):
-        last = fitter.observations[index.shifts[shift].last_row]
-        if index.shifts[shift].night != anchor.night or last.mjd_tdb <= anchor.mjd_tdb:
+    for site_night in range(len(index.site_nights)):
+        last = fitter.observations[index.site_nights[site_night].last_row]
+        if index.site_nights[site_night].night != anchor.night or last.mjd_tdb <= anchor.mjd_tdb:
             continue
-        noise = 6 * index.shifts[shift].sigma
+        noise = 6 * index.site_nights[site_night].sigma
         reach = search.max_rate * (last.mjd_tdb - anchor.mjd_tdb) + noise
         box = box_around(direction, reach, reach)
         for run in range(count_runs(box)):
-            start, stop = run_in_box(index, shift, box, run)
+            start, stop = run_in_box(index, site_night, box, run)
             for number in range(start, stop):
                 entry = index.entries[number]
-                days = entry.days + (index.mjd_tdb[shift] - anchor.mjd_tdb)
+                days = entry.days + (index.mjd_tdb[site_night] - anchor.mjd_tdb)
                 offset = minus(vector(entry.direction, 0), direction)
                 if days < 1e-6 or dot(offset, offset) > (search.max_rate * days + noise) ** 2:
                     continue
@@ -139,11 +139,11 @@ def _find_leads(fitter: Fitter, index: SkyIndex, first: int, second: int, search
         seed = scratch.seeds[layer]
         if not _seed_layer(fitter, seed, first, second, search.layers[layer]):
             continue
-        for shift in range(len(index.shifts)):
-            about = index.shifts[shift]
+        for site_night in range(len(index.site_nights)):
+            about = index.site_nights[site_night]
             if 0 < abs(about.night - night) <= search.max_days and (is_fresh or about.fresh):
-                predict(fitter, seed, index, shift, shift + 1)
-                found = match_shift(fitter, seed.h_mag, index, shift, search.gate, scratch.leads, found)
+                predict(fitter, seed, index, site_night, site_night + 1)
+                found = match_site_night(fitter, seed.h_mag, index, site_night, search.gate, scratch.leads, found)
         for place in range(found):
             lead = scratch.leads[place]
             if lead.tag < 0:
@@ -173,7 +173,7 @@ def _scaled_to_pair(search: PairSearch, a: Record, b: Record) -> PairSearch:
 
 @kernel
 def _follow_pair(
-    fitter: Fitter, grower: Grower, first: int, second: int, search: PairSearch, scratch: _Scratch, basket: Basket
+    fitter: Fitter, grower: Grower, first: int, second: int, search: PairSearch, scratch: _Scratch, buffer: TrackBuffer
 ) -> None:
     """Grow an orbit from each lead, the likeliest first, until one is secure."""
     orbit, search = grower.orbits[0], _scaled_to_pair(search, fitter.observations[first], fitter.observations[second])
@@ -185,7 +185,7 @@ def _follow_pair(
         place = best_match(scratch.leads, found)
         if place < 0:
             return
-        if not has_room(basket, fitter):
+        if not has_room(buffer, fitter):
             break
         scratch.work[_TRIALS] += 1
         lead = scratch.leads[place]
@@ -201,7 +201,7 @@ def _follow_pair(
         measure_brightness(fitter, orbit)
         grow(fitter, grower)
         if finish(fitter, orbit):
-            put_track(basket, fitter, orbit)
+            put_track(buffer, fitter, orbit)
             if claim(fitter, orbit, scratch.claimed):
                 return
             for k in range(orbit.count):
@@ -217,18 +217,18 @@ def _search_from(
     first: int,
     search: PairSearch,
     scratch: _Scratch,
-    basket: Basket,
+    buffer: TrackBuffer,
 ) -> int:
     for number in range(first, len(anchors)):
         row = as_int(anchors[number])
-        if 2 * basket.filled[0] > len(basket.orbits) or 4 * basket.filled[1] > len(basket.members):
+        if 2 * buffer.filled[0] > len(buffer.orbits) or 4 * buffer.filled[1] > len(buffer.members):
             return number
         found = 0 if scratch.claimed[row] else _find_partners(fitter, grower.sky, row, search, scratch)
         for _ in range(min(found, search.most_partners)):
             partner = scratch.partners[best_match(scratch.partners, found)]
             partner.log_odds = -math.inf
             scratch.work[_PAIRS] += 1
-            _follow_pair(fitter, grower, row, as_int(partner.row), search, scratch, basket)
+            _follow_pair(fitter, grower, row, as_int(partner.row), search, scratch, buffer)
             if scratch.claimed[row]:
                 break
         else:
@@ -236,11 +236,15 @@ def _search_from(
     return len(anchors)
 
 
-def search_pairs(shared: tuple[Field, np.ndarray, PairSearch], anchors: np.ndarray) -> tuple[Tracks, dict[str, int]]:
+def search_pairs(
+    shared: tuple[StageInputs, np.ndarray, PairSearch], anchors: np.ndarray
+) -> tuple[Tracks, dict[str, int]]:
     """The tracks that start from pairs whose earlier detection is among the anchors, and counts of the work done."""
-    field, fresh, search = shared
-    fitter, grower, basket = new_bench(field)
-    claimed, seeds = np.zeros(len(field.observations), bool), np.zeros(len(search.layers), ORBIT)
+    inputs, fresh, search = shared
+    fitter, grower, buffer = new_workspace(inputs)
+    claimed, seeds = np.zeros(len(inputs.observations), bool), np.zeros(len(search.layers), ORBIT)
     scratch = _Scratch(fresh, claimed, np.empty(1024, MATCH), seeds, np.empty(1024, MATCH), np.zeros(4, np.int64))
-    tracks = harvest(basket, len(anchors), lambda n: _search_from(fitter, grower, anchors, n, search, scratch, basket))
+    tracks = collect_tracks(
+        buffer, len(anchors), lambda n: _search_from(fitter, grower, anchors, n, search, scratch, buffer)
+    )
     return tracks, dict(zip(_WORK, scratch.work.tolist()))

@@ -69,12 +69,12 @@ def _anchors(run: Run, rows: np.ndarray) -> list[Patch]:
 
 
 def _make_pass(run: Run, this: Pass, index: SkyIndex) -> Tracks:
-    rows, field = np.sort(index.entries["row"]), run.field(index)
+    rows, inputs = np.sort(index.entries["row"]), run.inputs(index)
     if isinstance(this.search, PairSearch):
         patches = [patch.rows for patch in cut_into_patches(run.pool.observations, rows)]
-        results = run.map(search_pairs, (field, run.pool.fresh, this.search), patches, show=True)
+        results = run.map(search_pairs, (inputs, run.pool.fresh, this.search), patches, show=True)
     else:
-        results = run.map(search_patch, (field, this.search), _anchors(run, rows), show=True)
+        results = run.map(search_patch, (inputs, this.search), _anchors(run, rows), show=True)
     for _, counts in results:
         run.counts.update(
             {name: n for name, n in counts.items() if this.thorough or not name.startswith(("set_aside", "skipped"))}
@@ -84,7 +84,10 @@ def _make_pass(run: Run, this: Pass, index: SkyIndex) -> Tracks:
 
 def search(run: Run, tracks: Tracks, index: SkyIndex, test_orbits: pd.DataFrame | None) -> Tracks:
     """The tracks so far and all that the indexed detections give, with no detection in two of them."""
-    if len(np.unique(index.shifts["night"])) < run.settings.orbit.min_nights or not index.shifts["fresh"].any():
+    if (
+        len(np.unique(index.site_nights["night"])) < run.settings.orbit.min_nights
+        or not index.site_nights["fresh"].any()
+    ):
         return tracks
     for this in plan_passes(run.settings, test_orbits, float(np.median(index.mjd_tdb))):
         with run.stage(this.name):

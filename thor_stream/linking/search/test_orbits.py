@@ -29,7 +29,7 @@ TEST_ORBIT = np.dtype(
         ("cell_radius", "f8"),
         ("velocity", "f8", (2, 2)),  # x or y, least or greatest; radians a day
         ("bend", "f8", (2, 2)),  # half the acceleration, likewise
-        ("twist", "f8", 2),  # the largest sixth of the third derivative
+        ("cubic", "f8", 2),  # the largest sixth of the third derivative
         ("blur", "f8"),  # added to each detection's error
         ("slack", "f8"),  # how far a vote may lie outside the velocities, in radians
         ("sky_rate", "f8"),  # the fastest that such an object crosses the sky
@@ -101,7 +101,7 @@ def _cover(
         _widen(test_orbit.velocity[axis], (d - c) / gap)
         _widen(test_orbit.bend[axis], (a - 2 * b + c) / (2 * gap**2))
         _widen(test_orbit.bend[axis], (b - 2 * c + d) / (2 * gap**2))
-        test_orbit.twist[axis] = max(test_orbit.twist[axis], abs(d - 3 * c + 3 * b - a) / (6 * gap**3))
+        test_orbit.cubic[axis] = max(test_orbit.cubic[axis], abs(d - 3 * c + 3 * b - a) / (6 * gap**3))
 
 
 @kernel
@@ -154,7 +154,7 @@ def given_test_orbits(orbits: pd.DataFrame, epoch: float, settings: TestOrbitSet
     test_orbits["velocity"] = np.array([-1, 1]) * settings.max_velocity_deg_day * DEGREE
     # A track passes if it strays from a straight line by twice the cluster radius within three days, or less.
     radius = settings.cluster_radius_deg * DEGREE
-    test_orbits["bend"], test_orbits["twist"] = np.array([-1, 1]) * 2 * radius / 3**2, radius / 7**3
+    test_orbits["bend"], test_orbits["cubic"] = np.array([-1, 1]) * 2 * radius / 3**2, radius / 7**3
     test_orbits["blur"], test_orbits["slack"], test_orbits["sky_rate"] = radius / 100, 2 * radius, 2 * DEGREE
     test_orbits["effort"], test_orbits["most_chance"] = math.inf, 0.1
     return test_orbits[np.isfinite(states).all(axis=1)]

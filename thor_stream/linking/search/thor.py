@@ -20,8 +20,8 @@ from thor_stream.linking.search.plane import Plane, lay_out_plane
 from thor_stream.linking.search.test_orbits import FAMILY, generate_test_orbits
 from thor_stream.linking.search.transform import POINT, gather, transform
 from thor_stream.linking.settings import LinkSettings
-from thor_stream.linking.tracks.arrays import BY_HOUGH, Basket, Tracks, harvest, has_room, joined, put_track
-from thor_stream.linking.tracks.growth import Field, Grower, claim, finish, grow, new_bench
+from thor_stream.linking.tracks.arrays import BY_HOUGH, TrackBuffer, Tracks, collect_tracks, has_room, joined, put_track
+from thor_stream.linking.tracks.growth import Grower, StageInputs, claim, finish, grow, new_workspace
 
 _STEPS_PER_FIT = 1000  # what a cluster's fit costs, against a patch's limit
 
@@ -54,43 +54,43 @@ def _fit_from(
     clusters: np.ndarray,
     gauss_only: bool,
     claimed: np.ndarray,
-    basket: Basket,
+    buffer: TrackBuffer,
 ) -> int:
     """Fit and grow each cluster that no secure track has a claim on. Returns how many there was room for."""
     orbit = grower.orbits[0]
     for number in range(len(clusters)):
         cluster = clusters[number]
-        if not has_room(basket, fitter):
+        if not has_room(buffer, fitter):
             return number
         if claimed[points[cluster.points[0]].row] or claimed[points[cluster.points[1]].row]:
             continue
         if _fit_cluster(fitter, orbit, points, cluster, gauss_only):
             grow(fitter, grower)
             if finish(fitter, orbit):
-                put_track(basket, fitter, orbit)
+                put_track(buffer, fitter, orbit)
                 claim(fitter, orbit, claimed)
     return len(clusters)
 
 
 class _PatchSearch:
-    def __init__(self, field: Field, search: ThorSearch, patch: Patch) -> None:
-        self.field, self.search, self.patch = field, search, patch
-        self.fitter, self.grower, self.basket = new_bench(field)
-        self.claimed, self.anchors = np.zeros((2, len(field.observations)), bool)
+    def __init__(self, inputs: StageInputs, search: ThorSearch, patch: Patch) -> None:
+        self.inputs, self.search, self.patch = inputs, search, patch
+        self.fitter, self.grower, self.buffer = new_workspace(inputs)
+        self.claimed, self.anchors = np.zeros((2, len(inputs.observations)), bool)
         self.anchors[patch.rows] = True
-        self.rows, self.clusters = np.empty(len(field.sky.entries), np.int32), np.empty(4096, CLUSTER)
+        self.rows, self.clusters = np.empty(len(inputs.sky.entries), np.int32), np.empty(4096, CLUSTER)
         self.tally, self.cluster_count = np.zeros(4, np.int64), 0
-        # How long before the patch's last detection each shift may be; NaN for those out of reach in time.
-        days = patch.last_mjd_tdb - field.sky.mjd_tdb
-        in_time = (days > -0.5) & (field.sky.mjd_tdb > patch.first_mjd_tdb - search.rules.max_days)
+        # How long before the patch's last detection each site-night may be; NaN for those out of reach in time.
+        days = patch.last_mjd_tdb - inputs.sky.mjd_tdb
+        in_time = (days > -0.5) & (inputs.sky.mjd_tdb > patch.first_mjd_tdb - search.rules.max_days)
         self.days_back = np.where(in_time, np.maximum(days, 0) + 0.5, np.nan)
 
     def test_orbits(self) -> np.ndarray:
         given, patch = self.search.test_orbits, self.patch
         if given.dtype == FAMILY:
             first_mjd_tdb = patch.last_mjd_tdb - np.nanmax(self.days_back) + 0.5
-            return generate_test_orbits(given, patch, first_mjd_tdb, self.field.planets)
-        anchor = self.field.observations[patch.rows[0]]
+            return generate_test_orbits(given, patch, first_mjd_tdb, self.inputs.planets)
+        anchor = self.inputs.observations[patch.rows[0]]
         positions = given["state"][:, :3] + (anchor["mjd_tdb"] - given["epoch"])[:, None] * given["state"][:, 3:]
         away = np.arccos(np.clip(normalized(positions - anchor["observer"]) @ patch.centre, -1, 1))
         drift = 0.5 * DEGREE * (patch.last_mjd_tdb - patch.first_mjd_tdb)
@@ -98,12 +98,12 @@ class _PatchSearch:
 
     def gather(self, test_orbit: np.void) -> np.ndarray:
         reach = np.minimum(self.patch.radius + test_orbit["sky_rate"] * self.days_back, 0.7)
-        found = gather(self.field.sky, tuple(self.patch.centre), reach, self.claimed, self.rows)
+        found = gather(self.inputs.sky, tuple(self.patch.centre), reach, self.claimed, self.rows)
         return self.rows[:found]
 
     def project(self, cell: np.ndarray, test_orbit: np.void) -> Plane | None:
         points = np.empty(len(cell), POINT)
-        found = transform(self.field.observations, cell, test_orbit, self.anchors, points)
+        found = transform(self.inputs.observations, cell, test_orbit, self.anchors, points)
         return lay_out_plane(points[:found], test_orbit, self.search.rules.min_nights)
 
     def find_clusters(self, plane: Plane, test_orbit: np.void) -> Iterator[np.ndarray]:
@@ -126,13 +126,13 @@ class _PatchSearch:
         def fit_from(first: int) -> int:
             rest = clusters[first:]
             return first + _fit_from(
-                self.fitter, self.grower, plane.points, rest, gauss_only, self.claimed, self.basket
+                self.fitter, self.grower, plane.points, rest, gauss_only, self.claimed, self.buffer
             )
 
-        return harvest(self.basket, len(clusters), fit_from)
+        return collect_tracks(self.buffer, len(clusters), fit_from)
 
 
-def search_patch(shared: tuple[Field, ThorSearch], patch: Patch) -> tuple[Tracks, dict[str, int]]:
+def search_patch(shared: tuple[StageInputs, ThorSearch], patch: Patch) -> tuple[Tracks, dict[str, int]]:
     """The tracks whose latest detection is in a patch, and counts of the work done."""
     thor = _PatchSearch(*shared, patch)
     test_orbits, found = thor.test_orbits(), []

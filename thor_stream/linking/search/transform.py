@@ -75,14 +75,14 @@ def project(frame: Frame, observer: Vector, direction: Vector) -> Vector:
 
 @kernel
 def gather(index: SkyIndex, centre: Vector, reach: np.ndarray, skipped: np.ndarray, rows: np.ndarray) -> int:
-    """List the detections within each shift's reach of a centre, shift by shift, and return how many."""
+    """List the detections within each site-night's reach of a centre, in order, and return how many."""
     found = 0
-    for shift in range(len(index.shifts)):
-        if not reach[shift] > 0:
+    for site_night in range(len(index.site_nights)):
+        if not reach[site_night] > 0:
             continue
-        box, least = box_around(centre, reach[shift], reach[shift]), math.cos(reach[shift])
+        box, least = box_around(centre, reach[site_night], reach[site_night]), math.cos(reach[site_night])
         for run in range(count_runs(box)):
-            start, stop = run_in_box(index, shift, box, run)
+            start, stop = run_in_box(index, site_night, box, run)
             for number in range(start, stop):
                 entry = index.entries[number]
                 if dot(vector(entry.direction, 0), centre) >= least and not skipped[entry.row]:

@@ -32,8 +32,8 @@ def pick(tracks: Tracks, which: np.ndarray) -> Tracks:
     """The tracks that a mask or a list of numbers chooses."""
     orbits = tracks.orbits[which]
     counts = orbits["count"]
-    shifts = starts_of(tracks)[:-1][which] - (np.cumsum(counts) - counts)
-    return Tracks(orbits, tracks.members[np.repeat(shifts, counts) + np.arange(counts.sum())])
+    offsets = starts_of(tracks)[:-1][which] - (np.cumsum(counts) - counts)
+    return Tracks(orbits, tracks.members[np.repeat(offsets, counts) + np.arange(counts.sum())])
 
 
 def keep_members(tracks: Tracks, kept: np.ndarray) -> Tracks:
@@ -56,37 +56,37 @@ def in_batches(tracks: Tracks, size: int) -> list[Tracks]:
     ]
 
 
-class Basket(NamedTuple):
-    """Where a kernel puts the tracks that it finds. It stops when the basket is full, and is called again."""
+class TrackBuffer(NamedTuple):
+    """Where a kernel puts the tracks that it finds. It stops when the buffer is full, and is called again."""
 
     orbits: np.ndarray
     members: np.ndarray
     filled: np.ndarray  # the orbits and the members in it
 
 
-def new_basket(longest_track: int) -> Basket:
-    return Basket(np.zeros(256, ORBIT), np.zeros(4096 + 2 * longest_track, MEMBER), np.zeros(2, np.int64))
+def new_track_buffer(longest_track: int) -> TrackBuffer:
+    return TrackBuffer(np.zeros(256, ORBIT), np.zeros(4096 + 2 * longest_track, MEMBER), np.zeros(2, np.int64))
 
 
-def harvest(basket: Basket, items: int, work_from: Callable[[int], int]) -> Tracks:
+def collect_tracks(buffer: TrackBuffer, items: int, work_from: Callable[[int], int]) -> Tracks:
     """Call a kernel, which takes the item to start from and returns the item that it stopped at, until all are done."""
     parts, done = [], 0
     while done < items:
-        basket.filled[:] = 0
+        buffer.filled[:] = 0
         done = work_from(done)
-        parts.append(Tracks(basket.orbits[: basket.filled[0]].copy(), basket.members[: basket.filled[1]].copy()))
+        parts.append(Tracks(buffer.orbits[: buffer.filled[0]].copy(), buffer.members[: buffer.filled[1]].copy()))
     return parts[0] if len(parts) == 1 else joined(parts)
 
 
 @kernel
-def has_room(basket: Basket, fitter: Fitter) -> bool:
-    return basket.filled[0] < len(basket.orbits) and basket.filled[1] + len(fitter.members) <= len(basket.members)
+def has_room(buffer: TrackBuffer, fitter: Fitter) -> bool:
+    return buffer.filled[0] < len(buffer.orbits) and buffer.filled[1] + len(fitter.members) <= len(buffer.members)
 
 
 @kernel
-def put_track(basket: Basket, fitter: Fitter, orbit: Record) -> None:
-    basket.orbits[basket.filled[0]] = orbit
+def put_track(buffer: TrackBuffer, fitter: Fitter, orbit: Record) -> None:
+    buffer.orbits[buffer.filled[0]] = orbit
     for k in range(orbit.count):
-        basket.members[basket.filled[1] + k] = fitter.members[k]
-    basket.filled[0] += 1
-    basket.filled[1] += orbit.count
+        buffer.members[buffer.filled[1] + k] = fitter.members[k]
+    buffer.filled[0] += 1
+    buffer.filled[1] += orbit.count

@@ -10,7 +10,7 @@ from thor_stream.astro.compiled import kernel
 from thor_stream.astro.constants import ARCSEC, EARTH_RADIUS
 from thor_stream.astro.ephemeris import sight_lines
 from thor_stream.astro.frames import normalized
-from thor_stream.astro.motion.propagation import propagate_bundles
+from thor_stream.astro.motion.propagation import propagate_variationals
 from thor_stream.astro.observers import earth_states
 from thor_stream.linking.pool import mag_frequencies, to_observations
 from thor_stream.linking.settings import LinkSettings
@@ -25,7 +25,7 @@ _MIN_ODDS = 1000.0
 
 @kernel
 def _fill_odds(
-    bundles: np.ndarray,
+    variationals: np.ndarray,
     h_mag: np.ndarray,
     mjd_tdb: float,
     observations: np.ndarray,
@@ -35,23 +35,25 @@ def _fill_odds(
 ) -> None:
     for k in range(len(pairs)):
         observation, orbit = observations[pairs[k, 0]], pairs[k, 1]
-        odds[k] = log_odds_of(bundles[orbit], observation.mjd_tdb - mjd_tdb, h_mag[orbit], observation, gate)
+        odds[k] = log_odds_of(variationals[orbit], observation.mjd_tdb - mjd_tdb, h_mag[orbit], observation, gate)
 
 
 class _Slot:
     """Every orbit at one time, in trees by how far from there its detections could be."""
 
     def __init__(self, orbits: np.ndarray, mjd_tdb: float, settings: LinkSettings) -> None:
-        self.mjd_tdb, self.bundles = mjd_tdb, np.empty((len(orbits), 7, 6))
+        self.mjd_tdb, self.variationals = mjd_tdb, np.empty((len(orbits), 7, 6))
         n_body = orbits["n_body"] | (np.abs(orbits["epoch"] - mjd_tdb) > settings.fit.n_body_arc_days)
         for model in (False, True):
             chosen = orbits[n_body == model]
-            self.bundles[n_body == model] = propagate_bundles(chosen["bundle"], chosen["epoch"], [mjd_tdb], model)[:, 0]
+            self.variationals[n_body == model] = propagate_variationals(
+                chosen["variational"], chosen["epoch"], [mjd_tdb], model
+            )[:, 0]
         earth = earth_states(np.array([mjd_tdb]))
-        lines = sight_lines(self.bundles[:, 0], np.repeat(earth, len(orbits), axis=0))
+        lines = sight_lines(self.variationals[:, 0], np.repeat(earth, len(orbits), axis=0))
         distance, sky = np.linalg.norm(lines, axis=1), normalized(lines)
-        sigma = np.linalg.norm(np.cross(self.bundles[:, 1:, :3], sky[:, None]), axis=(1, 2)) / distance
-        speed = np.linalg.norm(np.cross(self.bundles[:, 0, 3:] - earth[:, 3:], sky), axis=1)
+        sigma = np.linalg.norm(np.cross(self.variationals[:, 1:, :3], sky[:, None]), axis=(1, 2)) / distance
+        speed = np.linalg.norm(np.cross(self.variationals[:, 0, 3:] - earth[:, 3:], sky), axis=1)
         reach = 5 * sigma + (0.6 * _SLOT_DAYS * speed + EARTH_RADIUS) / distance + 10 * ARCSEC
         usable = np.flatnonzero(sigma <= settings.attribution.max_uncertainty_arcsec * ARCSEC)
         octave = np.ceil(np.log2(reach[usable]))
@@ -94,7 +96,7 @@ class Attributor:
             rows, slot = np.flatnonzero(slots == number), self._slot(int(number))
             pairs = slot.pairs(observations["direction"][rows])
             pairs[:, 0], odds = rows[pairs[:, 0]], np.empty(len(pairs))
-            _fill_odds(slot.bundles, self._h_mag, slot.mjd_tdb, observations, self._gate, pairs, odds)
+            _fill_odds(slot.variationals, self._h_mag, slot.mjd_tdb, observations, self._gate, pairs, odds)
             row, orbit = pairs[np.argsort(-odds, kind="stable")[: np.sum(odds >= self._gate.min_log_odds)]].T
             best = pd.DataFrame({"row": row, "orbit": orbit, "time": observations["mjd_tdb"][row]})
             best = best.drop_duplicates("row").drop_duplicates(["orbit", "time"])

@@ -4,15 +4,15 @@ import numpy as np
 import pandas as pd
 
 from thor_stream.astro.compiled import kernel
-from thor_stream.astro.motion.covariance import orbit_bundles
+from thor_stream.astro.motion.covariance import orbit_variationals
 from thor_stream.fitting.records import MEMBER, ORBIT, Fitter
 from thor_stream.linking.parallel import batches_of
 from thor_stream.linking.pool import in_standard_order
 from thor_stream.linking.results import History
 from thor_stream.linking.run import Run
 from thor_stream.linking.tracks.arrays import Tracks, joined, owners_of
-from thor_stream.linking.tracks.growth import SECURE_SIGNIFICANCE, Field, Grower, new_bench
-from thor_stream.linking.tracks.matching import find_matches, sweep_of
+from thor_stream.linking.tracks.growth import SECURE_SIGNIFICANCE, Grower, StageInputs, new_workspace
+from thor_stream.linking.tracks.matching import find_matches, sky_path_of
 
 _HEIR_SHARE = 0.6  # a track that holds this much of an earlier orbit is that orbit
 _BATCH = 2000
@@ -20,7 +20,7 @@ _BATCH = 2000
 
 def to_records(orbits: pd.DataFrame) -> np.ndarray:
     records = np.zeros(len(orbits), ORBIT)
-    records["epoch"], records["bundle"] = orbits["mjd_tdb"].to_numpy(float), orbit_bundles(orbits)
+    records["epoch"], records["variational"] = orbits["mjd_tdb"].to_numpy(float), orbit_variationals(orbits)
     records["h_mag"], records["n_body"] = orbits["h_mag"].to_numpy(float), orbits["model"].eq("n-body").to_numpy(bool)
     records["nearest"] = np.where(records["n_body"], 1e-9, np.inf)  # so the next fit starts with the same forces
     return records
@@ -28,17 +28,19 @@ def to_records(orbits: pd.DataFrame) -> np.ndarray:
 
 @kernel
 def _look_ahead(fitter: Fitter, grower: Grower, orbits: np.ndarray, touched: np.ndarray, lost: np.ndarray) -> None:
-    last = len(grower.sky.shifts) - 1
-    first_row, last_row = grower.sky.shifts[last].first_row, grower.sky.shifts[last].last_row
+    last = len(grower.sky.site_nights) - 1
+    first_row, last_row = grower.sky.site_nights[last].first_row, grower.sky.site_nights[last].last_row
     for k in range(len(orbits)):
         touched[k] = find_matches(fitter, orbits[k], grower.sky, grower.attribute, grower.matches) > 0
-        sweep = sweep_of(fitter.bundles[last], fitter.observations[first_row], fitter.observations[last_row], 0.0)
-        lost[k] = not sweep.ellipse.ee + sweep.ellipse.nn <= grower.attribute.widest**2
+        path = sky_path_of(
+            fitter.variationals[last], fitter.observations[first_row], fitter.observations[last_row], 0.0
+        )
+        lost[k] = not path.ellipse.ee + path.ellipse.nn <= grower.attribute.widest**2
 
 
-def look_ahead(field: Field, orbits: np.ndarray) -> np.ndarray:
+def look_ahead(inputs: StageInputs, orbits: np.ndarray) -> np.ndarray:
     """Two masks: the orbits that match something in the index, and those too uncertain to by its last night."""
-    fitter, grower, _ = new_bench(field)
+    fitter, grower, _ = new_workspace(inputs)
     masks = np.zeros((2, len(orbits)), bool)
     _look_ahead(fitter, grower, orbits, masks[0], masks[1])
     return masks
@@ -60,9 +62,9 @@ class Earlier:
         masks, active = np.zeros((2, len(self.ids)), bool), np.flatnonzero(~self.dormant)
         fresh = np.flatnonzero(self.run.pool.fresh)
         if len(fresh) and len(active):
-            field = self.run.field(self.run.index(fresh), self.records["epoch"])
+            inputs = self.run.inputs(self.run.index(fresh), self.records["epoch"])
             batches = batches_of(self.records[active], _BATCH)
-            masks[:, active] = np.hstack(self.run.map(look_ahead, field, batches))
+            masks[:, active] = np.hstack(self.run.map(look_ahead, inputs, batches))
         return masks[0], masks[1]
 
     def tentative(self, since_mjd_utc: float) -> np.ndarray:

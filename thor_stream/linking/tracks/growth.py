@@ -12,7 +12,7 @@ from thor_stream.fitting.outliers import fewest_to_keep, fit
 from thor_stream.fitting.records import ORBIT, FitLimits, Fitter, new_fitter
 from thor_stream.fitting.significance import weigh
 from thor_stream.linking.sky_index import SkyIndex
-from thor_stream.linking.tracks.arrays import Basket, Tracks, harvest, has_room, new_basket, put_track
+from thor_stream.linking.tracks.arrays import TrackBuffer, Tracks, collect_tracks, has_room, new_track_buffer, put_track
 from thor_stream.linking.tracks.matching import MATCH, Gate, best_match, find_matches
 
 _SURE_LOG_ODDS = math.log(1e4)  # matches this good are added together, without a refit between them
@@ -25,7 +25,7 @@ SECURE_SIGNIFICANCE = 5.0
 SECURE_LOG_ODDS = math.log(1e3)
 
 
-class Field(NamedTuple):
+class StageInputs(NamedTuple):
     """What every task of a stage reads."""
 
     observations: np.ndarray
@@ -48,12 +48,12 @@ class Grower(NamedTuple):
     refused: np.ndarray
 
 
-def new_bench(field: Field, longest_track: int = 0) -> tuple[Fitter, Grower, Basket]:
-    capacity = max(longest_track + _ROOM_TO_GROW, len(field.sky.shifts))
+def new_workspace(inputs: StageInputs, longest_track: int = 0) -> tuple[Fitter, Grower, TrackBuffer]:
+    capacity = max(longest_track + _ROOM_TO_GROW, len(inputs.sky.site_nights))
     added, refused = np.empty(_ROOM_TO_GROW, np.int32), np.empty(_MOST_ROUNDS, np.int32)
     matches = np.empty(capacity + _ROOM_TO_GROW, MATCH)
-    grower = Grower(field.sky, field.explore, field.attribute, np.zeros(2, ORBIT), matches, added, refused)
-    return new_fitter(field.observations, field.planets, field.limits, capacity), grower, new_basket(capacity)
+    grower = Grower(inputs.sky, inputs.explore, inputs.attribute, np.zeros(2, ORBIT), matches, added, refused)
+    return new_fitter(inputs.observations, inputs.planets, inputs.limits, capacity), grower, new_track_buffer(capacity)
 
 
 @kernel
@@ -147,12 +147,12 @@ def claim(fitter: Fitter, orbit: Record, claimed: np.ndarray) -> bool:
 
 
 @kernel
-def _extend_from(fitter: Fitter, grower: Grower, tracks: Tracks, first: int, basket: Basket) -> int:
+def _extend_from(fitter: Fitter, grower: Grower, tracks: Tracks, first: int, buffer: TrackBuffer) -> int:
     orbit, start = grower.orbits[0], 0
     for number in range(len(tracks.orbits)):
         count = tracks.orbits[number].count
         if number >= first:
-            if not has_room(basket, fitter):
+            if not has_room(buffer, fitter):
                 return number
             grower.orbits[0] = tracks.orbits[number]
             orbit.count = 0
@@ -163,12 +163,12 @@ def _extend_from(fitter: Fitter, grower: Grower, tracks: Tracks, first: int, bas
                 grow(fitter, grower)
             if not (fitted and finish(fitter, orbit)):
                 orbit.count = 0
-            put_track(basket, fitter, orbit)
+            put_track(buffer, fitter, orbit)
         start += count
     return len(tracks.orbits)
 
 
-def extend_tracks(field: Field, tracks: Tracks) -> Tracks:
+def extend_tracks(inputs: StageInputs, tracks: Tracks) -> Tracks:
     """Refit and grow each track. One that is no longer an orbit keeps its place, with no members."""
-    fitter, grower, basket = new_bench(field, int(tracks.orbits["count"].max(initial=0)))
-    return harvest(basket, len(tracks.orbits), lambda first: _extend_from(fitter, grower, tracks, first, basket))
+    fitter, grower, buffer = new_workspace(inputs, int(tracks.orbits["count"].max(initial=0)))
+    return collect_tracks(buffer, len(tracks.orbits), lambda first: _extend_from(fitter, grower, tracks, first, buffer))

@@ -34,8 +34,8 @@ class Ellipse(NamedTuple):
     en: float
 
 
-class Sweep(NamedTuple):
-    """The path of a prediction through one shift, in the plane tangent to its middle, and its error."""
+class SkyPath(NamedTuple):
+    """The path of a prediction through one site-night, in the plane tangent to its middle, and its error."""
 
     centre: Vector
     east: Vector
@@ -49,14 +49,14 @@ class Sweep(NamedTuple):
 
 
 @kernel
-def _ellipse(bundle: np.ndarray, days: float, line: Vector, east: Vector, north: Vector, slack: float) -> Ellipse:
+def _ellipse(variational: np.ndarray, days: float, line: Vector, east: Vector, north: Vector, slack: float) -> Ellipse:
     per_distance = 1 / norm(line)
-    out, lag = scale(per_distance, line), scale(1 / LIGHT_SPEED, vector(bundle[0], 3))
+    out, lag = scale(per_distance, line), scale(1 / LIGHT_SPEED, vector(variational[0], 3))
     east = scale(per_distance, step(east, -dot(east, out) - dot(east, lag), out))
     north = scale(per_distance, step(north, -dot(north, out) - dot(north, lag), out))
     ee = nn = en = 0.0
     for row in range(1, 7):
-        offset = step(vector(bundle[row], 0), days, vector(bundle[row], 3))
+        offset = step(vector(variational[row], 0), days, vector(variational[row], 3))
         x, y = dot(east, offset), dot(north, offset)
         ee, nn, en = ee + x * x, nn + y * y, en + x * y
     floor = slack * slack * (ee + nn)
@@ -64,15 +64,15 @@ def _ellipse(bundle: np.ndarray, days: float, line: Vector, east: Vector, north:
 
 
 @kernel
-def _line_to(bundle: np.ndarray, days: float, observation: Record) -> Vector:
-    return sight_line(vector(bundle[0], 0), vector(bundle[0], 3), vector(observation.observer, 0), days)
+def _line_to(variational: np.ndarray, days: float, observation: Record) -> Vector:
+    return sight_line(vector(variational[0], 0), vector(variational[0], 3), vector(observation.observer, 0), days)
 
 
 @kernel
-def sweep_of(bundle: np.ndarray, first: Record, last: Record, slack: float) -> Sweep:
-    """`bundle` is for the time halfway between two observations."""
+def sky_path_of(variational: np.ndarray, first: Record, last: Record, slack: float) -> SkyPath:
+    """`variational` is for the time halfway between two observations."""
     half = (last.mjd_tdb - first.mjd_tdb) / 2
-    start, end = _line_to(bundle, -half, first), _line_to(bundle, half, last)
+    start, end = _line_to(variational, -half, first), _line_to(variational, half, last)
     start_distance, end_distance = norm(start), norm(end)
     centre = unit(blend(1 / start_distance, start, 1 / end_distance, end))
     east, north = tangent_axes(centre)
@@ -80,19 +80,19 @@ def sweep_of(bundle: np.ndarray, first: Record, last: Record, slack: float) -> S
     turn = EARTH_SPIN * half
     parallax = (EARTH_RADIUS * min(turn * turn / 2, 2.5) + 3e-4 * half * half) / start_distance
     pad = parallax + norm(moved) * (abs(end_distance / start_distance - 1) + dot(moved, moved))
-    a, b = _ellipse(bundle, -half, start, east, north, slack), _ellipse(bundle, half, end, east, north, slack)
+    a, b = _ellipse(variational, -half, start, east, north, slack), _ellipse(variational, half, end, east, north, slack)
     area = math.sqrt(max(min(a.ee * a.nn - a.en**2, b.ee * b.nn - b.en**2), 0.0))
     rate = scale(1 / max(2 * half, 1e-9), moved)
     widest = Ellipse(max(a.ee, b.ee), max(a.nn, b.nn), 0.0)
-    return Sweep(centre, east, north, dot(rate, east), dot(rate, north), half, pad, widest, area)
+    return SkyPath(centre, east, north, dot(rate, east), dot(rate, north), half, pad, widest, area)
 
 
 @kernel
-def log_odds_of(bundle: np.ndarray, days: float, h_mag: float, observation: Record, gate: Gate) -> float:
-    """The odds that an observation, made `days` after the bundle's time, is of that object."""
-    line, east = _line_to(bundle, days, observation), vector(observation.east, 0)
+def log_odds_of(variational: np.ndarray, days: float, h_mag: float, observation: Record, gate: Gate) -> float:
+    """The odds that an observation, made `days` after the state's time, is of that object."""
+    line, east = _line_to(variational, days, observation), vector(observation.east, 0)
     north = cross(vector(observation.direction, 0), east)
-    predicted = _ellipse(bundle, days, line, east, north, gate.slack)
+    predicted = _ellipse(variational, days, line, east, north, gate.slack)
     ee, nn = predicted.ee + observation.sigma_east**2, predicted.nn + observation.sigma_north**2
     determinant = ee * nn - predicted.en**2
     miss = minus(unit(line), vector(observation.direction, 0))
@@ -103,50 +103,54 @@ def log_odds_of(bundle: np.ndarray, days: float, h_mag: float, observation: Reco
     log_odds = log_likelihood(chi2) - math.log(determinant) / 2 - observation.log_density
     if math.isnan(h_mag):
         return log_odds
-    return log_odds + log_brightness_odds(observation, h_mag + dimming(vector(bundle[0], 0), line))
+    return log_odds + log_brightness_odds(observation, h_mag + dimming(vector(variational[0], 0), line))
 
 
 @kernel
-def is_meaningful(sweep: Sweep, log_density: float, gate: Gate) -> bool:
+def is_meaningful(path: SkyPath, log_density: float, gate: Gate) -> bool:
     """Whether a detection in the very middle of the ellipse could pass, where the sky is rather emptier than usual."""
-    if not sweep.ellipse.ee + sweep.ellipse.nn <= gate.widest**2:
+    if not path.ellipse.ee + path.ellipse.nn <= gate.widest**2:
         return False
-    return sweep.least_area * math.exp(log_density + gate.min_log_odds) < 1
+    return path.least_area * math.exp(log_density + gate.min_log_odds) < 1
 
 
 @kernel
 def predict(fitter: Fitter, orbit: Record, index: SkyIndex, first: int, stop: int) -> None:
-    """Leave in the fitter the orbit's bundle for each of a run of shifts."""
-    times, bundles = index.mjd_tdb[first:stop], fitter.bundles[first:stop]
+    """Leave in the fitter the orbit's variational state for each of a run of site-nights."""
+    times, variationals = index.mjd_tdb[first:stop], fitter.variationals[first:stop]
     far = max(orbit.epoch - times[0], times[-1] - orbit.epoch) > fitter.limits.n_body_arc_days
-    carry(fitter.planets, orbit.n_body or far, orbit.bundle, orbit.epoch, times, bundles, fitter.integrator)
+    carry(fitter.planets, orbit.n_body or far, orbit.variational, orbit.epoch, times, variationals, fitter.integrator)
 
 
 @kernel
-def match_shift(
-    fitter: Fitter, h_mag: float, index: SkyIndex, shift: int, gate: Gate, matches: np.ndarray, found: int
+def match_site_night(
+    fitter: Fitter, h_mag: float, index: SkyIndex, site_night: int, gate: Gate, matches: np.ndarray, found: int
 ) -> int:
-    """Add one shift's matches to those found so far, and return their new number. Call `predict` first."""
-    about, bundle = index.shifts[shift], fitter.bundles[shift]
-    sweep = sweep_of(bundle, fitter.observations[about.first_row], fitter.observations[about.last_row], gate.slack)
-    if not is_meaningful(sweep, about.log_density, gate):
+    """Add one site-night's matches to those found so far, and return their new number. Call `predict` first."""
+    about, variational = index.site_nights[site_night], fitter.variationals[site_night]
+    path = sky_path_of(
+        variational, fitter.observations[about.first_row], fitter.observations[about.last_row], gate.slack
+    )
+    if not is_meaningful(path, about.log_density, gate):
         return found
-    pad = sweep.pad + 3e-7  # the index keeps single precision
-    width = min(gate.sigmas * math.sqrt(sweep.ellipse.ee + about.sigma**2) + pad, _WIDEST_SEARCH)
-    height = min(gate.sigmas * math.sqrt(sweep.ellipse.nn + about.sigma**2) + pad, _WIDEST_SEARCH)
-    travel_east, travel_north = abs(sweep.rate_east) * sweep.half_days, abs(sweep.rate_north) * sweep.half_days
-    box = box_around(sweep.centre, width + travel_east, height + travel_north)
+    pad = path.pad + 3e-7  # the index keeps single precision
+    width = min(gate.sigmas * math.sqrt(path.ellipse.ee + about.sigma**2) + pad, _WIDEST_SEARCH)
+    height = min(gate.sigmas * math.sqrt(path.ellipse.nn + about.sigma**2) + pad, _WIDEST_SEARCH)
+    travel_east, travel_north = abs(path.rate_east) * path.half_days, abs(path.rate_north) * path.half_days
+    box = box_around(path.centre, width + travel_east, height + travel_north)
     for run in range(count_runs(box)):
-        start, stop = run_in_box(index, shift, box, run)
+        start, stop = run_in_box(index, site_night, box, run)
         for number in range(start, stop):
             entry = index.entries[number]
             direction = (np.float64(entry.direction[0]), np.float64(entry.direction[1]), np.float64(entry.direction[2]))
-            if abs(dot(direction, sweep.north) - sweep.rate_north * entry.days) > height:
+            if abs(dot(direction, path.north) - path.rate_north * entry.days) > height:
                 continue
-            if abs(dot(direction, sweep.east) - sweep.rate_east * entry.days) > width:
+            if abs(dot(direction, path.east) - path.rate_east * entry.days) > width:
                 continue
             observation = fitter.observations[entry.row]
-            log_odds = log_odds_of(bundle, observation.mjd_tdb - index.mjd_tdb[shift], h_mag, observation, gate)
+            log_odds = log_odds_of(
+                variational, observation.mjd_tdb - index.mjd_tdb[site_night], h_mag, observation, gate
+            )
             if log_odds >= gate.min_log_odds:
                 found = _keep(matches, found, entry.row, log_odds)
     return found
@@ -164,10 +168,10 @@ def _keep(matches: np.ndarray, found: int, row: int, log_odds: float) -> int:
 @kernel
 def find_matches(fitter: Fitter, orbit: Record, index: SkyIndex, gate: Gate, matches: np.ndarray) -> int:
     found = 0
-    if len(index.shifts):
-        predict(fitter, orbit, index, 0, len(index.shifts))
-    for shift in range(len(index.shifts)):
-        found = match_shift(fitter, orbit.h_mag, index, shift, gate, matches, found)
+    if len(index.site_nights):
+        predict(fitter, orbit, index, 0, len(index.site_nights))
+    for site_night in range(len(index.site_nights)):
+        found = match_site_night(fitter, orbit.h_mag, index, site_night, gate, matches, found)
     return found
 
 

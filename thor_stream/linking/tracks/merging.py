@@ -8,17 +8,17 @@ from thor_stream.astro.compiled import as_int, kernel
 from thor_stream.astro.constants import ARCSEC
 from thor_stream.astro.ephemeris import sight_lines
 from thor_stream.astro.frames import normalized
-from thor_stream.astro.motion.propagation import propagate_bundles
+from thor_stream.astro.motion.propagation import propagate_variationals
 from thor_stream.astro.observers import earth_states
 from thor_stream.fitting.members import add_member, holds_exposure
 from thor_stream.fitting.outliers import fit
 from thor_stream.fitting.records import OBSERVATION, Fitter
 from thor_stream.linking.parallel import batches_of
-from thor_stream.linking.run import Run, field_over
+from thor_stream.linking.run import Run, stage_inputs
 from thor_stream.linking.sky_index import SkyIndex, index_sky
-from thor_stream.linking.tracks.arrays import Basket, Tracks, harvest, in_batches, joined, pick, put_track
+from thor_stream.linking.tracks.arrays import TrackBuffer, Tracks, collect_tracks, in_batches, joined, pick, put_track
 from thor_stream.linking.tracks.earlier import Earlier
-from thor_stream.linking.tracks.growth import Field, Grower, finish, new_bench
+from thor_stream.linking.tracks.growth import Grower, StageInputs, finish, new_workspace
 from thor_stream.linking.tracks.matching import Gate, find_matches
 from thor_stream.linking.tracks.rivals import settle
 
@@ -32,7 +32,7 @@ _BATCH = 2000
 def _as_observations(orbits: np.ndarray) -> np.ndarray:
     """Each orbit as one detection at its own epoch, where its place on the sky is well known."""
     observations, earth = np.zeros(len(orbits), OBSERVATION), earth_states(orbits["epoch"])
-    direction = normalized(sight_lines(orbits["bundle"][:, 0], earth))
+    direction = normalized(sight_lines(orbits["variational"][:, 0], earth))
     observations["mjd_tdb"], observations["night"] = orbits["epoch"], np.floor(orbits["epoch"])
     observations["direction"], observations["observer"] = direction, earth[:, :3]
     observations["east"] = normalized(np.cross([0.0, 1e-9, 1.0], direction))
@@ -49,17 +49,20 @@ def _find_partners(fitter: Fitter, grower: Grower, orbits: np.ndarray, partners:
             partners[k, place] = grower.matches[place].row
 
 
-def find_partners(field: Field, orbits: np.ndarray) -> np.ndarray:
-    fitter, grower, _ = new_bench(field)
+def find_partners(inputs: StageInputs, orbits: np.ndarray) -> np.ndarray:
+    fitter, grower, _ = new_workspace(inputs)
     partners = np.full((len(orbits), _MOST_PARTNERS), -1)
     _find_partners(fitter, grower, orbits, partners)
     return partners
 
 
-def _sky_motion(bundles: np.ndarray, earth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _sky_motion(variationals: np.ndarray, earth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The rate of each orbit across the sky, as a vector, and its uncertainty."""
     nudge = 1e-3
-    states = np.concatenate([bundles[:, :1], bundles[:, :1] + nudge * bundles[:, 1:]], axis=1) - earth[:, None]
+    states = (
+        np.concatenate([variationals[:, :1], variationals[:, :1] + nudge * variationals[:, 1:]], axis=1)
+        - earth[:, None]
+    )
     position, velocity = states[..., :3], states[..., 3:]
     rates = np.cross(position, velocity) / np.sum(position**2, axis=-1, keepdims=True)
     return rates[:, 0], np.linalg.norm(rates[:, 1:] - rates[:, :1], axis=(1, 2)) / nudge
@@ -71,22 +74,24 @@ def _likely_pairs(run: Run, orbits: np.ndarray, seekers: np.ndarray, targets: np
         return np.empty((0, 2), np.int64)
     observations = _as_observations(orbits[targets])
     index = index_sky(observations, np.arange(len(targets)), np.zeros(len(targets), bool))
-    field = field_over(observations, index, run.settings, orbits["epoch"][seekers])
+    inputs = stage_inputs(observations, index, run.settings, orbits["epoch"][seekers])
     # An orbit that was fitted without the planets is too uncertain to need them.
-    field = field._replace(attribute=_GATE, limits=field.limits._replace(n_body_arc_days=math.inf))
-    partners = np.vstack(run.map(find_partners, field, batches_of(orbits[seekers], _BATCH)))
+    inputs = inputs._replace(attribute=_GATE, limits=inputs.limits._replace(n_body_arc_days=math.inf))
+    partners = np.vstack(run.map(find_partners, inputs, batches_of(orbits[seekers], _BATCH)))
     pairs = np.column_stack([seekers[np.nonzero(partners >= 0)[0]], targets[partners[partners >= 0]]])
     pairs = pairs[pairs[:, 0] != pairs[:, 1]]
     seeker, target = orbits[pairs[:, 0]], orbits[pairs[:, 1]]
     earth = earth_states(target["epoch"])
-    carried = propagate_bundles(seeker["bundle"], seeker["epoch"], target["epoch"][:, None], n_body=False)[:, 0]
-    (rate, sigma), (its_rate, its_sigma) = _sky_motion(carried, earth), _sky_motion(target["bundle"], earth)
+    carried = propagate_variationals(seeker["variational"], seeker["epoch"], target["epoch"][:, None], n_body=False)[
+        :, 0
+    ]
+    (rate, sigma), (its_rate, its_sigma) = _sky_motion(carried, earth), _sky_motion(target["variational"], earth)
     allowed = 4 * (sigma + its_sigma) + 0.01 * np.linalg.norm(its_rate, axis=1) + 5 * ARCSEC
     return pairs[np.linalg.norm(rate - its_rate, axis=1) <= allowed]
 
 
 @kernel
-def _unite(fitter: Fitter, grower: Grower, couple: Tracks, basket: Basket) -> None:
+def _unite(fitter: Fitter, grower: Grower, couple: Tracks, buffer: TrackBuffer) -> None:
     """Fit the members of two tracks from the orbit of the first, and keep that if one object is the likelier."""
     first, second, orbit = couple.orbits[0], couple.orbits[1], grower.orbits[0]
     grower.orbits[0] = first
@@ -97,19 +102,19 @@ def _unite(fitter: Fitter, grower: Grower, couple: Tracks, basket: Basket) -> No
     fewest = len(couple.members) - 1 - int(fitter.limits.max_contamination * min(first.count, second.count))
     fitted = orbit.count >= fewest and fit(fitter, orbit, first.epoch, fewest) and finish(fitter, orbit)
     if fitted and orbit.log_evidence > first.log_evidence + second.log_evidence + _MIN_LOG_GAIN:
-        put_track(basket, fitter, orbit)
+        put_track(buffer, fitter, orbit)
 
 
-def unite(field: Field, tracks: Tracks) -> Tracks:
+def unite(inputs: StageInputs, tracks: Tracks) -> Tracks:
     """The unions that hold, of the first track with the second, the third with the fourth, and so on."""
-    fitter, grower, basket = new_bench(field, 2 * int(tracks.orbits["count"].max()))
+    fitter, grower, buffer = new_workspace(inputs, 2 * int(tracks.orbits["count"].max()))
     couples = in_batches(tracks, 2)
 
     def unite_one(number: int) -> int:
-        _unite(fitter, grower, couples[number], basket)
+        _unite(fitter, grower, couples[number], buffer)
         return number + 1
 
-    return harvest(basket, len(couples), unite_one)
+    return collect_tracks(buffer, len(couples), unite_one)
 
 
 def merge(run: Run, tracks: Tracks, seeking: np.ndarray, earlier: Earlier, index: SkyIndex) -> Tracks:
@@ -129,8 +134,8 @@ def merge(run: Run, tracks: Tracks, seeking: np.ndarray, earlier: Earlier, index
     tracks = joined([tracks, fetched])
     pairs = np.where(pairs < count, pairs, count + np.searchsorted(wanted, pairs))
     pairs = pairs[(tracks.orbits["count"][pairs] > 0).all(axis=1)]
-    field = run.field(nothing)
-    field = field._replace(limits=field.limits._replace(max_iterations=3 * field.limits.max_iterations))
-    unions = joined(run.map(unite, field, in_batches(pick(tracks, pairs.ravel()), 40)))
+    inputs = run.inputs(nothing)
+    inputs = inputs._replace(limits=inputs.limits._replace(max_iterations=3 * inputs.limits.max_iterations))
+    unions = joined(run.map(unite, inputs, in_batches(pick(tracks, pairs.ravel()), 40)))
     run.counts["merger_trials"] += len(pairs)
     return settle(run, joined([pick(tracks, tracks.orbits["count"] > 0), unions]), index)

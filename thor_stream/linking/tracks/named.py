@@ -28,7 +28,7 @@ def semi_major_axes(named: pd.DataFrame) -> dict[str, float]:
     orbits, fitted = np.zeros(len(counts), ORBIT), np.zeros(len(counts), bool)
     _fit_each(fitter, np.cumsum(counts.to_numpy()), orbits, fitted)
     a_au = np.full(len(counts), np.nan)
-    a_au[fitted] = states_to_elements(orbits["bundle"][fitted, 0])[:, 0]
+    a_au[fitted] = states_to_elements(orbits["variational"][fitted, 0])[:, 0]
     return dict(zip(counts.index, a_au.tolist()))
 
 

@@ -14,11 +14,11 @@ from thor_stream.fitting.records import OBSERVATION, Fitter
 from thor_stream.linking.parallel import batches_of
 from thor_stream.linking.pool import in_standard_order
 from thor_stream.linking.results import Archive
-from thor_stream.linking.run import Run, field_over
+from thor_stream.linking.run import Run, stage_inputs
 from thor_stream.linking.sky_index import SkyIndex, index_sky
 from thor_stream.linking.tracks.arrays import Tracks, joined, owners_of, pick
-from thor_stream.linking.tracks.growth import Field, Grower, new_bench
-from thor_stream.linking.tracks.matching import is_meaningful, predict, sweep_of
+from thor_stream.linking.tracks.growth import Grower, StageInputs, new_workspace
+from thor_stream.linking.tracks.matching import is_meaningful, predict, sky_path_of
 from thor_stream.linking.tracks.rivals import settle
 
 _MOST_ROUNDS = 8
@@ -45,25 +45,27 @@ def _archive_nights(archive: Archive) -> tuple[np.ndarray, SkyIndex]:
 def _aim(fitter: Fitter, grower: Grower, orbits: np.ndarray, cones: np.ndarray) -> None:
     index, gate = grower.sky, grower.attribute
     for k in range(len(orbits)):
-        predict(fitter, orbits[k], index, 0, len(index.shifts))
-        for shift in range(len(index.shifts)):
-            first, last = index.shifts[shift].first_row, index.shifts[shift].last_row
-            sweep = sweep_of(fitter.bundles[shift], fitter.observations[first], fitter.observations[last], gate.slack)
-            if is_meaningful(sweep, _ASSUMED_LOG_DENSITY, gate):
-                travel = math.sqrt(sweep.rate_east**2 + sweep.rate_north**2) * sweep.half_days
-                put(cones[k, shift], 0, sweep.centre)
-                cones[k, shift, 3] = 5 * math.sqrt(sweep.ellipse.ee + sweep.ellipse.nn) + travel + sweep.pad
+        predict(fitter, orbits[k], index, 0, len(index.site_nights))
+        for site_night in range(len(index.site_nights)):
+            first, last = index.site_nights[site_night].first_row, index.site_nights[site_night].last_row
+            path = sky_path_of(
+                fitter.variationals[site_night], fitter.observations[first], fitter.observations[last], gate.slack
+            )
+            if is_meaningful(path, _ASSUMED_LOG_DENSITY, gate):
+                travel = math.sqrt(path.rate_east**2 + path.rate_north**2) * path.half_days
+                put(cones[k, site_night], 0, path.centre)
+                cones[k, site_night, 3] = 5 * math.sqrt(path.ellipse.ee + path.ellipse.nn) + travel + path.pad
 
 
-def aim(field: Field, orbits: np.ndarray) -> pd.DataFrame:
+def aim(inputs: StageInputs, orbits: np.ndarray) -> pd.DataFrame:
     """The cones to fetch for some orbits."""
-    fitter, grower, _ = new_bench(field)
-    cones = np.full((len(orbits), len(field.sky.shifts), 4), np.nan)
+    fitter, grower, _ = new_workspace(inputs)
+    cones = np.full((len(orbits), len(inputs.sky.site_nights), 4), np.nan)
     _aim(fitter, grower, orbits, cones)
     aimed = np.isfinite(cones[..., 3])
     ra_deg, dec_deg = sky_angles(cones[aimed][:, :3])
     night, radius_deg = (
-        field.sky.shifts["night"][np.nonzero(aimed)[1]],
+        inputs.sky.site_nights["night"][np.nonzero(aimed)[1]],
         (cones[aimed][:, 3] + _MEASUREMENT_SLACK) / DEGREE,
     )
     return pd.DataFrame({"night": night, "ra_deg": ra_deg, "dec_deg": dec_deg, "radius_deg": radius_deg})
@@ -77,9 +79,9 @@ def precover(run: Run, tracks: Tracks, seeking: np.ndarray, archive: Archive) ->
         seekers = pick(tracks, seeking)
         if len(seekers.orbits) == 0:
             break
-        field = field_over(moments, nights, run.settings, seekers.orbits["epoch"])
+        inputs = stage_inputs(moments, nights, run.settings, seekers.orbits["epoch"])
         batches = batches_of(seekers.orbits, _BATCH)
-        found = archive.near(pd.concat(run.map(aim, field, batches), ignore_index=True))
+        found = archive.near(pd.concat(run.map(aim, inputs, batches), ignore_index=True))
         found = found[~found["obs_id"].isin(run.pool.detections["obs_id"])]
         archived = np.concatenate([archived, run.pool.add(in_standard_order(found).assign(linked_by="precovery"))])
         held = run.pool.mask(tracks.members["row"])
