@@ -29,6 +29,7 @@ _SHORT_GAP_DAYS = 0.01  # a shorter gap measures the rate poorly
 _MOST_PRIOR_CHI2 = 14.0  # a retrograde parabolic orbit gives about 9
 _MOST_LEAD_CHI2 = 40.0
 _LOG_RETRY = 2.0  # a lead that failed in one layer is less likely to serve in the next
+_LEAD_GATE = Gate(sigmas=3.7, min_log_odds=-7.0, slack=0.03, widest=0.1)  # a pair predicts poorly, so it is wide
 _MOST_DOUBT = 30.0
 _WORK = ("pairs", "pair_trials", "skipped_pairs", "set_aside_pairs")
 _PAIRS, _TRIALS, _SKIPPED, _SET_ASIDE = range(4)
@@ -44,16 +45,21 @@ class PairSearch(NamedTuple):
     full_effort_chance: float = math.inf  # a pair that chance gives more often than this gets less work
 
 
-def pair_search(
-    nearest_au: float, max_rate_deg_day: float, most_partners: int, most_trials: int, max_days: float
-) -> PairSearch:
+class PairPass(NamedTuple):
+    nearest_au: float
+    max_rate_deg_day: float
+    partners: int  # for each detection
+    trials: int  # for each pair
+
+
+def pair_search(plan: PairPass, max_days: float, effort: float = 1.0) -> PairSearch:
     """Layers are evenly spaced in the logarithm of distance, but for the farthest: out there little depends on it."""
-    inner = np.geomspace(0.25, 1 / nearest_au, round(math.log(4 / nearest_au) / math.log(1.9)) + 1)
+    inner = np.geomspace(0.25, 1 / plan.nearest_au, round(math.log(4 / plan.nearest_au) / math.log(1.9)) + 1)
     far, near = np.transpose(list(pairwise([0.004, 0.02, 0.08, *inner])))
     in_belt = (near > 0.3) & (far < 1.2)
     layers = np.column_stack([(far + near) / 2, (near - far) / 4, np.where(in_belt, 0.0, -2.0)])
     return PairSearch(
-        layers, max_rate_deg_day * DEGREE, most_partners, most_trials, max_days, Gate(3.7, -7.0, 0.03, 0.1)
+        layers, plan.max_rate_deg_day * DEGREE, plan.partners, math.ceil(plan.trials * effort), max_days, _LEAD_GATE
     )
 
 

@@ -1,6 +1,5 @@
 """The passes of a search. Likely orbits go first, so that the costly passes meet a thinner pool."""
 
-import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -10,7 +9,7 @@ import pandas as pd
 from thor_stream.astro.constants import DEGREE
 from thor_stream.linking.run import Run
 from thor_stream.linking.search.hough import Rules
-from thor_stream.linking.search.pairs import PairSearch, pair_search, search_pairs
+from thor_stream.linking.search.pairs import PairPass, PairSearch, pair_search, search_pairs
 from thor_stream.linking.search.patches import Patch, cut_into_patches
 from thor_stream.linking.search.test_orbits import LIKELY, NEAR_EARTH, WIDE, given_test_orbits
 from thor_stream.linking.search.thor import ThorSearch, search_patch
@@ -20,6 +19,11 @@ from thor_stream.linking.tracks.arrays import Tracks, joined
 from thor_stream.linking.tracks.rivals import secure_rows, settle
 
 _USUAL_SKY_RATE = 0.5 * DEGREE
+_LIKELY_DAYS = 5.0  # most objects are seen again within this
+
+LIKELY_PAIRS = PairPass(nearest_au=0.6, max_rate_deg_day=0.5, partners=1, trials=3)
+WIDE_PAIRS = PairPass(nearest_au=0.15, max_rate_deg_day=2.0, partners=6, trials=16)
+NEAR_EARTH_PAIRS = PairPass(nearest_au=0.01, max_rate_deg_day=12.0, partners=12, trials=60)
 
 
 class Pass(NamedTuple):
@@ -41,12 +45,12 @@ def plan_passes(settings: LinkSettings, test_orbits: pd.DataFrame | None, epoch:
     # Tracks on fewer nights than they have detections hold a pair, and are left to the passes that start from pairs.
     singles = rules._replace(min_nights=max(orbit.min_nights, orbit.min_detections))
     if test_orbits is None and search.engine == "hough":
-        yield Pass("likely_pairs", pair_search(0.6, 0.5, 1, 3, min(days, 5.0)), thorough=False)
+        yield Pass("likely_pairs", pair_search(LIKELY_PAIRS, min(days, _LIKELY_DAYS)), thorough=False)
         yield Pass("likely_hough", ThorSearch(LIKELY, singles, settings))
-        yield Pass("wide_pairs", pair_search(0.15, 2.0, 6, math.ceil(16 * search.effort), days))
+        yield Pass("wide_pairs", pair_search(WIDE_PAIRS, days, search.effort))
         yield Pass("wide_hough", ThorSearch(WIDE, singles, settings))
     if search.population == "near-earth":
-        fast = pair_search(0.01, 12.0, 12, math.ceil(60 * search.effort), days)
+        fast = pair_search(NEAR_EARTH_PAIRS, days, search.effort)
         yield Pass("near_earth_pairs", fast._replace(full_effort_chance=0.02 * search.effort))
         yield Pass("near_earth_hough", ThorSearch(NEAR_EARTH, singles, settings))
 
