@@ -13,6 +13,13 @@ DETECTION_COLUMNS = (
     "band",  # empty when unknown
 )
 
+# What a source may also say of a position's error. A table that lacks one of these has the value given here.
+ERROR_HINTS = {
+    "sigma_assumed": False,  # the sigmas are our default, and not the observer's own estimate
+    "trail_arcsec": float("nan"),  # the length of a trailed image; NaN for a point, or when unknown
+}
+HINTED_DETECTION_COLUMNS = (*DETECTION_COLUMNS, *ERROR_HINTS)
+
 STATE_COLUMNS = ("x", "y", "z", "vx", "vy", "vz")
 
 # The lower triangle, row by row, as numpy.tril_indices(6) orders it.
