@@ -28,7 +28,7 @@ def read_status(store: Store) -> dict[str, Any]:
             "quarantine": quarantine.size(store),
             **counts.long_memory(store),
             **_runs(store),
-            "gaps": positions.count_gaps(store),
+            "gaps": sum(positions.count_gaps(store).values()),
             "latest_gaps": positions.latest_gaps(store, _GAPS_SHOWN),
             "events_waiting": outbox.size(store),
             "audit": audit.self_audit(store),

@@ -1,4 +1,4 @@
-"""The record of nightly runs, and what it says is still owed."""
+"""The record of nightly runs and of operators' actions, and what it says is still owed."""
 
 import json
 import time
@@ -6,8 +6,10 @@ from collections.abc import Mapping
 from typing import Any
 
 from thor_stream.store.database import Store, now_iso
+from thor_stream.store.stream.counts import IN_POOL
 
 _FAILURES_KEPT = 200
+NOT_SKIPPED = "night NOT IN (SELECT night FROM skipped_nights)"
 
 
 def linked_night(store: Store) -> int | None:
@@ -16,9 +18,9 @@ def linked_night(store: Store) -> int | None:
 
 
 def unlinked_nights(store: Store) -> list[int]:
-    """The nights after the window that have detections, in order."""
-    sql = "SELECT DISTINCT night FROM alert_counts WHERE outcome = 'accepted' AND night > ? ORDER BY night"
-    return [night for (night,) in store.execute(sql, [linked_night(store) or 0])]
+    """The nights after the window that have detections and are not skipped, in order."""
+    sql = f"SELECT DISTINCT night FROM alert_counts WHERE outcome = 'accepted' AND night > ? AND {NOT_SKIPPED}"
+    return sorted(night for (night,) in store.execute(sql, [linked_night(store) or 0]))
 
 
 def earliest_late_night(store: Store) -> int | None:
@@ -27,7 +29,7 @@ def earliest_late_night(store: Store) -> int | None:
         "SELECT min(detections.night) FROM detections, "
         "(SELECT night, last_arrival FROM runs WHERE status = 'done' ORDER BY run_id DESC LIMIT 1) AS run "
         "WHERE fresh AND arrival > run.last_arrival AND detections.night <= run.night AND "
-        "detections.night > run.night - ?",
+        f"detections.night > run.night - ? AND detections.{NOT_SKIPPED}",
         [store.get_meta("window_nights", 1)],
     )
 
@@ -105,3 +107,46 @@ def clear_run_request(store: Store, served: float | None) -> None:
     with store.transaction():
         if served is not None and run_request(store) == served:
             store.set_meta("run_request", None)
+
+
+def record_action(
+    store: Store, action: str, subject: str, *, stream: str | None = None, outcome: str | None = None
+) -> None:
+    """Note what an operator did. Without an outcome it is a request, which waits for the daemon."""
+    now = now_iso()
+    with store.transaction():
+        store.execute(
+            "INSERT INTO actions (asked_at, action, subject, stream, done_at, outcome) VALUES (?, ?, ?, ?, ?, ?)",
+            [now, action, subject, stream, None if outcome is None else now, outcome],
+        )
+
+
+def waiting_actions(store: Store, stream: str) -> list[tuple[int, str, str]]:
+    """Rows of action_id, action and subject, from old to new."""
+    sql = "SELECT action_id, action, subject FROM actions WHERE done_at IS NULL AND stream = ? ORDER BY action_id"
+    return store.execute(sql, [stream]).fetchall()
+
+
+def finish_actions(store: Store, outcomes: Mapping[int, str]) -> None:
+    sql = "UPDATE actions SET done_at = ?, outcome = ? WHERE action_id = ?"
+    store.executemany(sql, [(now_iso(), outcome, action_id) for action_id, outcome in outcomes.items()])
+
+
+def read_actions(store: Store, last: int | None = None) -> list[dict[str, Any]]:
+    """From old to new."""
+    return store.records("SELECT * FROM actions ORDER BY action_id DESC LIMIT ?", [-1 if last is None else last])[::-1]
+
+
+def skipped_nights(store: Store) -> list[int]:
+    return [night for (night,) in store.execute("SELECT night FROM skipped_nights ORDER BY night")]
+
+
+def set_skipped(store: Store, night: int, skipped: bool) -> None:
+    """A night that is taken back is new to the next run."""
+    with store.transaction():
+        if skipped:
+            store.execute("INSERT OR IGNORE INTO skipped_nights VALUES (?)", [night])
+        else:
+            store.execute("DELETE FROM skipped_nights WHERE night = ?", [night])
+            store.execute(f"UPDATE detections SET fresh = 1 WHERE {IN_POOL} AND night = ?", [night])
+        invalidate_runs(store)

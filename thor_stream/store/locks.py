@@ -1,4 +1,4 @@
-"""The two file locks beside a store. The system frees both when their process ends, however it ends."""
+"""The file locks beside a store. The system frees each when its process ends, however it ends."""
 
 import fcntl
 import os
@@ -63,6 +63,18 @@ def owner_of(store: Path) -> str | None:
 
 def is_served(store: Path) -> bool:
     return (owner_of(store) or "").startswith("thor-stream serve ")
+
+
+@contextmanager
+def exclusive(store: Path, job: str) -> Iterator[None]:
+    """Keep two jobs of one kind apart, whoever owns the store."""
+    descriptor = _open(store, job)
+    try:
+        if not _try_lock(descriptor, fcntl.LOCK_EX):
+            raise StoreBusyError(f"Another process is writing the {job} of {store}. Wait for it.")
+        yield
+    finally:
+        os.close(descriptor)
 
 
 @contextmanager

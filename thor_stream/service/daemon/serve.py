@@ -133,7 +133,7 @@ class _Daemon:
         """A feed always starts from what the store holds."""
         settings = self._settings
         kafka = settings.kafka.model_copy(update={"discovery_seconds": self._hurried(settings.kafka.discovery_seconds)})
-        stored = [Position(*row) for row in positions.read_offsets(self._store)]
+        stored = [Position(*row[:4]) for row in positions.read_offsets(self._store, self._consumer.name)]
         return self._consumer, settings.ingest, kafka, settings.events.topic, self._plan(), stored
 
     def _poll(self) -> None:
@@ -165,9 +165,11 @@ class _Daemon:
         advance = delivery.advance
         with self._store.transaction():
             tally = self._intake.add_batch(delivery.batch)
-            positions.set_offsets(self._store, advance.positions)
-            positions.add_gaps(self._store, advance.gaps)
-            positions.forget_topics(self._store, advance.past_topics)
+            stream = self._consumer.name
+            positions.set_offsets(self._store, stream, [(*row, None, None, 0) for row in advance.positions])
+            positions.add_gaps(self._store, stream, advance.gaps)
+            past = [row[:2] for row in positions.read_offsets(self._store, stream) if row[0] in advance.past_topics]
+            positions.forget_partitions(self._store, stream, past)
             if advance.first_mjd is not None:
                 self._store.set_meta("first_topic_mjd", advance.first_mjd)
             if delivery.events_sent_through:

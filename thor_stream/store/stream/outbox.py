@@ -23,18 +23,29 @@ def add(
     store: Store, kind: str, orbit_ids: Iterable[int], night: int, gained: Mapping[int, Sequence[Any]] | None = None
 ) -> None:
     """Queue an event for each orbit as it now stands. `gained` gives the obs_id values that are new to each."""
+    gained = gained or {}
+    _queue(store, kind, {i: {"obs_ids": [str(obs_id) for obs_id in gained.get(i, ())]} for i in orbit_ids}, night)
+
+
+def add_possible_impacts(store: Store, approaches: Mapping[int, Mapping[str, float]], night: int) -> None:
+    """Queue a warning for each orbit, with its approach_mjd_utc, approach_km and approach_sigma_km.
+
+    It has a kind that every reader knows, since Avro readers fail on a symbol that is new to them.
+    """
+    warning = {"obs_ids": [], "possible_impact": True}
+    _queue(store, "extended", {orbit_id: warning | dict(fields) for orbit_id, fields in approaches.items()}, night)
+
+
+def _queue(store: Store, kind: str, fields: Mapping[int, dict[str, Any]], night: int) -> None:
     if not is_enabled(store):
         return
     orbits = store.records(
         f"SELECT {_ORBIT_FIELDS} FROM orbits WHERE orbit_id IN (SELECT value FROM json_each(?)) ORDER BY orbit_id",
-        [json.dumps([int(orbit_id) for orbit_id in orbit_ids])],
+        [json.dumps([int(orbit_id) for orbit_id in fields])],
     )
     common = {"kind": kind, "night": night, "issued_at": now_iso()}
-    events = (
-        common | orbit | {"obs_ids": [str(obs_id) for obs_id in (gained or {}).get(orbit["orbit_id"], ())]}
-        for orbit in orbits
-    )
-    store.executemany("INSERT INTO outbox (event) VALUES (?)", ([json.dumps(event)] for event in events))
+    events = (common | orbit | fields[orbit["orbit_id"]] for orbit in orbits)
+    store.executemany("INSERT INTO outbox (event) VALUES (?)", ([json.dumps(event, default=float)] for event in events))
 
 
 def waiting(store: Store, limit: int) -> list[dict[str, Any]]:
