@@ -28,9 +28,10 @@ from thor_stream.astro.ephemeris import sky_positions
 from thor_stream.astro.sites import night_end_mjd_utc
 from thor_stream.columns import COVARIANCE_COLUMNS, STATE_COLUMNS
 from thor_stream.ingest.consumer import load_consumer
+from thor_stream.ingest.decoder import Decoder
 from thor_stream.ingest.kafka.settings import KafkaSettings
+from thor_stream.ingest.packets import Packet
 from thor_stream.ingest.settings import IngestSettings
-from thor_stream.ingest.surveys.ztf import Decoder, Packet
 from thor_stream.service.publish import Publisher
 from thor_stream.simulation.broker import local_broker
 from thor_stream.store import detections, ledger, orbits

@@ -28,7 +28,7 @@ def test_a_file_can_extend_a_built_in_stream(tmp_path):
         ("topics = []", "observatory is missing"),
         ('observatory = "I41"\n[cuts]\nminrb = 0.3', r"line 3.*Did you mean cuts\.min_rb\?"),
         ('extends = "mine.toml"', "extends itself"),
-        ('extends = "ztf"', "one of: ztf-public"),
+        ('extends = "ztf"', "one of: babamul, .*ztf-public"),
     ],
 )
 def test_mistakes_are_explained(tmp_path, text, message):

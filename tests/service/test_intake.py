@@ -4,7 +4,7 @@ import pytest
 
 from tests.alerts import JD, alert, container, packet, raw_container, schema
 from thor_stream.ingest.consumer import load_consumer
-from thor_stream.ingest.surveys.ztf import now_mjd_utc
+from thor_stream.ingest.packets import now_mjd_utc
 from thor_stream.service.intake import Intake, retry_quarantined
 from thor_stream.service.settings import load_settings
 from thor_stream.store import ledger

@@ -132,4 +132,4 @@ def test_a_time_long_after_its_tarballs_date_does_not_move_the_window(tmp_path, 
 def test_real_packets_are_all_accounted_for(shared, path):
     replay_into(path, [shared / "data/packets"])
     facts = status(path)
-    assert (facts["alerts_seen"], facts["quarantined"]) == (21 + 5 + 30 + 100, 5)
+    assert (facts["alerts_seen"], facts["quarantined"]) == (21 + 21 + 5 + 30 + 100, 5)

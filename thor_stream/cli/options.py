@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 if TYPE_CHECKING:
+    from thor_stream.ingest.consumer import Consumer
     from thor_stream.service.settings import Settings
 
 DEFAULT_CONSUMER = "ztf-public"
@@ -20,6 +21,19 @@ class Population(StrEnum):
 StoreOption = Annotated[Path, typer.Option("--store", metavar="FILE", help="The store: one SQLite file.")]
 ConsumerOption = Annotated[
     str, typer.Option("--consumer", metavar="NAME_OR_FILE", help="The stream: a built-in name, or a TOML file.")
+]
+ConsumersOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--consumer",
+        metavar="NAME_OR_FILE",
+        help="The stream: a built-in name, or a TOML file. Repeat it for several streams.",
+        show_default=DEFAULT_CONSUMER,
+    ),
+]
+SchemasOption = Annotated[
+    str | None,
+    typer.Option("--schemas", metavar="DIR_OR_URL", help="A folder or a registry, for messages with a schema id."),
 ]
 ConfigOption = Annotated[Path | None, typer.Option("--config", metavar="FILE", help="A TOML file of settings.")]
 WorkersOption = Annotated[
@@ -45,3 +59,9 @@ def settings_from(
     overrides |= {"search__population": population and population.value, "ingest__include_known": include_known or None}
     given = {name.replace("__", "."): value for name, value in overrides.items() if value is not None}
     return load_settings(config, given)
+
+
+def consumers_from(names: list[str] | None, schemas: str | None = None) -> "list[Consumer]":
+    from thor_stream.ingest.consumer import load_consumers
+
+    return load_consumers(names or [DEFAULT_CONSUMER], schemas)

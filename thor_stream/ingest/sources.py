@@ -12,7 +12,7 @@ from pathlib import Path
 from thor_stream.astro.dates import mjd_of
 from thor_stream.errors import InputError
 from thor_stream.ingest.avro.container import MAGIC
-from thor_stream.ingest.surveys.ztf import Packet
+from thor_stream.ingest.packets import Packet
 from thor_stream.ingest.tarballs import KEPT_OF_OVERSIZE_BYTES, DamagedFileError, members
 
 log = logging.getLogger(__name__)

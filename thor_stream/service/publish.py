@@ -12,11 +12,12 @@ from confluent_kafka.admin import AdminClient, NewTopic
 from thor_stream.astro.dates import date_of
 from thor_stream.errors import InputError, ThorStreamError
 from thor_stream.ingest.consumer import Consumer
+from thor_stream.ingest.decoder import Decoder
 from thor_stream.ingest.kafka.client import Clients, check_topic
 from thor_stream.ingest.kafka.settings import KafkaSettings
+from thor_stream.ingest.packets import Packet, now_mjd_utc
 from thor_stream.ingest.settings import IngestSettings
 from thor_stream.ingest.sources import find_sources
-from thor_stream.ingest.surveys.ztf import Decoder, Packet, now_mjd_utc
 from thor_stream.linking.results import Progress
 
 log = logging.getLogger(__name__)
@@ -37,12 +38,12 @@ class Publisher:
         self._partitions: dict[str, int] = {}
         self._failures: list[str] = []
 
-    def send(self, topic: str, packet: bytes, partition: int | None = None) -> None:
+    def send(self, topic: str, packet: bytes, partition: int | None = None, key: bytes | None = None) -> None:
         partitions = self.open(topic)
         partition = self.sent[topic] % partitions if partition is None else partition
         while True:
             try:
-                self._producer.produce(topic, packet, partition=partition, on_delivery=self._on_delivery)
+                self._producer.produce(topic, packet, key, partition=partition, on_delivery=self._on_delivery)
                 break
             except BufferError:
                 self._producer.poll(0.1)

@@ -11,8 +11,8 @@ from pathlib import Path
 
 from thor_stream.astro.sites import night_of
 from thor_stream.ingest.consumer import Consumer
+from thor_stream.ingest.packets import Batch, Packet
 from thor_stream.ingest.sources import Source, find_sources
-from thor_stream.ingest.surveys.ztf import Batch, Packet
 from thor_stream.ingest.tarballs import DamagedFileError
 from thor_stream.linking.parallel import Runner
 from thor_stream.linking.results import Progress

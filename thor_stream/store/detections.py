@@ -4,18 +4,23 @@ from collections.abc import Iterable
 
 import pandas as pd
 
-from thor_stream.columns import DETECTION_COLUMNS
+from thor_stream.columns import HINTED_DETECTION_COLUMNS
+from thor_stream.store import stamps
 from thor_stream.store.database import Store
 from thor_stream.store.dataframes import as_json, to_rows
+from thor_stream.store.stream import ids
 from thor_stream.store.stream.counts import IN_POOL
 
-_ARRIVING = (*DETECTION_COLUMNS, "night", "known_name", "known_distance_arcsec")
+_ARRIVING = (*HINTED_DETECTION_COLUMNS, "night", "known_name", "known_distance_arcsec")
 _PROVISIONAL = "(provisional_orbit_id IS NOT NULL OR provisional_designation IS NOT NULL)"
 _CLEARED = "fresh = 0, provisional_orbit_id = NULL, provisional_designation = NULL"
 
 
 def add(store: Store, detections: pd.DataFrame) -> int:
     """Add DETECTION_COLUMNS and night, and return how many had an obs_id that was not there yet."""
+    if pd.api.types.is_integer_dtype(detections["obs_id"]):
+        for site, obs_ids in detections["obs_id"].groupby(detections["observatory"]):
+            ids.note_span(store, str(site), int(obs_ids.min()), int(obs_ids.max()))
     return store.executemany(
         f"INSERT INTO detections ({', '.join(_ARRIVING)}) VALUES ({', '.join('?' * len(_ARRIVING))}) "
         "ON CONFLICT (obs_id) DO NOTHING",
@@ -23,10 +28,10 @@ def add(store: Store, detections: pd.DataFrame) -> int:
     ).rowcount
 
 
-def add_filtered(store: Store, night: int, obs_ids: Iterable[int | str]) -> int:
+def add_filtered(store: Store, night: int, observatory: str, obs_ids: Iterable[int | str]) -> int:
     """Remember filtered alerts, and return how many were new."""
-    sql = "INSERT OR IGNORE INTO filtered_alerts SELECT ?, value FROM json_each(?)"
-    return store.execute(sql, [night, as_json(obs_ids)]).rowcount
+    sql = "INSERT OR IGNORE INTO filtered_alerts SELECT ?, ?, value FROM json_each(?)"
+    return store.execute(sql, [night, observatory, as_json(obs_ids)]).rowcount
 
 
 def held(store: Store, obs_ids: Iterable[int | str]) -> list[int | str]:
@@ -42,8 +47,8 @@ def last_arrival(store: Store) -> int:
 def read_pool(store: Store, first_night: int, last_night: int) -> pd.DataFrame:
     """DETECTION_COLUMNS and fresh. Detections with a provisional attribution are still in the pool."""
     return store.frame(
-        f"SELECT {', '.join(DETECTION_COLUMNS)}, fresh FROM detections INDEXED BY detections_in_pool "
-        f"WHERE {IN_POOL} AND night BETWEEN ? AND ?",
+        f"SELECT {', '.join(HINTED_DETECTION_COLUMNS)}, fresh FROM detections INDEXED BY detections_in_pool "
+        f"WHERE {IN_POOL} AND night BETWEEN ? AND ? AND night NOT IN (SELECT night FROM skipped_nights)",
         [first_night, last_night],
     )
 
@@ -57,6 +62,7 @@ def read_expiring(store: Store, first_night: int) -> pd.DataFrame:
 
 
 def expire(store: Store, first_night: int) -> int:
+    stamps.expire(store, first_night)
     store.execute("DELETE FROM filtered_alerts WHERE night < ?", [first_night])
     return store.execute(f"DELETE FROM detections WHERE {IN_POOL} AND night < ?", [first_night]).rowcount
 
@@ -73,7 +79,7 @@ def mark_seen(store: Store, last_night: int, arrival: int) -> None:
 def read_arrivals(store: Store, after: int, through: int) -> pd.DataFrame:
     """Fresh pool detections in a range of arrivals: DETECTION_COLUMNS, night and arrival."""
     return store.frame(
-        f"SELECT {', '.join(DETECTION_COLUMNS)}, night, arrival FROM detections NOT INDEXED "
+        f"SELECT {', '.join(HINTED_DETECTION_COLUMNS)}, night, arrival FROM detections NOT INDEXED "
         f"WHERE arrival > ? AND arrival <= ? AND fresh AND {IN_POOL}",
         [after, through],
     )

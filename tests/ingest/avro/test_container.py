@@ -9,10 +9,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.alerts import HISTORY, alert, container, packet, raw_container, schema, varint
-from thor_stream.ingest.avro.schema import CACHED_SCHEMAS, layout_of
+from thor_stream.ingest.avro.records import CACHED_SCHEMAS, layout_of
 from thor_stream.ingest.consumer import load_consumer
+from thor_stream.ingest.decoder import Decoder
+from thor_stream.ingest.packets import Packet
 from thor_stream.ingest.settings import IngestSettings
-from thor_stream.ingest.surveys.ztf import Decoder, Packet
 
 SMALL_LIMITS = IngestSettings(max_packet_bytes=2**20, max_decompressed_bytes=2**20)
 

@@ -6,9 +6,10 @@ import pytest
 
 from tests.alerts import packet
 from thor_stream.ingest.consumer import Cuts, load_consumer
+from thor_stream.ingest.decoder import Decoder
+from thor_stream.ingest.packets import Packet, now_mjd_utc
 from thor_stream.ingest.settings import IngestSettings
 from thor_stream.ingest.surveys.packet_writer import packets
-from thor_stream.ingest.surveys.ztf import Decoder, Packet, now_mjd_utc
 
 
 def decode(*data, consumer=None, **settings):

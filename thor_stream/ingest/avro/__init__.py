@@ -1,4 +1,4 @@
-"""Decodes Avro in bounded time and memory, whichever survey wrote it.
+"""Decodes Avro in bounded time and memory, whichever survey wrote it and however it is framed.
 
-It imports only the settings of `ingest`.
+It imports `astro.compiled`, and the packets, settings and stream's file of `ingest`.
 """

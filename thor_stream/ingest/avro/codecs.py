@@ -23,7 +23,10 @@ class PacketError(Exception):
 def decompress(codec: str, block: bytes, limit_bytes: int) -> bytes:
     if codec not in _CODECS:
         raise PacketError("unknown_codec", f"codec {codec!r} is none of null, {', '.join(_CODECS)}")
-    data = _CODECS[codec](block, limit_bytes)
+    try:
+        data = _CODECS[codec](block, limit_bytes)
+    except (OSError, ValueError, EOFError, zlib.error, lzma.LZMAError, pa.ArrowException) as error:
+        raise PacketError("damaged", f"a block does not decompress ({error})") from None
     _check_size(len(data), limit_bytes)
     return data
 

@@ -1,108 +1,65 @@
-"""Reads the leading fields of the records in an Avro container, in bounded time and memory.
+"""Avro's container format: a header with the schema, then blocks of records, each closed by a sync marker."""
 
-Every packet repeats its 23 kB schema and is mostly images. So the parsed schema is cached, and a block's last record
-is read only as far as it is needed; the block's length and closing marker vouch for the rest.
-"""
-
-import io
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import BinaryIO, NamedTuple
 
-from fastavro import schemaless_reader
-
-from thor_stream.ingest.avro.codecs import PacketError, decompress
-from thor_stream.ingest.avro.schema import Layout, layout_of
-from thor_stream.ingest.settings import IngestSettings
+from thor_stream.ingest.avro.codecs import PacketError
 
 MAGIC = b"Obj\x01"
 MAX_RECORDS = 50_000  # in a packet; it also limits the blocks
-MAX_VALUES_PER_RECORD = 2_000_000
-MAX_VALUES_PER_PACKET = 60_000_000
 
 _SYNC_BYTES = 16
 _MAX_METADATA_ENTRIES = 1000
+_MAX_HEADER_BYTES = 2**20
+_LONGEST_VARINT_BYTES = 10
 
 
-class _Header(NamedTuple):
+class Header(NamedTuple):
     raw: bytes  # all but the sync marker, which differs from packet to packet
     codec: str
-    layout: Layout
+    schema: bytes
 
 
-class _MeteredBytes(io.BytesIO):
-    """Gives up after a number of reads, since a few bytes of nested arrays can unfold into gigabytes of objects."""
-
-    reads_left = 0
-
-    def read(self, size: int | None = -1, /) -> bytes:
-        self.reads_left -= 1
-        if self.reads_left < 0:
-            raise PacketError("too_large", "the packet holds too many values")
-        return super().read(size)
+def header_of(packet: bytes) -> Header:
+    metadata, end = _metadata(packet)
+    codec = metadata.get(b"avro.codec", b"null")[:40].decode(errors="replace")
+    return Header(packet[:end], codec, metadata.get(b"avro.schema", b""))
 
 
-class ContainerReader:
-    def __init__(self, needed: tuple[str, ...], limits: IngestSettings) -> None:
-        """`needed` names top-level fields. The first must be there."""
-        self._needed = needed
-        self._limits = limits
-        self._last: _Header | None = None
-
-    def records(self, packet: bytes) -> Iterator[dict[str, Any]]:
-        """Yield each record with at least the needed fields. Raises PacketError, and nothing else."""
-        if len(packet) > self._limits.max_packet_bytes:
-            raise PacketError("too_large", "the packet is larger than ingest.max_packet_bytes")
-        try:
-            if self._last is None or not packet.startswith(self._last.raw):
-                self._last = self._header(packet)
-            yield from self._records(packet, self._last)
-        except PacketError:
-            raise
-        except Exception as error:  # Damaged bytes raise errors of nearly every kind in fastavro and the codecs.
-            raise PacketError("damaged", f"it does not decode ({type(error).__name__}: {str(error)[:200]})") from None
-
-    def _header(self, packet: bytes) -> _Header:
-        if not packet.startswith(MAGIC):
-            raise PacketError("not_avro", "it does not begin as an Avro container" if packet else "it is empty")
-        metadata, end = _metadata(packet)
-        schema = metadata.get(b"avro.schema", b"")
-        if len(schema) > self._limits.max_schema_bytes:
-            raise PacketError("schema_too_large", "the schema is longer than ingest.max_schema_bytes")
-        layout = layout_of(schema, self._needed, self._limits.max_schema_depth)
-        if not isinstance(layout, Layout):
-            raise PacketError(*layout)
-        return _Header(packet[:end], metadata.get(b"avro.codec", b"null")[:40].decode(errors="replace"), layout)
-
-    def _records(self, packet: bytes, header: _Header) -> Iterator[dict[str, Any]]:
-        layout = header.layout
-        room_bytes = self._limits.max_decompressed_bytes
-        reads_left = MAX_VALUES_PER_PACKET // layout.values_per_read
-        blocks = _blocks(packet, len(header.raw))
-        for count, start, end in blocks:
-            data = packet
-            if header.codec != "null":
-                data = decompress(header.codec, packet[start:end], room_bytes)
-                start, end, room_bytes = 0, len(data), room_bytes - len(data)
-            if count == 1 and len(blocks) == 1 and layout.head_is_flat:
-                yield _record(io.BytesIO(data), start, end, layout.head)
-                continue
-            source = _MeteredBytes(data)
-            for index in range(count):
-                allowed = source.reads_left = min(reads_left, MAX_VALUES_PER_RECORD // layout.values_per_read)
-                record = _record(source, start, end, layout.head if index == count - 1 else layout.whole)
-                start, reads_left = source.tell(), reads_left - (allowed - source.reads_left)
-                yield record
+def container_of(schema: bytes, record: bytes) -> bytes:
+    """A container of one encoded record."""
+    sync = bytes(_SYNC_BYTES)
+    metadata = b"".join(_varint(len(part)) + part for part in (b"avro.schema", schema, b"avro.codec", b"null"))
+    return b"".join((MAGIC, _varint(2), metadata, _varint(0), sync, _varint(1), _varint(len(record)), record, sync))
 
 
-def _record(source: io.BytesIO, start: int, end: int, schema: Any) -> dict[str, Any]:
-    source.seek(start)
-    record: Any = schemaless_reader(source, schema, None)
-    if source.tell() > end:
-        raise PacketError("damaged", "a record runs past the end of its block")
-    return record
+def split_by_block(file: BinaryIO, max_bytes: int) -> Iterator[tuple[bytes, int]]:
+    """Stream a container of any size as one container for each block, with that container's true size.
+
+    Of a block over `max_bytes` only the header is given. PacketError marks where the file stops making sense.
+    """
+    start = file.read(_MAX_HEADER_BYTES)
+    header = start[: len(header_of(start).raw) + _SYNC_BYTES]
+    position, end = len(header), file.seek(0, 2)
+    while position < end:
+        file.seek(position)
+        lengths = file.read(2 * _LONGEST_VARINT_BYTES)
+        count, after_count = _long(lengths, 0)
+        size, after_size = _long(lengths, after_count)
+        block_bytes = after_size + size + _SYNC_BYTES
+        if size < 0 or position + block_bytes > end:
+            raise PacketError("damaged", "a block is longer than the file, which may be cut short")
+        file.seek(position + block_bytes - _SYNC_BYTES)
+        if file.read(_SYNC_BYTES) != header[-_SYNC_BYTES:]:
+            raise PacketError("damaged", "a block does not end in its sync marker")
+        if count:
+            file.seek(position)
+            size_bytes = len(header) + block_bytes
+            yield header + (file.read(block_bytes) if size_bytes <= max_bytes else b""), size_bytes
+        position += block_bytes
 
 
-def _blocks(packet: bytes, position: int) -> list[tuple[int, int, int]]:
+def blocks_of(packet: bytes, position: int) -> list[tuple[int, int, int]]:
     """The record count, start and end of each block, once all of them have been found whole."""
     sync = packet[position : position + _SYNC_BYTES]
     position += _SYNC_BYTES
@@ -153,8 +110,16 @@ def _sized(packet: bytes, position: int) -> tuple[bytes, int]:
 def _long(packet: bytes, position: int) -> tuple[int, int]:
     """A zigzag varint, and the position after it."""
     value = 0
-    for index, byte in enumerate(packet[position : position + 10]):
+    for index, byte in enumerate(packet[position : position + _LONGEST_VARINT_BYTES]):
         value |= (byte & 0x7F) << 7 * index
         if byte < 0x80:
             return (value >> 1) ^ -(value & 1), position + index + 1
     raise PacketError("damaged", "the packet is cut short, or a length in it is not a number")
+
+
+def _varint(size: int) -> bytes:
+    zigzag, encoded = size << 1, bytearray()
+    while zigzag >= 0x80:
+        encoded.append(zigzag & 0x7F | 0x80)
+        zigzag >>= 7
+    return bytes(encoded) + bytes([zigzag])

@@ -12,7 +12,7 @@ from confluent_kafka import Consumer, KafkaError, KafkaException, TopicPartition
 from thor_stream.ingest.kafka.client import FIXED, Clients
 from thor_stream.ingest.kafka.partition import Cursor, Gap, Position, digest_of
 from thor_stream.ingest.kafka.topics import Discovery, Listing, TopicPlan
-from thor_stream.ingest.surveys.ztf import Packet, now_mjd_utc
+from thor_stream.ingest.packets import Packet, now_mjd_utc
 
 log = logging.getLogger(__name__)
 

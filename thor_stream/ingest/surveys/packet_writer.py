@@ -14,7 +14,7 @@ from fastavro.write import Writer
 
 from thor_stream.astro.constants import MJD_ZERO_JD
 from thor_stream.astro.dates import date_of
-from thor_stream.ingest.surveys.ztf import SECONDS_PER_DAY
+from thor_stream.ingest.packets import SECONDS_PER_DAY
 
 _EXPOSURE_SECONDS = 30.0
 _FILTER_IDS = {"g": 1, "r": 2, "i": 3}

@@ -4,14 +4,15 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from thor_stream.ingest.consumer import Consumer
+from thor_stream.ingest.decoder import Decoder
 from thor_stream.ingest.kafka.client import Clients
 from thor_stream.ingest.kafka.events import EventSender
 from thor_stream.ingest.kafka.partition import Position
 from thor_stream.ingest.kafka.reader import Advance, KafkaReader, StreamState
 from thor_stream.ingest.kafka.settings import KafkaSettings
 from thor_stream.ingest.kafka.topics import Discovery, TopicPlan
+from thor_stream.ingest.packets import Batch
 from thor_stream.ingest.settings import IngestSettings
-from thor_stream.ingest.surveys.ztf import Batch, Decoder
 
 _BATCH_SECONDS = 0.3
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from datetime import datetime, time
 
 from thor_stream.astro.sites import night_end_mjd_utc
-from thor_stream.ingest.surveys.ztf import MJD_OF_UNIX_EPOCH, SECONDS_PER_DAY
+from thor_stream.ingest.packets import MJD_OF_UNIX_EPOCH, SECONDS_PER_DAY
 from thor_stream.service.owed import next_night
 from thor_stream.service.settings import Settings
 from thor_stream.store import ledger

@@ -1,4 +1,4 @@
-"""The store's account of its input and events: positions, counts, the quarantine and the outbox.
+"""The store's account of its input and events: streams, positions, counts, ids, what is set aside, and the outbox.
 
 It imports the rest of `store`.
 """

@@ -17,6 +17,23 @@ def add(store: Store, night: int, outcome: str, reason: str, alerts: int) -> Non
         )
 
 
+def add_to_stream(store: Store, stream: str, observatory: str, outcome: str, reason: str, alerts: int) -> None:
+    store.execute(
+        "INSERT INTO stream_counts VALUES (?, ?, ?, ?, ?) "
+        "ON CONFLICT (stream, observatory, outcome, reason) DO UPDATE SET alerts = alerts + excluded.alerts",
+        [stream, observatory, outcome, reason, alerts],
+    )
+
+
+def by_stream(store: Store) -> list[dict[str, Any]]:
+    """Rows of stream, observatory, alerts_seen and the four outcomes."""
+    sums = ", ".join(f"sum(alerts * (outcome = '{outcome}')) AS {outcome}" for outcome in OUTCOMES)
+    return store.records(
+        f"SELECT stream, observatory, sum(alerts) AS alerts_seen, {sums} FROM stream_counts "
+        "GROUP BY stream, observatory"
+    )
+
+
 def totals(store: Store) -> dict[str, int]:
     """The four outcomes, and their sum as alerts_seen."""
     found = dict(store.execute("SELECT outcome, sum(alerts) FROM alert_counts GROUP BY outcome").fetchall())

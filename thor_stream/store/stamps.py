@@ -1,0 +1,43 @@
+"""Small images of detections. They leave with the pool, but for those that an orbit of ours holds."""
+
+import io
+import math
+from collections.abc import Iterable
+
+from thor_stream.store.database import Store
+from thor_stream.store.dataframes import as_json
+from thor_stream.store.stream.counts import IN_POOL
+
+
+def add(store: Store, night: int, stamps: Iterable[tuple[int, bytes | None]]) -> None:
+    """Pairs of obs_id and a square of greys."""
+    rows = ((obs_id, night, greys) for obs_id, greys in stamps if isinstance(greys, bytes))
+    store.executemany("INSERT OR IGNORE INTO stamps VALUES (?, ?, ?)", rows)
+
+
+def read_stamps(store: Store, obs_ids: Iterable[int | str]) -> dict[int | str, bytes]:
+    """A PNG file, north up and east left, for each of the detections that has a stamp."""
+    sql = "SELECT obs_id, greys FROM stamps WHERE obs_id IN (SELECT value FROM json_each(?))"
+    return {obs_id: _png(greys) for obs_id, greys in store.execute(sql, [as_json(obs_ids)])}
+
+
+def expire(store: Store, first_night: int) -> None:
+    """Call it before the pool expires. Each night is gone through once, as it leaves the window."""
+    store.execute(
+        f"DELETE FROM stamps WHERE obs_id IN (SELECT obs_id FROM detections WHERE {IN_POOL} AND night < ?)",
+        [first_night],
+    )
+    store.execute(
+        "DELETE FROM stamps WHERE night >= ? AND night < ? AND NOT EXISTS (SELECT 1 FROM detections "
+        "JOIN orbits USING (orbit_id) WHERE obs_id = stamps.obs_id AND orbits.designation IS NULL)",
+        [store.get_meta("stamps_expired_before", 0), first_night],
+    )
+    store.set_meta("stamps_expired_before", first_night)
+
+
+def _png(greys: bytes) -> bytes:
+    from PIL import Image
+
+    side, file = math.isqrt(len(greys)), io.BytesIO()
+    Image.frombytes("L", (side, side), greys).save(file, "PNG")
+    return file.getvalue()
