@@ -5,6 +5,7 @@ ALTER TABLE detections ADD COLUMN trail_arcsec REAL;
 ALTER TABLE archive ADD COLUMN sigma_assumed INTEGER;
 ALTER TABLE archive ADD COLUMN trail_arcsec REAL;
 
+ALTER TABLE orbits ADD COLUMN extra_sigma_arcsec REAL DEFAULT 0;
 ALTER TABLE orbits ADD COLUMN same_object_as INTEGER; -- the orbit that stands for the object, where no one fit holds
 ALTER TABLE orbits ADD COLUMN a1_au_day2 REAL;
 ALTER TABLE orbits ADD COLUMN a2_au_day2 REAL;

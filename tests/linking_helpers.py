@@ -51,15 +51,20 @@ class Catalogue:
         self.settings = LinkSettings(**sections)
         self.orbits = pd.DataFrame(columns=[*ORBIT_COLUMNS, "dormant"])
         self.linkages = pd.DataFrame(columns=LINKAGE_COLUMNS)
-        self.next_id, self.seen = 1, set()
+        self.next_id, self.seen, self.site_errors = 1, set(), ()
 
     def run(self, window, **history):
         pool = window[~window.obs_id.isin(self.linkages.obs_id)]
         pool = pool.assign(fresh=~pool.obs_id.isin(self.seen))
         past = History(
-            self.orbits, lambda ids: self.linkages[self.linkages.orbit_id.isin(ids)], self.next_id, **history
+            self.orbits,
+            lambda ids: self.linkages[self.linkages.orbit_id.isin(ids)],
+            self.next_id,
+            site_errors=self.site_errors,
+            **history,
         )
         result = link_window(pool, self.settings, past)
+        self.site_errors = result.site_errors or self.site_errors
         replaced = [*result.orbits.orbit_id, *result.merged, *result.withdrawn]
         released = set(self.linkages.obs_id) - set(self.linkages.obs_id[~self.linkages.orbit_id.isin(replaced)])
         self.seen = (self.seen | set(pool.obs_id)) - released

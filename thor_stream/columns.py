@@ -29,6 +29,10 @@ COVARIANCE_COLUMNS = tuple(
 
 ELEMENT_COLUMNS = ("a_au", "e", "i_deg", "node_deg", "peri_deg", "mean_anomaly_deg", "q_au")
 
+# A comet's acceleration at 1 au from the Sun: outwards, ahead and along its orbit's normal. NaN where none is fitted.
+ACCELERATION_COLUMNS = ("a1_au_day2", "a2_au_day2", "a3_au_day2")
+NON_GRAVITATIONAL_COLUMNS = (*ACCELERATION_COLUMNS, *(f"sigma_{name}" for name in ACCELERATION_COLUMNS))
+
 ORBIT_COLUMNS = (
     "orbit_id",
     "mjd_tdb",
@@ -50,6 +54,9 @@ ORBIT_COLUMNS = (
     "rms_arcsec",
     "significance",  # log10 of the odds that the linkage is one object and not chance
     "model",  # "two-body" or "n-body"
+    "extra_sigma_arcsec",  # the object's own scatter, as of a coma, which is added to its sites' errors; usually zero
+    "same_object_as",  # the orbit that stands for the object, where no one fit holds both; else null
+    *NON_GRAVITATIONAL_COLUMNS,
 )
 
 # What linking adds to a detection.
@@ -60,4 +67,4 @@ MEMBER_COLUMNS = (
     "density_per_deg2",  # of unlinked detections around it in its exposure, when it was linked
 )
 
-LINKAGE_COLUMNS = ("orbit_id", *DETECTION_COLUMNS[:4], *MEMBER_COLUMNS, *DETECTION_COLUMNS[4:])
+LINKAGE_COLUMNS = ("orbit_id", *DETECTION_COLUMNS[:4], *MEMBER_COLUMNS, *HINTED_DETECTION_COLUMNS[4:])

@@ -25,6 +25,10 @@ class SiteErrors(NamedTuple):
     detections: int = 0  # that these were learned from
 
     @property
+    def model(self) -> tuple[float, float, float]:
+        return self.scale, self.floor_arcsec, self.timing_seconds
+
+    @property
     def sigma_arcsec(self) -> float:
         """The error of the median detection."""
         return math.hypot(self.scale * self.stated_arcsec, self.floor_arcsec)

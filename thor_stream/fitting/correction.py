@@ -8,19 +8,26 @@ rough seed converges in two or three steps at any distance.
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from thor_stream.astro.compiled import Record, kernel
 from thor_stream.astro.constants import GM_SUN, LIGHT_SPEED
 from thor_stream.astro.motion.kepler import kepler_state
 from thor_stream.astro.motion.planets import BODY_GM, JUPITER, body_position
 from thor_stream.astro.motion.propagation import carry, sight_line
 from thor_stream.astro.vectors import Vector, cross, dot, minus, norm, put, scale, step, tangent_axes, unit, vector
+from thor_stream.fitting.error_model import error_ellipse, set_member_errors
 from thor_stream.fitting.least_squares import add_equation, clear, log_volume, solve
 from thor_stream.fitting.records import Fitter
 
 _NEARNESS = 2  # the unknown that is the fractional change in inverse distance
-_NEAREST_AU, _FARTHEST_AU = 5e-5, 1000.0
-_PROMISING_CHI2 = 100.0
+_NEAREST_AU, _FARTHEST_AU = 5e-5, 1000.0  # an Earth radius, and ten times the farthest object ever seen
+_FASTEST = 0.5  # au/day: more than a comet that grazes the Sun
+_PROMISING_CHI2 = 100.0  # for each member
 _NOTABLE_PULL = 2e-7  # au/day^2: Jupiter's at 1.2 au, which bends a fortnight's track by a tenth of an arcsecond
+_USUAL_SPEED = 0.9  # of the circular speed, towards the east: the mean over eccentric and inclined orbits
+# A fit has converged when a step gains less chi-square than this, plus this share of what is left.
+_SETTLED_CHI2, _SETTLED_SHARE = 0.5, 0.01
 _STILL = (0.0, 0.0, 0.0)
 
 
@@ -65,6 +72,7 @@ def _move_epoch(fitter: Fitter, orbit: Record, near_mjd: float) -> Viewpoint:
                 fitter.times[:1],
                 fitter.variationals,
                 fitter.integrator,
+                vector(orbit.non_gravitational, 0),
             )
             position, velocity = vector(fitter.variationals[0, 0], 0), vector(fitter.variationals[0, 0], 3)
             fitter.times[0] = first_time
@@ -93,9 +101,10 @@ def _lay_out_unknowns(orbit: Record, view: Viewpoint, algebra: Record) -> None:
 
 
 @kernel
-def _add_observations(fitter: Fitter, orbit: Record, algebra: Record) -> None:
-    times = fitter.times[: orbit.count]
-    carry(fitter.planets, orbit.n_body, algebra.start, orbit.epoch, times, fitter.variationals, fitter.integrator)
+def _add_observations(fitter: Fitter, orbit: Record, algebra: Record, set_errors: bool) -> None:
+    """The errors depend on the rate, which even a rough orbit has right, so they are set once for each fit."""
+    times, jets = fitter.times[: orbit.count], vector(orbit.non_gravitational, 0)
+    carry(fitter.planets, orbit.n_body, algebra.start, orbit.epoch, times, fitter.variationals, fitter.integrator, jets)
     orbit.chi2, orbit.nearest = 0.0, math.inf
     for k in range(orbit.count):
         member, variational = fitter.members[k], fitter.variationals[k]
@@ -105,9 +114,11 @@ def _add_observations(fitter: Fitter, orbit: Record, algebra: Record) -> None:
         distance = norm(line)
         out, east = vector(observation.direction, 0), vector(observation.east, 0)
         orbit.nearest = min(orbit.nearest, math.copysign(distance, dot(line, out)))
+        if set_errors:
+            set_member_errors(member, error_ellipse(observation, velocity, distance, np.float64(orbit.extra_variance)))
         for axis in range(2):
-            across = east if axis == 0 else cross(out, east)
-            across = scale(1 / (distance * (observation.sigma_north if axis else observation.sigma_east)), across)
+            across = east if axis == 0 else step(cross(out, east), -np.float64(member.shear) / member.sigma_east, east)
+            across = scale(1 / (distance * (member.sigma_north if axis else member.sigma_east)), across)
             residual = -dot(across, line)
             across = step(across, -dot(across, velocity) * (1 / LIGHT_SPEED), out)
             partials = fitter.partials[k, axis]
@@ -132,7 +143,7 @@ def prograde(position: Vector) -> Vector:
 def _add_prior(orbit: Record, view: Viewpoint, prior: Prior, damping: float, algebra: Record) -> None:
     position, velocity = vector(orbit.variational[0], 0), vector(orbit.variational[0], 3)
     circular = math.sqrt(GM_SUN / norm(position))
-    usual = scale(0.9 * circular, prograde(position))
+    usual = scale(_USUAL_SPEED * circular, prograde(position))
     axes = (view.east, view.north, view.out)
     orbit.prior_chi2 = 0.0
     for unknown in range(_NEARNESS, 6):
@@ -192,12 +203,14 @@ def _record_solution(fitter: Fitter, orbit: Record, algebra: Record, fall: float
 @kernel
 def _is_sane(orbit: Record) -> bool:
     speed = norm(vector(orbit.variational[0], 3))
-    return _NEAREST_AU < orbit.distance < _FARTHEST_AU and speed < 0.5
+    return _NEAREST_AU < orbit.distance < _FARTHEST_AU and speed < _FASTEST
 
 
 @kernel
 def _needs_planets(fitter: Fitter, orbit: Record) -> bool:
     if fitter.times[orbit.count - 1] - fitter.times[0] > fitter.limits.n_body_arc_days:
+        return True
+    if orbit.non_gravitational_sigma[0] > 0:
         return True
     if orbit.count <= 3:  # they fit any orbit
         return False
@@ -221,18 +234,18 @@ def correct(fitter: Fitter, orbit: Record, near_mjd: float, prior: Prior) -> boo
     orbit.n_body = _needs_planets(fitter, orbit)
     _lay_out_unknowns(orbit, view, algebra)
     damping, last_change = 1.0, 0.0
-    for _ in range(limits.max_iterations):
+    for iteration in range(limits.max_iterations):
         if not _is_sane(orbit):
             return False
         clear(algebra)
-        _add_observations(fitter, orbit, algebra)
+        _add_observations(fitter, orbit, algebra, iteration == 0)
         _add_prior(orbit, view, prior, damping, algebra)
         fall = solve(algebra)
         if not math.isfinite(fall):
             return False
         whole = _take_step(orbit, view, algebra)
         _lay_out_unknowns(orbit, view, algebra)
-        if whole and fall < 0.5 + 0.01 * (orbit.chi2 - fall):
+        if whole and fall < _SETTLED_CHI2 + _SETTLED_SHARE * (orbit.chi2 - fall):
             _record_solution(fitter, orbit, algebra, fall)
             return orbit.nearest > 0 and _is_sane(orbit)
         # Where the observations hardly fix the distance, undamped steps swing to and fro for ever.

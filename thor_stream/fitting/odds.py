@@ -7,7 +7,7 @@ from thor_stream.astro.compiled import Record, kernel
 # Real astrometry has a mild tail, and one magnitude in ten is simply wrong.
 _TAIL_SHARE, _TAIL_WIDTH = 0.02, 2.5
 _WRONG_MAG_SHARE = 0.1
-_LIGHT_CURVE_MAG = 0.2
+_LIGHT_CURVE_MAG = 0.2  # the scatter that rotation and an unknown colour add
 
 
 @kernel
@@ -19,9 +19,9 @@ def log_likelihood(chi2: float) -> float:
 
 
 @kernel
-def log_chance(observation: Record) -> float:
+def log_chance(observation: Record, member: Record) -> float:
     """The number of unrelated detections to expect, per square sigma."""
-    return observation.log_density + math.log(observation.sigma_east * observation.sigma_north)
+    return observation.log_density + math.log(member.sigma_east * member.sigma_north)
 
 
 @kernel

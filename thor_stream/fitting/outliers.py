@@ -11,6 +11,10 @@ from thor_stream.fitting.members import remove_member
 from thor_stream.fitting.odds import log_brightness_odds, log_chance, log_likelihood
 from thor_stream.fitting.records import Fitter
 
+_MAG_VARIANCE = 0.1  # a magnitude this far, squared, from the mean has half the weight
+# A member's odds are halved at this gap from the others, and fall with its square, down to this factor.
+_ISOLATED_DAYS, _MOST_ISOLATION = 7.0, 100.0
+
 
 @kernel
 def measure_brightness(fitter: Fitter, orbit: Record) -> None:
@@ -26,7 +30,7 @@ def measure_brightness(fitter: Fitter, orbit: Record) -> None:
         for k in range(orbit.count):
             h_mag = fitter.members[k].h_mag
             if not math.isnan(h_mag):
-                weight = 1 / (0.1 + (h_mag - orbit.h_mag) ** 2) if attempt else 1.0
+                weight = 1 / (_MAG_VARIANCE + (h_mag - orbit.h_mag) ** 2) if attempt else 1.0
                 total, weights = total + weight * h_mag, weights + weight
         orbit.h_mag = total / weights
 
@@ -36,7 +40,7 @@ def _log_isolation(fitter: Fitter, orbit: Record, k: int) -> float:
     """Over a long gap an orbit has had many chances to meet a stranger, and its object may have faded."""
     before = fitter.times[k] - fitter.times[k - 1] if k > 0 else math.inf
     after = fitter.times[k + 1] - fitter.times[k] if k + 1 < orbit.count else math.inf
-    return math.log(min(1 + (min(before, after) / 7) ** 2, 100.0))
+    return math.log(min(1 + (min(before, after) / _ISOLATED_DAYS) ** 2, _MOST_ISOLATION))
 
 
 @kernel
@@ -56,7 +60,7 @@ def judge_members(fitter: Fitter, orbit: Record) -> None:
         determinant = max(ee * nn - en * en, 1e-14)
         east, north = member.residual_east, member.residual_north
         member.surprise = max((nn * east * east - 2 * en * east * north + ee * north * north) / determinant, 0.0)
-        member.log_odds = log_likelihood(member.surprise) + math.log(determinant) / 2 - log_chance(observation)
+        member.log_odds = log_likelihood(member.surprise) + math.log(determinant) / 2 - log_chance(observation, member)
         member.log_odds += log_brightness_odds(observation, observation.v_mag + orbit.h_mag - member.h_mag)
         member.log_odds -= _log_isolation(fitter, orbit, k)
 

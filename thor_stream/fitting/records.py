@@ -15,6 +15,8 @@ OBSERVATION = np.dtype(
         ("east", "f8", 3),  # towards greater right ascension
         ("sigma_east", "f4"),
         ("sigma_north", "f4"),
+        ("sigma_days", "f4"),  # of its time, which is an error along the track: see error_model
+        ("sigma_trail", "f4"),  # a further error along the track, in radians
         ("log_density", "f4"),  # unlinked detections per steradian around it, in its exposure
         ("v_mag", "f4"),  # NaN when unknown
         ("mag_sigma", "f4"),
@@ -29,7 +31,10 @@ MEMBER = np.dtype(
     [
         ("row", "i4"),  # of the observations
         ("residual_east", "f4"),  # observed minus computed, in sigmas
-        ("residual_north", "f4"),
+        ("residual_north", "f4"),  # less the part that goes with the eastward one
+        ("sigma_east", "f4"),  # these three are the Cholesky factor of its error in this fit
+        ("shear", "f4"),
+        ("sigma_north", "f4"),
         ("surprise", "f4"),  # chi-square against the orbit that the other members give
         ("log_odds", "f4"),  # that it is this object and not chance, judged likewise
         ("h_mag", "f4"),
@@ -41,6 +46,9 @@ ORBIT = np.dtype(
     [
         ("epoch", "f8"),
         ("variational", "f8", (7, 6)),  # see astro.motion.covariance
+        ("non_gravitational", "f8", 3),  # see astro.motion.nbody; the kernels' fits hold it fixed
+        ("non_gravitational_sigma", "f4", 3),
+        ("extra_variance", "f4"),  # the object's own scatter, in square radians
         ("chi2", "f8"),
         ("prior_chi2", "f8"),
         ("log_volume", "f8"),  # of the region that the fit allows, in the fit's own parameters
@@ -65,6 +73,7 @@ _ALGEBRA = np.dtype(
         ("step", "f8", 6),
         ("partials", "f8", 6),
         ("start", "f8", (7, 6)),
+        ("extra_variance", "f8"),  # of the orbit that was last predicted
     ]
 )
 

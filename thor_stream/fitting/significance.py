@@ -5,6 +5,7 @@ chance that unrelated detections lie just there. Chance linkages need odd orbits
 """
 
 import math
+from typing import NamedTuple
 
 from thor_stream.astro.compiled import Record, kernel
 from thor_stream.astro.constants import DEGREE, GM_SUN
@@ -20,31 +21,54 @@ _USUAL_RATE = 0.25 * DEGREE  # per day
 _SEEN_AGAIN_DECADES = 3.0
 
 
+class _Motions(NamedTuple):
+    """Normal spreads of velocity, in units of the circular speed, and of the tilt of its part around the Sun."""
+
+    radial_sigma: float
+    speed: float
+    speed_sigma: float
+    tilt_sigma: float
+
+
+# A rough sketch of the Solar System. The main belt's eccentricities are near 0.15 and its inclinations near 8 degrees,
+# with a tail to 20; objects are seen most often near perihelion, so a little faster than the circular speed.
+_FLAT, _TILTED = _Motions(0.11, 1.03, 0.07, 0.14), _Motions(0.11, 1.03, 0.07, 0.35)
+_TILTED_SHARE = 0.3
+_ECCENTRIC = _Motions(0.35, 1.05, 0.2, 0.4)  # near-Earth objects, Centaurs and short-period comets
+_RANDOM_SIGMA = 0.8  # long-period comets, which move in any direction at about the speed of escape
+_BELT_AU, _BELT_LOG_SIGMA = 2.45, 0.2
+_PER_LOG_DISTANCE = 1 / math.log(100 / 0.02)  # the rest are spread evenly from 0.02 to 100 au
+# The shares of all objects.
+_BELT_ROUND, _BELT_ECCENTRIC, _OTHER_ROUND, _OTHER_ECCENTRIC, _COMETS = 0.9, 0.02, 0.04, 0.035, 0.005
+_COMETS_BEYOND_AU = 5.0  # among the many asteroids nearer in, they are a far smaller share
+
+
 @kernel
 def _normal(value: float, mean: float, sigma: float) -> float:
     return math.exp(-(((value - mean) / sigma) ** 2) / 2) / (sigma * math.sqrt(2 * math.pi))
 
 
 @kernel
-def _population_density(position: Vector, velocity: Vector, distance: float) -> float:
-    """The share of objects along a sight line, per unit of log distance and of velocity cubed.
+def _motion_density(motions: _Motions, radial: float, speed: float, tilt: float) -> float:
+    in_plane = _normal(radial, 0.0, motions.radial_sigma) * _normal(speed, motions.speed, motions.speed_sigma)
+    return in_plane * _normal(tilt, 0.0, motions.tilt_sigma)
 
-    It is a rough sketch of the Solar System: a main belt, and a thin spread at all distances that is part cold,
-    part eccentric and part random in direction.
-    """
+
+@kernel
+def _population_density(position: Vector, velocity: Vector, distance: float) -> float:
+    """The share of objects along a sight line, per unit of log distance and of velocity cubed."""
     r = norm(position)
     circular, outward, ahead = math.sqrt(GM_SUN / r), unit(position), prograde(position)
     relative = scale(1 / circular, velocity)
     out, along, up = dot(relative, outward), dot(relative, ahead), dot(relative, cross(outward, ahead))
     speed, tilt = math.sqrt(along**2 + up**2), math.atan2(up, along)
-    tilts = 0.7 * _normal(tilt, 0.0, 0.14) + 0.3 * _normal(tilt, 0.0, 0.35)
-    cold = _normal(out, 0.0, 0.11) * _normal(speed, 1.03, 0.07) * tilts
-    warm = _normal(out, 0.0, 0.35) * _normal(speed, 1.05, 0.2) * _normal(tilt, 0.0, 0.4)
-    hot = _normal(out, 0.0, 0.8) * _normal(along, 0.0, 0.8) * _normal(up, 0.0, 0.8)
-    belt = _normal(math.log(r), math.log(2.45), 0.2) * min(distance / r, 1.0)
-    everywhere = 1 / math.log(100 / 0.02)
-    comets = 0.005 * min(r / 5, 1.0) ** 3  # among the many asteroids nearer in, they are a far smaller share
-    return (belt * (0.9 * cold + 0.02 * warm) + everywhere * (0.04 * cold + 0.035 * warm + comets * hot)) / circular**3
+    flat, tilted = _motion_density(_FLAT, out, speed, tilt), _motion_density(_TILTED, out, speed, tilt)
+    rounded, eccentric = flat + _TILTED_SHARE * (tilted - flat), _motion_density(_ECCENTRIC, out, speed, tilt)
+    random = _normal(out, 0.0, _RANDOM_SIGMA) * _normal(along, 0.0, _RANDOM_SIGMA) * _normal(up, 0.0, _RANDOM_SIGMA)
+    in_belt = _normal(math.log(r), math.log(_BELT_AU), _BELT_LOG_SIGMA) * min(distance / r, 1.0)
+    comets = _COMETS * min(r / _COMETS_BEYOND_AU, 1.0) ** 3 * random
+    belt = in_belt * (_BELT_ROUND * rounded + _BELT_ECCENTRIC * eccentric)
+    return (belt + _PER_LOG_DISTANCE * (_OTHER_ROUND * rounded + _OTHER_ECCENTRIC * eccentric + comets)) / circular**3
 
 
 @kernel
@@ -54,7 +78,7 @@ def _log_members_odds(fitter: Fitter, orbit: Record, first: int, stop: int) -> f
     for k in range(first, stop):
         member = fitter.members[k]
         observation = fitter.observations[member.row]
-        total += log_likelihood(member.residual_east**2 + member.residual_north**2) - log_chance(observation)
+        total += log_likelihood(member.residual_east**2 + member.residual_north**2) - log_chance(observation, member)
         if not math.isnan(observation.v_mag):
             magnitudes += 1
             brightness += log_brightness_odds(observation, observation.v_mag + orbit.h_mag - member.h_mag)
@@ -67,8 +91,9 @@ def _log_tracklet_evidence(fitter: Fitter, orbit: Record, first: int, stop: int)
     earliest, latest = fitter.observations[fitter.members[first].row], fitter.observations[fitter.members[stop - 1].row]
     weights = moment = inertia = 0.0
     for k in range(first, stop):
-        observation = fitter.observations[fitter.members[k].row]
-        weight, days = 1 / (observation.sigma_east * observation.sigma_north), observation.mjd_tdb - earliest.mjd_tdb
+        member = fitter.members[k]
+        weight = 1 / (member.sigma_east * member.sigma_north)
+        days = fitter.observations[member.row].mjd_tdb - earliest.mjd_tdb
         weights, moment, inertia = weights + weight, moment + weight * days, inertia + weight * days * days
     moved = norm(minus(vector(latest.direction, 0), vector(earliest.direction, 0)))
     rate = moved / max(latest.mjd_tdb - earliest.mjd_tdb, 1e-6)

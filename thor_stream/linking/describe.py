@@ -3,9 +3,18 @@
 import numpy as np
 import pandas as pd
 
+from thor_stream.astro.constants import ARCSEC
 from thor_stream.astro.motion.covariance import packed_covariances
 from thor_stream.astro.motion.elements import states_to_elements
-from thor_stream.columns import COVARIANCE_COLUMNS, ELEMENT_COLUMNS, LINKAGE_COLUMNS, ORBIT_COLUMNS, STATE_COLUMNS
+from thor_stream.columns import (
+    COVARIANCE_COLUMNS,
+    ELEMENT_COLUMNS,
+    LINKAGE_COLUMNS,
+    NON_GRAVITATIONAL_COLUMNS,
+    ORBIT_COLUMNS,
+    STATE_COLUMNS,
+)
+from thor_stream.fitting.linearised import sky_residuals
 from thor_stream.linking.pool import Pool
 from thor_stream.linking.tracks.arrays import Tracks, owners_of
 
@@ -15,10 +24,11 @@ _SIGMA_PER_MEDIAN_DEVIATION = 1.4826
 def describe_linkages(pool: Pool, tracks: Tracks, ids: np.ndarray, linked_by: np.ndarray) -> pd.DataFrame:
     """`linked_by` has a word for each track, which goes to those of its members that have none yet."""
     rows, owners = pool.detections.iloc[tracks.members["row"]].reset_index(drop=True), owners_of(tracks)
+    east, north = sky_residuals(tracks.members).T / ARCSEC
     return rows.assign(
         orbit_id=ids[owners],
-        residual_ra_arcsec=tracks.members["residual_east"] * rows["sigma_ra_arcsec"],
-        residual_dec_arcsec=tracks.members["residual_north"] * rows["sigma_dec_arcsec"],
+        residual_ra_arcsec=east,
+        residual_dec_arcsec=north,
         linked_by=rows["linked_by"].where(rows["linked_by"] != "", linked_by[owners]),
     )[list(LINKAGE_COLUMNS)]
 
@@ -33,6 +43,12 @@ def _element_sigmas(variationals: np.ndarray, elements: np.ndarray) -> dict[str,
 def describe_orbits(pool: Pool, tracks: Tracks, ids: np.ndarray, linkages: pd.DataFrame) -> pd.DataFrame:
     orbits, owners = tracks.orbits, owners_of(tracks)
     elements = states_to_elements(orbits["variational"][:, 0])
+    is_comet = orbits["non_gravitational_sigma"].any(axis=1)
+    reduced_chi2 = orbits["chi2"] / np.maximum(2 * orbits["count"] - np.where(is_comet, 9, 6), 1)
+    # A fit that is poorer than its errors allow widens its own covariance. A better one is luck, and narrows nothing.
+    widening, variationals = np.sqrt(np.maximum(reduced_chi2, 1))[:, None], orbits["variational"].copy()
+    variationals[:, 1:] *= widening[:, None]
+    jets = np.hstack([orbits["non_gravitational"], widening * orbits["non_gravitational_sigma"]])
     members = pd.DataFrame(
         {
             "mjd_utc": linkages["mjd_utc"],
@@ -47,8 +63,8 @@ def describe_orbits(pool: Pool, tracks: Tracks, ids: np.ndarray, linkages: pd.Da
         "mjd_tdb": orbits["epoch"],
         **dict(zip(STATE_COLUMNS, orbits["variational"][:, 0].T)),
         **dict(zip(ELEMENT_COLUMNS, elements.T)),
-        **_element_sigmas(orbits["variational"], elements),
-        **dict(zip(COVARIANCE_COLUMNS, packed_covariances(orbits["variational"]).T)),
+        **_element_sigmas(variationals, elements),
+        **dict(zip(COVARIANCE_COLUMNS, packed_covariances(variationals).T)),
         "h_mag": orbits["h_mag"],
         "mag_scatter": _SIGMA_PER_MEDIAN_DEVIATION * members["deviation"].median().to_numpy(),
         "n_obs": orbits["count"].astype(np.int64),
@@ -56,9 +72,12 @@ def describe_orbits(pool: Pool, tracks: Tracks, ids: np.ndarray, linkages: pd.Da
         "first_mjd_utc": first,
         "last_mjd_utc": last,
         "arc_days": last - first,
-        "reduced_chi2": orbits["chi2"] / (2 * orbits["count"] - 6),
+        "reduced_chi2": reduced_chi2,
         "rms_arcsec": np.sqrt(members["square"].mean().to_numpy()),
         "significance": orbits["significance"],
         "model": np.where(orbits["n_body"], "n-body", "two-body"),
+        "extra_sigma_arcsec": np.sqrt(orbits["extra_variance"].astype(float)) / ARCSEC,
+        "same_object_as": pd.array([None] * len(ids), dtype="Int64"),
+        **dict(zip(NON_GRAVITATIONAL_COLUMNS, np.where(is_comet, jets.T, np.nan))),
     }
     return pd.DataFrame(columns)[list(ORBIT_COLUMNS)]

@@ -1,16 +1,19 @@
 """Prepares detections for the kernels: sight lines, observers, and how crowded and how still each one is."""
 
+from collections.abc import Iterable
+
 import numpy as np
 import pandas as pd
 from scipy.ndimage import gaussian_filter1d
 from scipy.spatial import cKDTree
 
-from thor_stream.astro.constants import ARCSEC, DEGREE
+from thor_stream.astro.constants import ARCSEC, DAY_S, DEGREE
 from thor_stream.astro.frames import directions, east_axes, seen_from_moving_frame
 from thor_stream.astro.observers import locate_observers
 from thor_stream.astro.photometry import v_minus_band
+from thor_stream.astro.site_errors import USUAL_TIMING_SECONDS, SiteErrors
 from thor_stream.astro.sites import night_of
-from thor_stream.columns import DETECTION_COLUMNS
+from thor_stream.columns import DETECTION_COLUMNS, ERROR_HINTS
 from thor_stream.fitting.members import SAME_EXPOSURE_DAYS
 from thor_stream.fitting.records import OBSERVATION
 from thor_stream.linking.settings import SearchSettings
@@ -19,6 +22,9 @@ _NEIGHBOURS = 5
 _FARTHEST_NEIGHBOUR = 3 * DEGREE
 _NEVER_CROWDED_PER_DEG2 = 200
 _MAG_EDGES = np.arange(0, 32.01, 0.1)
+_POINT_ARCSEC = 3.0  # seeing alone gives a measured trail length of up to this
+_SLIP_SHARE = 0.2  # of a trail's length; a centroid that could lie anywhere on it would give 0.29
+_FINEST_ARCSEC = 0.01  # the atmosphere and the star catalogue allow no better, so no error is shrunk below it
 
 
 def in_standard_order(detections: pd.DataFrame) -> pd.DataFrame:
@@ -72,6 +78,34 @@ def mag_frequencies(detections: pd.DataFrame) -> np.ndarray:
     return gaussian_filter1d(counts / max(counts.sum(), 1) / 0.1, 2.0) + 0.02 + 10 / (counts.sum() + 10)
 
 
+def _error_hints(detections: pd.DataFrame) -> dict[str, np.ndarray]:
+    return {
+        name: detections[name].to_numpy(type(absent), na_value=absent)
+        if name in detections
+        else np.full(len(detections), absent)
+        for name, absent in ERROR_HINTS.items()
+    }
+
+
+def _learned_sigmas(stated_arcsec: np.ndarray, site: SiteErrors) -> np.ndarray:
+    learned = np.hypot(site.scale * stated_arcsec, site.floor_arcsec)
+    return np.maximum(learned, np.minimum(stated_arcsec, _FINEST_ARCSEC))
+
+
+def with_learned_errors(detections: pd.DataFrame, site_errors: Iterable[SiteErrors]) -> pd.DataFrame:
+    """A copy to match by, and never to keep: its sigmas are the learned ones, and it has their `timing_seconds`."""
+    sigmas = {name: detections[name].to_numpy(float, copy=True) for name in ("sigma_ra_arcsec", "sigma_dec_arcsec")}
+    timing_seconds, assumed = np.full(len(detections), USUAL_TIMING_SECONDS), _error_hints(detections)["sigma_assumed"]
+    rows_of = dict(_by_site(detections))
+    for site in site_errors:
+        if (rows := rows_of.get(site.observatory)) is not None:
+            rows = rows[assumed[rows] == site.sigma_assumed]
+            timing_seconds[rows] = site.timing_seconds
+            for column in sigmas.values():
+                column[rows] = _learned_sigmas(column[rows], site)
+    return detections.assign(**sigmas, timing_seconds=timing_seconds)
+
+
 def to_observations(detections: pd.DataFrame, frequencies: np.ndarray) -> np.ndarray:
     """`detections` has DETECTION_COLUMNS and density_per_deg2."""
     observations = np.zeros(len(detections), OBSERVATION)
@@ -89,6 +123,10 @@ def to_observations(detections: pd.DataFrame, frequencies: np.ndarray) -> np.nda
     observations["direction"], observations["east"] = sky, east - np.einsum("ni,ni->n", east, sky)[:, None] * sky
     observations["sigma_east"] = detections["sigma_ra_arcsec"].to_numpy(float) * ARCSEC
     observations["sigma_north"] = detections["sigma_dec_arcsec"].to_numpy(float) * ARCSEC
+    observations["sigma_days"] = detections.get("timing_seconds", USUAL_TIMING_SECONDS) / DAY_S
+    trail_arcsec = _error_hints(detections)["trail_arcsec"]
+    trailed = np.flatnonzero(trail_arcsec > _POINT_ARCSEC)
+    observations["sigma_trail"][trailed] = _SLIP_SHARE * np.sqrt(trail_arcsec[trailed] ** 2 - _POINT_ARCSEC**2) * ARCSEC
     observations["log_density"] = np.log(detections["density_per_deg2"].to_numpy(float) / DEGREE**2)
     observations["v_mag"] = v_mag = _v_mags(detections)
     observations["mag_sigma"] = np.nan_to_num(detections["mag_err"].to_numpy(float), nan=0.2)
@@ -120,26 +158,69 @@ def find_crowded(detections: pd.DataFrame, settings: SearchSettings) -> np.ndarr
 
 
 class Pool:
-    """The detections of one run: the unlinked ones first, then those fetched from orbits and from the archive."""
+    """The detections of one run: the unlinked ones first, then those fetched from orbits and from the archive.
 
-    def __init__(self, unlinked: pd.DataFrame, workers: int) -> None:
+    `detections` keeps the stated errors, and `observations` has the learned ones. `site` is each row's place in
+    `site_errors`.
+    """
+
+    def __init__(self, unlinked: pd.DataFrame, workers: int, site_errors: Iterable[SiteErrors] = ()) -> None:
         ordered = in_standard_order(unlinked)
         self.fresh = np.array(ordered["fresh"], bool) if "fresh" in ordered else np.ones(len(ordered), bool)
         self.detections = ordered[list(DETECTION_COLUMNS)].assign(
-            density_per_deg2=exposure_density(ordered, workers), linked_by=""
+            **_error_hints(ordered), density_per_deg2=exposure_density(ordered, workers), linked_by=""
         )
         self.unlinked = len(ordered)
         self._frequencies = mag_frequencies(ordered)
         self.observations = to_observations(self.detections, self._frequencies)
+        self._given = {(site.observatory, site.sigma_assumed): site for site in site_errors}
+        self.site_errors: list[SiteErrors] = []
+        self.site = self._meet_sites(self.detections)
+        self._apply_errors(range(len(self.site_errors)))
+
+    def _meet_sites(self, detections: pd.DataFrame) -> np.ndarray:
+        """Each detection's place in `site_errors`, which gains the sites that are new to it."""
+        site, assumed = np.empty(len(detections), np.int16), detections["sigma_assumed"].to_numpy(bool)
+        places = {(each.observatory, each.sigma_assumed): place for place, each in enumerate(self.site_errors)}
+        for code, rows in _by_site(detections):
+            for flag in (False, True):
+                if len(own := rows[assumed[rows] == flag]):
+                    if (code, flag) not in places:
+                        self.site_errors.append(self._given.get((code, flag), SiteErrors(code, flag)))
+                    site[own] = places.get((code, flag), len(self.site_errors) - 1)
+        return site
+
+    def _apply_errors(self, places: Iterable[int], first_row: int = 0) -> None:
+        for place in places:
+            site, rows = self.site_errors[place], first_row + np.flatnonzero(self.site[first_row:] == place)
+            self.observations["sigma_days"][rows] = site.timing_seconds / DAY_S
+            for field, name in (("sigma_east", "sigma_ra_arcsec"), ("sigma_north", "sigma_dec_arcsec")):
+                self.observations[field][rows] = (
+                    _learned_sigmas(self.detections[name].to_numpy(float)[rows], site) * ARCSEC
+                )
+
+    def given_errors(self) -> list[SiteErrors]:
+        """What was believed of each site before this run."""
+        keys = [(site.observatory, site.sigma_assumed) for site in self.site_errors]
+        return [self._given.get(key, SiteErrors(*key)) for key in keys]
+
+    def set_errors(self, site_errors: list[SiteErrors]) -> None:
+        changed = [
+            place for place, (old, new) in enumerate(zip(self.site_errors, site_errors)) if old.model != new.model
+        ]
+        self.site_errors = list(site_errors)
+        self._apply_errors(changed)
 
     def add(self, detections: pd.DataFrame) -> np.ndarray:
         """Append detections that have a density and `linked_by`, and return their rows."""
-        first, added = len(self.observations), detections[self.detections.columns]
+        first, added = len(self.observations), detections.assign(**_error_hints(detections))[self.detections.columns]
         if len(added):
             self.detections = pd.concat([self.detections, added] if first else [added], ignore_index=True)
             more = to_observations(added, self._frequencies)
             self.observations = np.concatenate([self.observations, more], dtype=OBSERVATION)
             self.fresh = np.concatenate([self.fresh, np.zeros(len(added), bool)])
+            self.site = np.concatenate([self.site, self._meet_sites(added)])
+            self._apply_errors(np.unique(self.site[first:]), first)
         return np.arange(first, len(self.observations))
 
     def mask(self, rows: np.ndarray) -> np.ndarray:

@@ -6,6 +6,8 @@ from typing import Protocol
 
 import pandas as pd
 
+from thor_stream.astro.site_errors import SiteErrors
+
 Progress = Callable[[str, int, int], None]
 """Called with a stage's name, the tasks it has done and the tasks it has in all."""
 
@@ -35,6 +37,8 @@ class History:
     rejected: Sequence[Collection[int | str]] = ()
     """The obs_id values of each linkage that a user rejected."""
     archive: Archive | None = None
+    site_errors: tuple[SiteErrors, ...] = ()
+    """What earlier runs learned."""
 
 
 @dataclass(frozen=True)
@@ -54,3 +58,10 @@ class LinkResult:
     counts: dict[str, int] = field(default_factory=dict)
     """What each stage did. `set_aside_*` counts what a hard limit cut short, and `skipped_*` unlikely work left out."""
     seconds: dict[str, float] = field(default_factory=dict)
+    site_errors: tuple[SiteErrors, ...] = ()
+    """What is now known of the sites of this run."""
+
+    @property
+    def warnings(self) -> list[str]:
+        """Sentences on what is amiss with the input."""
+        return [str(site) for site in self.site_errors if site.is_notable]

@@ -21,6 +21,12 @@ from thor_stream.linking.tracks.arrays import Tracks, in_batches, joined, pick
 from thor_stream.linking.tracks.growth import StageInputs, extend_tracks
 from thor_stream.linking.tracks.matching import Gate
 
+# A seed of three or four detections predicts a long, curved ellipse, and any match at even odds is worth a fit.
+_EXPLORE = Gate(sigmas=6.0, min_log_odds=math.log(0.5), slack=0.01, widest=0.03)
+_ODDS_TO_TRY = 5  # two such matches may vouch for each other; in the end each must meet attribution.min_odds
+_ORBIT_SLACK = 0.001  # an orbit's ellipse is all but straight
+_TRACKS_PER_TASK = 200
+
 
 def fit_limits(settings: LinkSettings) -> FitLimits:
     fit, orbit = settings.fit, settings.orbit
@@ -42,9 +48,9 @@ def fit_limits(settings: LinkSettings) -> FitLimits:
 def stage_inputs(observations: np.ndarray, index: SkyIndex, settings: LinkSettings, epochs: np.ndarray) -> StageInputs:
     """`epochs` are those of any orbits that are not fitted to these observations."""
     limits, widest = fit_limits(settings), settings.attribution.max_uncertainty_arcsec * ARCSEC
-    explore = Gate(6.0, math.log(0.5), 0.01, 0.03)
-    attribute = Gate(float(settings.fit.outlier_sigma), math.log(min(settings.attribution.min_odds, 5)), 0.001, widest)
-    return StageInputs(observations, planets_over(observations["mjd_tdb"], epochs), limits, index, explore, attribute)
+    log_odds = math.log(min(settings.attribution.min_odds, _ODDS_TO_TRY))
+    attribute = Gate(sigmas=float(settings.fit.outlier_sigma), min_log_odds=log_odds, slack=_ORBIT_SLACK, widest=widest)
+    return StageInputs(observations, planets_over(observations["mjd_tdb"], epochs), limits, index, _EXPLORE, attribute)
 
 
 class Run:
@@ -71,6 +77,10 @@ class Run:
     def index(self, rows: np.ndarray) -> SkyIndex:
         return index_sky(self.pool.observations, rows, self.pool.fresh)
 
+    def reindex(self, index: SkyIndex) -> SkyIndex:
+        """The same rows, once their errors have changed."""
+        return self.index(np.sort(index.entries["row"]))
+
     def inputs(self, index: SkyIndex, epochs: np.ndarray | None = None) -> StageInputs:
         return stage_inputs(self.pool.observations, index, self.settings, np.empty(0) if epochs is None else epochs)
 
@@ -78,7 +88,7 @@ class Run:
         """Fit tracks again and grow them with what an index holds. One that is no longer an orbit has no members."""
         if len(tracks.orbits) == 0:
             return tracks
-        return joined(self.map(extend_tracks, self.inputs(index), in_batches(tracks, 200)))
+        return joined(self.map(extend_tracks, self.inputs(index), in_batches(tracks, _TRACKS_PER_TASK)))
 
     def extend(self, tracks: Tracks, index: SkyIndex) -> Tracks:
         """The same, less the tracks that are no longer orbits."""

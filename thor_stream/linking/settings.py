@@ -78,6 +78,11 @@ class FitSettings(Section):
     """So do those of an object seen this near, and of one that is close to a giant planet."""
 
 
+class ErrorSettings(Section):
+    learn: bool = True
+    """Learn each site's errors from the residuals of sure orbits. False takes the stated errors as they are."""
+
+
 class AttributionSettings(Section):
     min_odds: float = Field(30, ge=1)
     """The least odds that a detection is the orbit's object and not a chance neighbour."""
@@ -90,4 +95,5 @@ class LinkSettings(Section):
     orbit: OrbitSettings = OrbitSettings()
     test_orbits: TestOrbitSettings = TestOrbitSettings()
     fit: FitSettings = FitSettings()
+    errors: ErrorSettings = ErrorSettings()
     attribution: AttributionSettings = AttributionSettings()

@@ -2,17 +2,20 @@
 
 import time
 from collections.abc import Collection, Sequence
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from thor_stream.columns import LINKAGE_COLUMNS, ORBIT_COLUMNS
+from thor_stream.linking.calibration import learn_after_search, learn_before_search
 from thor_stream.linking.describe import describe_linkages, describe_orbits
 from thor_stream.linking.parallel import Runner, Threads
 from thor_stream.linking.pool import Pool, find_crowded, find_stationary
 from thor_stream.linking.results import History, LinkResult, Progress
 from thor_stream.linking.run import Run
 from thor_stream.linking.search.passes import search
+from thor_stream.linking.search.pilot import pilot_search
 from thor_stream.linking.search.scramble import count_chance_orbits
 from thor_stream.linking.settings import LinkSettings
 from thor_stream.linking.sky_index import SkyIndex, without
@@ -42,20 +45,26 @@ def link_window(
     started, runner = time.perf_counter(), runner or Threads()
     history = history or _no_history()
     detections = pool if settings.search.incremental else pool.assign(fresh=True)
-    run = Run(Pool(detections, runner.workers), settings, runner, progress)
+    site_errors = history.site_errors if settings.errors.learn else ()
+    run = Run(Pool(detections, runner.workers, site_errors), settings, runner, progress)
     earlier, unfit = Earlier(run, history), _unfit_to_start_orbits(run)
     run.seconds["preparation"] = time.perf_counter() - started
 
+    with run.stage("errors"):
+        learn_before_search(run, unfit, partial(pilot_search, run, test_orbits=test_orbits))
     with run.stage("attribution"):
         touched, lost = earlier.look_ahead()
         tracks, index = _attribute(run, earlier, touched)
     searched = without(index, run.pool.mask(unfit))
     tracks = search(run, tracks, searched, test_orbits)
+    with run.stage("errors"):
+        if errors_changed := learn_after_search(run, tracks, index):
+            index = run.reindex(index)
     with run.stage("extension"):
         # The search kept clear of crowded and stationary detections, but an orbit may well pass among them.
-        new = tracks.orbits["seeded_by"] > 0
-        grown = run.extend(pick(tracks, new), without(index, run.pool.mask(tracks.members["row"])))
-        tracks = settle(run, joined([grown, pick(tracks, ~new)]), index)
+        stale = (tracks.orbits["seeded_by"] > 0) | errors_changed
+        grown = run.extend(pick(tracks, stale), without(index, run.pool.mask(tracks.members["row"])))
+        tracks = settle(run, joined([grown, pick(tracks, ~stale)]), index)
     with run.stage("merging"):
         tracks = merge(run, tracks, earlier.improved(tracks), earlier, index)
     if history.archive is not None and (seeking := earlier.improved(tracks)).any():
@@ -133,4 +142,5 @@ def _name_orbits(run: Run, tracks: Tracks, earlier: Earlier, lost: np.ndarray) -
         dormant=np.setdiff1d(earlier.ids[lost], overlaps["orbit_id"][~overlaps["same"]]).tolist(),
         counts=dict(run.counts),
         seconds=dict(run.seconds),
+        site_errors=tuple(sorted(site for site in run.pool.site_errors if site.detections)),
     )

@@ -1,4 +1,4 @@
-"""Motion under the Sun, planets and Moon, with the Sun's relativistic term.
+"""Motion under the Sun, planets and Moon, with the Sun's relativistic term and a comet's jets.
 
 The integrator is Dormand and Prince's 5(4) pair (1980), about the barycentre. Its steps do not depend on the times
 asked for, which are read off a quintic through each step's ends. See `kepler` for variational states.
@@ -11,7 +11,7 @@ import numpy as np
 from thor_stream.astro.compiled import kernel
 from thor_stream.astro.constants import EARTH_RADIUS, GM_SUN, LIGHT_SPEED
 from thor_stream.astro.motion.planets import BODY_GM, EARTH, SUN, Planets, body_position, body_velocity
-from thor_stream.astro.vectors import Vector, blend, dot, minus, norm, put, scale, step, vector
+from thor_stream.astro.vectors import Vector, blend, cross, dot, minus, norm, put, scale, step, unit, vector
 
 _NODES = np.array([0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1])
 _WEIGHTS = np.array(
@@ -46,9 +46,22 @@ def _relativity(position: Vector, velocity: Vector) -> Vector:
 
 
 @kernel
-def _rates(planets: Planets, mjd_tdb: float, variational: np.ndarray, rows: int, rates: np.ndarray) -> None:
-    position = vector(variational[0], 0)
-    pull = _relativity(minus(position, body_position(planets, SUN, mjd_tdb)), vector(variational[0], 3))
+def _push(jets: Vector, position: Vector, velocity: Vector) -> Vector:
+    """A1, A2 and A3 of Marsden, Sekanina and Yeomans (1973), falling off as sunlight does, which suits any ice."""
+    outward, normal = unit(position), unit(cross(position, velocity))
+    at_1_au = step(blend(jets[0], outward, jets[1], cross(normal, outward)), jets[2], normal)
+    return scale(1 / dot(position, position), at_1_au)
+
+
+@kernel
+def _rates(
+    planets: Planets, jets: Vector, mjd_tdb: float, variational: np.ndarray, rows: int, rates: np.ndarray
+) -> None:
+    position, velocity = vector(variational[0], 0), vector(variational[0], 3)
+    from_sun = minus(position, body_position(planets, SUN, mjd_tdb))
+    pull = _relativity(from_sun, velocity)
+    if dot(jets, jets) > 0:
+        pull = step(pull, 1.0, _push(jets, from_sun, velocity))
     tide_x = tide_y = tide_z = (0.0, 0.0, 0.0)
     trace = 0.0
     for body in range(len(BODY_GM)):
@@ -61,7 +74,7 @@ def _rates(planets: Planets, mjd_tdb: float, variational: np.ndarray, rows: int,
             x, y, z = scale(3 * strength * per_distance2, away)
             tide_x, tide_y, tide_z = step(tide_x, x, away), step(tide_y, y, away), step(tide_z, z, away)
             trace += strength
-    put(rates[0], 0, vector(variational[0], 3))
+    put(rates[0], 0, velocity)
     put(rates[0], 3, pull)
     for row in range(1, rows):
         offset = vector(variational[row], 0)
@@ -70,7 +83,7 @@ def _rates(planets: Planets, mjd_tdb: float, variational: np.ndarray, rows: int,
 
 
 @kernel
-def _try_step(planets: Planets, mjd_tdb: float, days: float, rows: int, scratch: np.ndarray) -> float:
+def _try_step(planets: Planets, jets: Vector, mjd_tdb: float, days: float, rows: int, scratch: np.ndarray) -> float:
     """Fill in the state after a step, and return the step's error as a share of the tolerance."""
     for stage in range(1, 7):
         for row in range(rows):
@@ -79,7 +92,7 @@ def _try_step(planets: Planets, mjd_tdb: float, days: float, rows: int, scratch:
                 for earlier in range(stage):
                     slope += _WEIGHTS[stage, earlier] * scratch[earlier, row, i]
                 scratch[_AFTER, row, i] = scratch[_BEFORE, row, i] + days * slope
-        _rates(planets, mjd_tdb + _NODES[stage] * days, scratch[_AFTER], rows, scratch[stage])
+        _rates(planets, jets, mjd_tdb + _NODES[stage] * days, scratch[_AFTER], rows, scratch[stage])
     position_error = velocity_error = (0.0, 0.0, 0.0)
     for stage in range(7):
         position_error = step(position_error, days * _ERROR_WEIGHTS[stage], vector(scratch[stage, 0], 0))
@@ -116,13 +129,19 @@ def copy_variational(source: np.ndarray, target: np.ndarray) -> None:
 
 @kernel
 def _integrate(
-    planets: Planets, start: np.ndarray, epoch: float, times: np.ndarray, variationals: np.ndarray, scratch: np.ndarray
+    planets: Planets,
+    jets: Vector,
+    start: np.ndarray,
+    epoch: float,
+    times: np.ndarray,
+    variationals: np.ndarray,
+    scratch: np.ndarray,
 ) -> None:
     """Reach times that run steadily away from the epoch. Those out of reach are left as they are."""
     rows, done = len(start), 0
     copy_variational(start, scratch[_BEFORE])
     _add_sun(planets, epoch, 1.0, scratch[_BEFORE, 0])
-    _rates(planets, epoch, scratch[_BEFORE], rows, scratch[0])
+    _rates(planets, jets, epoch, scratch[_BEFORE], rows, scratch[0])
     sign = 1.0 if times[-1] >= epoch else -1.0
     elapsed, length = 0.0, norm(vector(start[0], 0)) ** 1.5
     for _ in range(_SPARE_STEPS + int(_MOST_STEPS_PER_DAY * abs(times[-1] - epoch))):
@@ -130,7 +149,7 @@ def _integrate(
         # The error estimate cannot see an encounter that a step jumps over.
         length = min(length, _LONGEST_STEP_DAYS, max(to_earth, EARTH_RADIUS) / _FASTEST_APPROACH / 2)
         days = sign * length
-        error = _try_step(planets, epoch + elapsed, days, rows, scratch)
+        error = _try_step(planets, jets, epoch + elapsed, days, rows, scratch)
         if not math.isfinite(error):
             return
         if error <= 1:
@@ -148,7 +167,13 @@ def _integrate(
 
 @kernel
 def n_body_variationals(
-    planets: Planets, start: np.ndarray, epoch: float, times: np.ndarray, variationals: np.ndarray, scratch: np.ndarray
+    planets: Planets,
+    jets: Vector,
+    start: np.ndarray,
+    epoch: float,
+    times: np.ndarray,
+    variationals: np.ndarray,
+    scratch: np.ndarray,
 ) -> None:
     """Carry a variational state to each of the ascending times. A state that cannot be reached is NaN."""
     past = 0
@@ -156,6 +181,6 @@ def n_body_variationals(
         put(variationals[k, 0], 0, (math.nan, math.nan, math.nan))
         past += times[k] < epoch
     if past > 0:
-        _integrate(planets, start, epoch, times[past - 1 :: -1], variationals[past - 1 :: -1], scratch)
+        _integrate(planets, jets, start, epoch, times[past - 1 :: -1], variationals[past - 1 :: -1], scratch)
     if past < len(times):
-        _integrate(planets, start, epoch, times[past::1], variationals[past::1], scratch)
+        _integrate(planets, jets, start, epoch, times[past::1], variationals[past::1], scratch)

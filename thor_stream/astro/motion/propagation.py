@@ -8,7 +8,7 @@ from thor_stream.astro.constants import GM_SUN, LIGHT_SPEED
 from thor_stream.astro.motion.kepler import kepler_variational
 from thor_stream.astro.motion.nbody import SCRATCH_SHAPE, n_body_variationals
 from thor_stream.astro.motion.planets import Planets, planets_over
-from thor_stream.astro.vectors import Vector, dot, minus, norm, step
+from thor_stream.astro.vectors import Vector, dot, minus, norm, step, vector
 
 
 @kernel
@@ -20,10 +20,11 @@ def carry(
     times: np.ndarray,
     variationals: np.ndarray,
     scratch: np.ndarray,
+    jets: Vector = (0.0, 0.0, 0.0),
 ) -> None:
-    """Carry a variational state (see `kepler`) to each of the ascending times."""
+    """Carry a variational state (see `kepler`) to each of the ascending times. `jets` act only with the planets."""
     if n_body:
-        n_body_variationals(planets, start, epoch, times, variationals, scratch)
+        n_body_variationals(planets, (jets[0], jets[1], jets[2]), start, epoch, times, variationals, scratch)
     else:
         for k in range(len(times)):
             kepler_variational(start, times[k] - epoch, variationals[k])
@@ -47,19 +48,24 @@ def _carry_each(
     planets: Planets,
     n_body: bool,
     starts: np.ndarray,
+    jets: np.ndarray,
     epochs: np.ndarray,
     times: np.ndarray,
     ends: np.ndarray,
     scratch: np.ndarray,
 ) -> None:
     for orbit in range(len(starts)):
-        carry(planets, n_body, starts[orbit], epochs[orbit], times[orbit % len(times)], ends[orbit], scratch)
+        own_times, own_jets = times[orbit % len(times)], vector(jets[orbit % len(jets)], 0)
+        carry(planets, n_body, starts[orbit], epochs[orbit], own_times, ends[orbit], scratch, own_jets)
 
 
 def propagate_variationals(
-    starts: ArrayLike, epochs_tdb: ArrayLike, mjd_tdb: ArrayLike, n_body: bool = True
+    starts: ArrayLike, epochs_tdb: ArrayLike, mjd_tdb: ArrayLike, n_body: bool = True, jets: ArrayLike = (0, 0, 0)
 ) -> np.ndarray:
-    """Variational states (n, rows, 6) to (n, m, rows, 6). Times, in any order, are (m,) for all or (n, 1) for each."""
+    """Variational states (n, rows, 6) to (n, m, rows, 6). Times, in any order, are (m,) for all or (n, 1) for each.
+
+    `jets` are the non-gravitational terms, (3,) for all or (n, 3).
+    """
     variationals = np.array(starts, dtype=float, order="C")
     epochs = np.array(np.broadcast_to(epochs_tdb, len(variationals)), dtype=float)
     times = np.atleast_2d(np.asarray(mjd_tdb, dtype=float))
@@ -69,7 +75,8 @@ def propagate_variationals(
     order = np.argsort(times[0], kind="stable")
     ascending = np.ascontiguousarray(times[:, order])
     planets = planets_over(epochs, times) if n_body else planets_over()
-    _carry_each(planets, bool(n_body), variationals, epochs, ascending, ends, np.empty(SCRATCH_SHAPE))
+    terms = np.array(jets, dtype=float, order="C", ndmin=2)
+    _carry_each(planets, bool(n_body), variationals, terms, epochs, ascending, ends, np.empty(SCRATCH_SHAPE))
     return ends if np.all(np.diff(order) == 1) else ends[:, np.argsort(order)]
 
 

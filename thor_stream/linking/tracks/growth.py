@@ -16,9 +16,11 @@ from thor_stream.linking.tracks.arrays import TrackBuffer, Tracks, collect_track
 from thor_stream.linking.tracks.matching import MATCH, Gate, best_match, find_matches
 
 _SURE_LOG_ODDS = math.log(1e4)  # matches this good are added together, without a refit between them
-_MOST_REFUSALS = 3
-_MOST_ROUNDS = 60
-_ROOM_TO_GROW = 1024
+_MOST_REFUSALS = 3  # matches running that spoil the fit; the weaker ones after them would too
+_MOST_ROUNDS = 60  # each adds at least one member, and usually all that are left
+_ROOM_TO_GROW = 1024  # members that one call can add
+# Three nights fit many orbits: one night could be another object's that moves alike. More than this tests an orbit.
+_UNTESTED_NIGHTS, _UNTESTED_MEMBERS = 3, 8
 
 # A track this significant takes its sure members out of the search.
 SECURE_SIGNIFICANCE = 5.0
@@ -128,8 +130,7 @@ def finish(fitter: Fitter, orbit: Record) -> bool:
         weakest = _weakest(fitter, orbit)
         if weakest.log_odds >= fitter.limits.min_log_odds:
             weigh(fitter, orbit)
-            # Three nights fit many orbits: one night could be another object's that moves alike.
-            tested = count_nights(fitter, orbit) > 3 or orbit.count > 8
+            tested = count_nights(fitter, orbit) > _UNTESTED_NIGHTS or orbit.count > _UNTESTED_MEMBERS
             orbit.secure = tested and orbit.significance >= SECURE_SIGNIFICANCE
             return is_enough(fitter, orbit) and orbit.significance >= fitter.limits.min_significance
         remove_member(fitter, orbit, weakest.row)

@@ -10,13 +10,16 @@ from thor_stream.astro.constants import EARTH_RADIUS, EARTH_SPIN, LIGHT_SPEED
 from thor_stream.astro.motion.propagation import carry, sight_line
 from thor_stream.astro.photometry import dimming
 from thor_stream.astro.vectors import Vector, blend, cross, dot, minus, norm, scale, step, tangent_axes, unit, vector
+from thor_stream.fitting.error_model import Ellipse, error_ellipse
 from thor_stream.fitting.odds import log_brightness_odds, log_likelihood
 from thor_stream.fitting.records import Fitter
 from thor_stream.linking.sky_index import SkyIndex, box_around, count_runs, run_in_box
 
 MATCH = np.dtype([("row", "i4"), ("tag", "i4"), ("log_odds", "f8")])
 
-_WIDEST_SEARCH = 0.15  # radians
+_WIDEST_SEARCH = 0.15  # radians; the tangent plane serves no further
+_SOLAR_PULL = 3e-4  # au/day^2, at 1 au: it bends the path within a night
+_SINGLE_PRECISION = 3e-7  # radians, as the index keeps them
 
 
 class Gate(NamedTuple):
@@ -24,14 +27,6 @@ class Gate(NamedTuple):
     min_log_odds: float
     slack: float  # a long ellipse is really curved, so its width is at least this share of its length
     widest: float  # no match is sought where the one-sigma ellipse is longer than this
-
-
-class Ellipse(NamedTuple):
-    """A covariance on the sky, in square radians."""
-
-    ee: float
-    nn: float
-    en: float
 
 
 class SkyPath(NamedTuple):
@@ -78,7 +73,7 @@ def sky_path_of(variational: np.ndarray, first: Record, last: Record, slack: flo
     east, north = tangent_axes(centre)
     moved = blend(1 / end_distance, end, -1 / start_distance, start)
     turn = EARTH_SPIN * half
-    parallax = (EARTH_RADIUS * min(turn * turn / 2, 2.5) + 3e-4 * half * half) / start_distance
+    parallax = (EARTH_RADIUS * min(turn * turn / 2, 2.5) + _SOLAR_PULL * half * half) / start_distance
     pad = parallax + norm(moved) * (abs(end_distance / start_distance - 1) + dot(moved, moved))
     a, b = _ellipse(variational, -half, start, east, north, slack), _ellipse(variational, half, end, east, north, slack)
     area = math.sqrt(max(min(a.ee * a.nn - a.en**2, b.ee * b.nn - b.en**2), 0.0))
@@ -88,16 +83,19 @@ def sky_path_of(variational: np.ndarray, first: Record, last: Record, slack: flo
 
 
 @kernel
-def log_odds_of(variational: np.ndarray, days: float, h_mag: float, observation: Record, gate: Gate) -> float:
+def log_odds_of(
+    variational: np.ndarray, days: float, h_mag: float, observation: Record, gate: Gate, extra_variance: float = 0.0
+) -> float:
     """The odds that an observation, made `days` after the state's time, is of that object."""
     line, east = _line_to(variational, days, observation), vector(observation.east, 0)
     north = cross(vector(observation.direction, 0), east)
     predicted = _ellipse(variational, days, line, east, north, gate.slack)
-    ee, nn = predicted.ee + observation.sigma_east**2, predicted.nn + observation.sigma_north**2
-    determinant = ee * nn - predicted.en**2
+    measured = error_ellipse(observation, vector(variational[0], 3), norm(line), extra_variance)
+    ee, nn, en = predicted.ee + measured.ee, predicted.nn + measured.nn, predicted.en + measured.en
+    determinant = ee * nn - en * en
     miss = minus(unit(line), vector(observation.direction, 0))
     x, y = dot(east, miss), dot(north, miss)
-    chi2 = (nn * x * x - 2 * predicted.en * x * y + ee * y * y) / determinant
+    chi2 = (nn * x * x - 2 * en * x * y + ee * y * y) / determinant
     if not chi2 <= gate.sigmas**2 or dot(miss, miss) > 1:
         return -math.inf
     log_odds = log_likelihood(chi2) - math.log(determinant) / 2 - observation.log_density
@@ -119,7 +117,9 @@ def predict(fitter: Fitter, orbit: Record, index: SkyIndex, first: int, stop: in
     """Leave in the fitter the orbit's variational state for each of a run of site-nights."""
     times, variationals = index.mjd_tdb[first:stop], fitter.variationals[first:stop]
     far = max(orbit.epoch - times[0], times[-1] - orbit.epoch) > fitter.limits.n_body_arc_days
-    carry(fitter.planets, orbit.n_body or far, orbit.variational, orbit.epoch, times, variationals, fitter.integrator)
+    n_body, jets = orbit.n_body or far, vector(orbit.non_gravitational, 0)
+    carry(fitter.planets, n_body, orbit.variational, orbit.epoch, times, variationals, fitter.integrator, jets)
+    fitter.algebra[0].extra_variance = orbit.extra_variance
 
 
 @kernel
@@ -133,9 +133,11 @@ def match_site_night(
     )
     if not is_meaningful(path, about.log_density, gate):
         return found
-    pad = path.pad + 3e-7  # the index keeps single precision
-    width = min(gate.sigmas * math.sqrt(path.ellipse.ee + about.sigma**2) + pad, _WIDEST_SEARCH)
-    height = min(gate.sigmas * math.sqrt(path.ellipse.nn + about.sigma**2) + pad, _WIDEST_SEARCH)
+    pad = path.pad + _SINGLE_PRECISION
+    extra_variance, sigma_days = fitter.algebra[0].extra_variance, fitter.observations[about.first_row].sigma_days
+    noise = about.sigma**2 + extra_variance + sigma_days**2 * (path.rate_east**2 + path.rate_north**2)
+    width = min(gate.sigmas * math.sqrt(path.ellipse.ee + noise) + pad, _WIDEST_SEARCH)
+    height = min(gate.sigmas * math.sqrt(path.ellipse.nn + noise) + pad, _WIDEST_SEARCH)
     travel_east, travel_north = abs(path.rate_east) * path.half_days, abs(path.rate_north) * path.half_days
     box = box_around(path.centre, width + travel_east, height + travel_north)
     for run in range(count_runs(box)):
@@ -148,9 +150,8 @@ def match_site_night(
             if abs(dot(direction, path.east) - path.rate_east * entry.days) > width:
                 continue
             observation = fitter.observations[entry.row]
-            log_odds = log_odds_of(
-                variational, observation.mjd_tdb - index.mjd_tdb[site_night], h_mag, observation, gate
-            )
+            days = observation.mjd_tdb - index.mjd_tdb[site_night]
+            log_odds = log_odds_of(variational, days, h_mag, observation, gate, extra_variance)
             if log_odds >= gate.min_log_odds:
                 found = _keep(matches, found, entry.row, log_odds)
     return found

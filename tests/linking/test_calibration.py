@@ -1,0 +1,93 @@
+"""Errors learned from simulated surveys, whose true errors are known."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from tests.linking_helpers import Catalogue, groups, link, simulate_whole, true_groups
+from thor_stream.astro.site_errors import SiteErrors
+from thor_stream.linking.parallel import Threads
+from thor_stream.linking.pool import with_learned_errors
+from thor_stream.linking.settings import LinkSettings
+from thor_stream.linking.window import link_window
+from thor_stream.simulation.survey import Survey
+
+SIGMAS = ["sigma_ra_arcsec", "sigma_dec_arcsec"]
+
+
+@pytest.fixture(scope="module")
+def survey():
+    return simulate_whole(Survey({"main-belt": 60}, false_per_deg2=0.3, sigma_arcsec=0.2, seed=5))
+
+
+def stating(detections, sigma_arcsec):
+    return detections.assign(sigma_ra_arcsec=sigma_arcsec, sigma_dec_arcsec=sigma_arcsec)
+
+
+def jittered(detections, sigma_arcsec, seed=0):
+    east, north = np.random.default_rng(seed).normal(0, 1, (2, len(detections))) * np.asarray(sigma_arcsec) / 3600
+    ra_deg = detections.ra_deg + east / np.cos(np.radians(detections.dec_deg))
+    return detections.assign(ra_deg=ra_deg % 360, dec_deg=detections.dec_deg + north)
+
+
+@pytest.mark.parametrize("stated", [0.015, 0.05, 1.0])
+def test_misstated_errors_are_learned_told_and_left_as_stated(survey, stated):
+    result = link(stating(survey.detections, stated))
+    assert groups(result.linkages) == true_groups(survey)
+    assert result.site_errors[0].sigma_arcsec == pytest.approx(0.2, rel=0.1)
+    assert "Positions from I41 scatter by 0.2" in result.warnings[0].replace("0.19", "0.2")
+    assert (result.linkages[SIGMAS] == stated).all(axis=None)
+
+
+def test_right_errors_are_left_alone(survey):
+    result = link(survey.detections)
+    assert [site.model[:2] for site in result.site_errors] == [(1, 0)] and not result.warnings
+
+
+def test_learning_can_be_turned_off(survey):
+    result = link(stating(survey.detections, 0.1), errors={"learn": False})
+    assert not result.site_errors and result.orbits.reduced_chi2.median() == pytest.approx(4, rel=0.2)
+
+
+def test_a_poor_fit_widens_its_own_covariance(survey):
+    honest, hopeful = (link(stating(survey.detections, sigma), errors={"learn": False}) for sigma in (0.2, 0.1))
+    assert (hopeful.orbits.sigma_e.median() / honest.orbits.sigma_e.median()) == pytest.approx(1, abs=0.15)
+
+
+def test_a_floor_is_told_from_a_scale():
+    exact = simulate_whole(Survey({"main-belt": 120}, sigma_arcsec=1e-4, seed=6)).detections
+    stated = np.geomspace(0.01, 0.3, len(exact))[np.random.default_rng(1).permutation(len(exact))]
+    (site,) = link(stating(jittered(exact, np.hypot(1.5 * stated, 0.08)), stated)).site_errors
+    assert (site.scale, site.floor_arcsec) == pytest.approx((1.5, 0.08), rel=0.12)
+
+
+def test_each_site_has_its_own_errors_in_any_order_on_any_workers():
+    detections = simulate_whole(Survey({"main-belt": 60}, sites=("I41", "703"), nights=range(8), seed=7)).detections
+    detections = jittered(detections, np.where(detections.observatory == "703", 0.6, 0))
+    result = link_window(detections, LinkSettings(), runner=Threads(1))
+    learned = {site.observatory: site.sigma_arcsec for site in result.site_errors}
+    assert learned == pytest.approx({"703": np.hypot(0.6, 0.1), "I41": 0.1}, rel=0.12)
+    again = link_window(detections.sample(frac=1, random_state=0), LinkSettings(), runner=Threads(2))
+    assert again.site_errors == result.site_errors
+    pd.testing.assert_frame_equal(again.orbits, result.orbits)
+
+
+def test_a_default_error_is_learned_apart_and_is_no_fault_of_the_site(survey):
+    assumed = np.arange(len(survey.detections)) % 2 == 0
+    result = link(stating(survey.detections, np.where(assumed, 0.6, 0.2)).assign(sigma_assumed=assumed))
+    assert [site.scale for site in result.site_errors] == pytest.approx([1, 1 / 3], rel=0.12) and not result.warnings
+
+
+def test_night_by_night_the_errors_are_carried_on(survey):
+    catalogue = Catalogue()
+    catalogue.replay(stating(survey.detections, 0.04))
+    assert groups(catalogue.linkages) == true_groups(survey)
+    assert catalogue.site_errors[0].scale == pytest.approx(5, rel=0.1)
+
+
+def test_learned_errors_go_to_their_own_site_and_kind():
+    detections = stating(
+        pd.DataFrame({"observatory": ["I41", "I41", "703"], "sigma_assumed": [False, True, False]}), 0.1
+    )
+    learned = with_learned_errors(detections, [SiteErrors("I41", False, 3.0, 0.4, 7.0), SiteErrors("G96", False, 9.0)])
+    assert learned.sigma_dec_arcsec.tolist() == pytest.approx([0.5, 0.1, 0.1]) and learned.timing_seconds[0] == 7

@@ -1,0 +1,162 @@
+"""Estimates each site's errors from residuals, by restricted maximum likelihood (Patterson and Thompson 1971).
+
+A residual's variance is a sum of three terms: the stated variance times the square of the site's scale, the square
+of its floor, and, along the track, the square of the rate times that of its timing error. A fit absorbs part of each
+error, so a residual counts only for its redundancy, which is one less its leverage.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import nnls
+
+from thor_stream.astro.constants import ARCSEC, DAY_S
+from thor_stream.astro.site_errors import USUAL_TIMING_SECONDS, SiteErrors
+from thor_stream.fitting.linearised import Linearised
+
+_SCALE, _FLOOR, _TIMING = range(3)
+_LEAST = np.array([0.1**2, 0.0, USUAL_TIMING_SECONDS**2])  # stated errors are never cut to less than a tenth
+# What freeing a term must gain in chi-square: two sigma for the scale, and over three for the others, which are rarer.
+_PRICE = np.array([4.0, 10.0, 10.0])
+_CHOICES = ([_SCALE], [_TIMING], [_SCALE, _FLOOR], [_SCALE, _TIMING], [_SCALE, _FLOOR, _TIMING])
+_ENOUGH_FOR_A_FLOOR = 100  # degrees of freedom
+_PRIOR_FREEDOM = 6.0  # what was believed before counts as this many residuals
+_SITES_TO_POOL = 3
+_MEDIAN_CHI2 = 0.455  # with one degree of freedom
+_CLIPPED_CHI2 = 3.5**2  # a wilder residual counts as this, which biases Gaussian errors by a thousandth
+# An orbit whose chi-square is this many times the usual one has a trouble of its own, which is not its sites'.
+_ODD_ORBIT_FACTOR = 5.0
+_ROUNDS, _STEPS = 4, 3
+
+
+class Sample(NamedTuple):
+    """A row for each member of some orbits. Each orbit's members follow those of the one before."""
+
+    fits: Linearised
+    orbit: np.ndarray
+    site: np.ndarray  # a place in the list of sites
+    stated_arcsec: np.ndarray  # (n, 2)
+    trail_arcsec: np.ndarray  # the error along the track that is known beforehand
+
+
+class _Squares(NamedTuple):
+    """A row for each residual, along or across a track."""
+
+    values: np.ndarray  # estimates of its variance, in square arcseconds
+    freedom: np.ndarray
+    terms: np.ndarray  # (n, 3): what each of the site's three numbers, squared, is multiplied by
+    known: np.ndarray
+
+    def of(self, rows: np.ndarray) -> "_Squares":
+        return _Squares(*(column[rows] for column in self))
+
+
+def _numbers(site: SiteErrors) -> np.ndarray:
+    return np.square(site.model)
+
+
+class _AlongAndAcross:
+    """The sample in arcseconds, turned so that the two errors of a member are independent."""
+
+    def __init__(self, sample: Sample) -> None:
+        east, north = sample.fits.rates.T
+        angle = np.arctan2(north, east)
+        turn = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]]).transpose(2, 0, 1)
+        self.residuals = (turn @ sample.fits.residuals[:, :, None]).ravel() / ARCSEC
+        self.partials = (turn @ sample.fits.partials).reshape(-1, 6) / ARCSEC
+        self.orbit, along = np.repeat(sample.orbit, 2), np.tile([1.0, 0.0], len(angle))
+        stated = (turn**2 @ sample.stated_arcsec[:, :, None] ** 2).ravel()
+        rate = np.repeat(np.hypot(east, north), 2) / ARCSEC / DAY_S
+        self.terms = np.column_stack([stated, np.ones(len(stated)), along * rate**2])
+        self.known = along * np.repeat(sample.trail_arcsec, 2) ** 2
+
+    def refitted(self, numbers: np.ndarray) -> _Squares:
+        """Solve each orbit again, with the given three numbers for each residual."""
+        variance = np.sum(self.terms * numbers, axis=1) + self.known
+        rows, sigmas = self.partials / np.sqrt(variance)[:, None], self.residuals / np.sqrt(variance)
+        starts = np.flatnonzero(np.diff(self.orbit, prepend=-1))
+        inverse = np.linalg.pinv(np.add.reduceat(rows[:, :, None] * rows[:, None], starts), hermitian=True)
+        gain = np.einsum("nij,nj->ni", inverse[self.orbit], rows)
+        sigmas = sigmas - np.sum(gain * np.add.reduceat(rows * sigmas[:, None], starts)[self.orbit], axis=1)
+        freedom = np.clip(1 - np.sum(gain * rows, axis=1), 1e-6, 1)
+        reduced = np.add.reduceat(sigmas**2, starts) / np.add.reduceat(freedom, starts)
+        ordinary = reduced[self.orbit] <= _ODD_ORBIT_FACTOR * max(np.median(reduced), 1)
+        chi2 = sigmas**2 / freedom
+        chi2 = np.minimum(chi2, _CLIPPED_CHI2 * max(np.median(chi2) / _MEDIAN_CHI2, 1))
+        return _Squares(chi2 * variance, freedom * ordinary, self.terms, self.known)
+
+
+def _deviance(squares: _Squares, numbers: np.ndarray) -> float:
+    variance = squares.terms @ numbers + squares.known
+    return float(squares.freedom @ (squares.values / variance + np.log(variance)))
+
+
+def _likeliest(squares: _Squares, prior: np.ndarray, start: np.ndarray, free: list[int]) -> np.ndarray:
+    """Fisher scoring in the free terms, with the others as they were."""
+    least = prior.copy()
+    least[free] = _LEAST[free]
+    numbers, excess = start, squares.values - squares.known - squares.terms @ least
+    for _ in range(_STEPS):
+        weight = np.sqrt(squares.freedom) / (squares.terms @ numbers + squares.known)
+        numbers = least.copy()
+        numbers[free] += nnls(squares.terms[:, free] * weight[:, None], excess * weight)[0]
+    return numbers
+
+
+def _best_for_site(squares: _Squares, prior: np.ndarray, start: np.ndarray) -> np.ndarray:
+    """The prior, but for those terms that the residuals call for."""
+    stated, freedom = squares.terms[:, _SCALE], squares.freedom.sum()
+    can_tell_floor = freedom >= _ENOUGH_FOR_A_FLOOR and stated.max() > 2 * stated.min()
+    typical = np.array([np.median(stated), 1.0, 0.0])
+    belief = (typical @ prior, _PRIOR_FREEDOM, typical, 0.0)
+    squares = _Squares(*(np.concatenate([column, [row]]) for column, row in zip(squares, belief)))
+    best, least_cost = prior, _deviance(squares, prior)
+    for free in _CHOICES:
+        if can_tell_floor or _FLOOR not in free:
+            numbers = _likeliest(squares, prior, start, free)
+            if (cost := _deviance(squares, numbers) + _PRICE[free].sum()) < least_cost:
+                best, least_cost = numbers, cost
+    return best
+
+
+def _pooled_priors(squares: _Squares, site: np.ndarray, sites: Sequence[SiteErrors], numbers: np.ndarray) -> np.ndarray:
+    """A site not met before starts from the mean of all such sites, if that is worse than it states. Each has one
+    vote, or less, so that a large and careful survey does not vouch for a small telescope.
+    """
+    priors = np.array([_numbers(each) for each in sites])
+    variance = np.sum(squares.terms * numbers[site], axis=1) + squares.known
+    freedom = np.bincount(site, squares.freedom, len(sites))
+    # What the other terms explain at present is not laid on the scale.
+    scale = np.bincount(site, squares.freedom * squares.values / variance, len(sites)) * numbers[:, _SCALE]
+    for assumed in (False, True):
+        new = np.array([each.detections == 0 and each.sigma_assumed == assumed for each in sites])
+        voters = new & (freedom > 0)
+        if voters.sum() >= _SITES_TO_POOL:
+            votes = np.minimum(freedom[voters], _PRIOR_FREEDOM)
+            priors[new, _SCALE] = max(np.average(scale[voters] / freedom[voters], weights=votes), 1.0)
+    return priors
+
+
+def estimate_errors(sample: Sample, sites: Sequence[SiteErrors]) -> list[SiteErrors]:
+    """`sites` holds what was believed before this run, and the result is in the same order."""
+    turned, site = _AlongAndAcross(sample), np.repeat(sample.site, 2)
+    rows_of = pd.Series(site).groupby(site).indices
+    numbers = np.array([_numbers(each) for each in sites])
+    for _ in range(_ROUNDS):
+        squares, before = turned.refitted(numbers[site]), numbers
+        numbers = _pooled_priors(squares, site, sites, before)
+        for place, rows in rows_of.items():
+            numbers[place] = _best_for_site(squares.of(rows), numbers[place], before[place])
+        if np.allclose(numbers, before, rtol=0.1):
+            break
+    learned, counts = [], np.bincount(sample.site, minlength=len(sites))
+    for place, each in enumerate(sites):
+        scale, floor_arcsec, timing_seconds = np.sqrt(numbers[place]).round(3).tolist()
+        each = each._replace(scale=scale, floor_arcsec=floor_arcsec, timing_seconds=timing_seconds)
+        if counts[place]:
+            stated_arcsec = float(np.median(sample.stated_arcsec[sample.site == place]))
+            each = each._replace(stated_arcsec=stated_arcsec, detections=max(each.detections, int(counts[place])))
+        learned.append(each)
+    return learned

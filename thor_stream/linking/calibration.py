@@ -1,0 +1,111 @@
+"""Learns each site's errors from a bounded sample of the orbits that are sure, and gives them to the pool."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from thor_stream.astro.constants import ARCSEC
+from thor_stream.astro.site_errors import SiteErrors
+from thor_stream.fitting.linearised import linearise
+from thor_stream.fitting.variance_components import Sample, estimate_errors
+from thor_stream.linking.pool import Pool
+from thor_stream.linking.run import Run
+from thor_stream.linking.sky_index import SkyIndex
+from thor_stream.linking.tracks.arrays import Tracks, owners_of, pick
+from thor_stream.linking.tracks.growth import SECURE_SIGNIFICANCE
+from thor_stream.linking.tracks.rivals import settle
+
+_MEMBERS_PER_SITE = 4000  # they fix a scale to 1%
+_NEAREST_TRACKS = 30  # are always in the sample: they are the fast ones, which alone show a timing error
+_UNKNOWN_SHARE = 0.2  # a pilot search is made when this much of what is fresh comes from sites not met before
+_FEWEST_TRACKS = 3
+_TRIAL_SCALE = 4.0  # a search finds some orbits with errors 4 times too small, so a second try reaches 16
+# Errors that grow by more than this had cut off the worst residuals, so the orbits are grown and measured again.
+_CUT_OFF_FACTOR = 1.25
+_MOST_ROUNDS = 4
+_NEGLIGIBLE = 0.05  # a smaller share of change in the errors is not worth fitting every orbit again
+_USUAL_ARCSEC_PER_S = 0.01  # a main-belt asteroid's rate at opposition
+
+
+def learn_before_search(run: Run, unfit: np.ndarray, pilot_search: Callable[[SkyIndex], Tracks]) -> None:
+    """Learn the errors of sites not met before. The rows in `unfit` start no orbit."""
+    pool, believed = run.pool, run.pool.site_errors
+    unknown = np.array([site.detections == 0 for site in believed], bool)
+    if not run.settings.errors.learn or unknown[pool.site[pool.fresh]].sum() <= _UNKNOWN_SHARE * pool.fresh.sum():
+        return
+    index = run.index(np.flatnonzero(~pool.mask(unfit)))
+    tracks = _trusted(settle(run, pilot_search(index), index))
+    if len(tracks.orbits) < _FEWEST_TRACKS and 2 * len(tracks.members) < len(index.entries):
+        pool.set_errors([site._replace(scale=_TRIAL_SCALE) if new else site for site, new in zip(believed, unknown)])
+        index = run.reindex(index)
+        tracks = _trusted(settle(run, pilot_search(index), index))
+    pool.set_errors(_learned(run, tracks, index))
+
+
+def learn_after_search(run: Run, tracks: Tracks, index: SkyIndex) -> bool:
+    """Learn again, from orbits of every kind. Returns whether the pool's errors changed enough to matter."""
+    pool, used, tracks = run.pool, run.pool.site_errors, _trusted(tracks)
+    if not run.settings.errors.learn or len(tracks.orbits) == 0:
+        return False
+    learned = _learned(run, tracks, index)
+    changed = [abs(np.log(_growth(old, new))).max() > _NEGLIGIBLE for old, new in zip(used, learned)]
+    pool.set_errors(
+        [
+            new if change else old._replace(stated_arcsec=new.stated_arcsec, detections=new.detections)
+            for old, new, change in zip(used, learned, changed)
+        ]
+    )
+    return any(changed)
+
+
+def _trusted(tracks: Tracks) -> Tracks:
+    return pick(tracks, tracks.orbits["significance"] >= SECURE_SIGNIFICANCE)
+
+
+def _learned(run: Run, tracks: Tracks, index: SkyIndex) -> list[SiteErrors]:
+    """It may leave any errors in the pool."""
+    pool, tracks = run.pool, _sampled(run.pool, tracks)
+    learned = believed = pool.given_errors()
+    for rounds_left in reversed(range(_MOST_ROUNDS)):
+        if len(tracks.orbits) == 0:
+            break
+        learned = estimate_errors(_as_sample(pool, tracks), believed)
+        growth = max(_growth(old, new).max() for old, new in zip(pool.site_errors, learned))
+        if growth < _CUT_OFF_FACTOR or not rounds_left:
+            break
+        pool.set_errors(learned)
+        index = run.reindex(index)
+        tracks = _trusted(settle(run, run.extend(tracks, index), index))
+    return learned
+
+
+def _growth(old: SiteErrors, new: SiteErrors) -> np.ndarray:
+    """The factors by which errors change: a precise, a usual and a poor detection's, of a slow and a fast object."""
+    if np.isnan(new.stated_arcsec):
+        return np.array([new.scale / old.scale])
+    stated, rate = np.meshgrid(new.stated_arcsec * np.array([0.5, 1, 2]), _USUAL_ARCSEC_PER_S * np.array([1, 10]))
+    before, after = (
+        np.hypot(np.hypot(site.scale * stated, site.floor_arcsec), site.timing_seconds * rate) for site in (old, new)
+    )
+    return after / before
+
+
+def _sampled(pool: Pool, tracks: Tracks) -> Tracks:
+    """Tracks from all over the sky, until each site has members enough."""
+    count, owners = len(tracks.orbits), owners_of(tracks)
+    turn = np.arange(count) * ((5**0.5 - 1) / 2) % 1  # any run of these is evenly spread
+    turn[np.argsort(tracks.orbits["distance"], kind="stable")[:_NEAREST_TRACKS]] = -1
+    site = pool.site[tracks.members["row"]]
+    share = _MEMBERS_PER_SITE / np.bincount(site)[site]
+    return pick(tracks, np.unique(owners[turn[owners] < share]))
+
+
+def _as_sample(pool: Pool, tracks: Tracks) -> Sample:
+    rows = tracks.members["row"]
+    return Sample(
+        fits=linearise(pool.observations, tracks.orbits, tracks.members),
+        orbit=owners_of(tracks),
+        site=pool.site[rows],
+        stated_arcsec=pool.detections.iloc[rows][["sigma_ra_arcsec", "sigma_dec_arcsec"]].to_numpy(float),
+        trail_arcsec=pool.observations["sigma_trail"][rows] / ARCSEC,
+    )
