@@ -58,6 +58,11 @@ class LinkResult:
     counts: dict[str, int] = field(default_factory=dict)
     """What each stage did. `set_aside_*` counts what a hard limit cut short, and `skipped_*` unlikely work left out."""
     seconds: dict[str, float] = field(default_factory=dict)
+    same_object: dict[int, int] = field(default_factory=dict)
+    """Orbits that are one object though no one fit holds them, each with the orbit that stands for it.
+
+    Either may be an earlier orbit that has not changed.
+    """
     site_errors: tuple[SiteErrors, ...] = ()
     """What is now known of the sites of this run."""
 
