@@ -26,7 +26,8 @@ from thor_stream.astro.sites import night_end_mjd_utc
 from thor_stream.linking.known.attribution import EPOCH_STEP_DAYS, epoch_for
 from thor_stream.linking.known.settings import CatalogSettings
 from thor_stream.linking.parallel import Threads
-from thor_stream.service.known import attribute_known, import_catalog
+from thor_stream.service.catalog_import import import_catalog
+from thor_stream.service.known import attribute_known
 from thor_stream.store import detections as stored_detections
 from thor_stream.store.catalog import save_known_night
 from thor_stream.store.database import own_store

@@ -6,11 +6,20 @@ import pytest
 from tests.catalog_lines import comet_line, mpcorb_line, mpcorb_text
 from tests.commands_in_process import command
 from thor_stream.errors import InputError
+from thor_stream.ingest.consumer import load_consumer
 from thor_stream.ingest.surveys.packet_writer import write_tarballs
 from thor_stream.linking.known.settings import CatalogSettings
+from thor_stream.linking.parallel import Threads
+from thor_stream.service.catalog_import import import_catalog
+from thor_stream.service.daemon.arrivals import Matcher
+from thor_stream.service.intake import Intake
 from thor_stream.service.known import KnownArrivals
+from thor_stream.service.night import StaleRunError, commit_night, compute_night, link_night
+from thor_stream.service.owed import next_night
+from thor_stream.service.settings import Settings
 from thor_stream.simulation.survey import Survey, simulate
-from thor_stream.store.database import open_store
+from thor_stream.store.database import open_store, own_store
+from thor_stream.store.ledger import read_actions
 from thor_stream.store.stream.counts import pool_size
 
 # The catalogue moves to its next epoch on night 59120.
@@ -98,6 +107,41 @@ def test_a_later_import_marks_discoveries_and_clears_the_pool(sim, store, tmp_pa
 
     assert sorted(exported(store, "orbits").designation.dropna()) == list("2345678")
     assert exported(store, "linkages").query("designation == '1'").obs_id.tolist() == list(seen_once)[:1]
+
+
+def test_an_import_beside_the_owner_restarts_its_run_and_reaches_its_arrivals(sim, store):
+    night = SURVEY.first_night
+    with own_store(store, "serve") as owned:
+        Intake(owned, load_consumer(), Settings()).add_detections(sim.detections[sim.detections.mjd_utc < night + 1])
+        night = next_night(owned, Settings())
+        in_flight, matcher = compute_night(owned, night, Settings(), Threads(1)), Matcher(store, Settings())
+        assert matcher.match(0, 1000).empty
+
+        load(store, mpcorb_text(sim.orbits))
+
+        matcher.match(0, 1000)
+        matcher._known.wait()
+        named = matcher.match(0, 1000)
+        with pytest.raises(StaleRunError):
+            commit_night(owned, in_flight, Settings())
+        assert link_night(owned, night, Settings(), Threads(1))["catalog_attributed"] == len(named) >= 20
+        assert [(row["action"], row["subject"]) for row in read_actions(owned)] == [("catalog-import", "s.DAT")]
+
+
+def test_orbits_that_a_run_commits_during_an_import_are_marked_too(sim, store, tmp_path):
+    sim.detections[sim.detections.obs_id.isin(numbers(sim, sim.orbits[:1]))].to_parquet(tmp_path / "one.parquet")
+    command("sweep", tmp_path / "one.parquet", "--store", store)
+    sim.detections.to_parquet(tmp_path / "all.parquet")
+    (tmp_path / "MPCORB.DAT").write_text(mpcorb_text(sim.orbits[:8]))
+    waiting = [tmp_path / "all.parquet"]
+
+    def sweep_meanwhile(*_):
+        if waiting:
+            command("sweep", waiting.pop(), "--store", store)
+
+    with open_store(store, write=True) as opened:
+        import_catalog(opened, tmp_path / "MPCORB.DAT", CatalogSettings(), print, progress=sweep_meanwhile)
+    assert sorted(exported(store, "orbits").designation.dropna()) == list("12345678")
 
 
 def test_a_discovery_is_marked_when_its_catalogue_orbit_is_too_poor_to_attribute(sim, store, tmp_path):

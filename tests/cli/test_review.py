@@ -51,7 +51,7 @@ def test_a_catalogue_number_cannot_pass_for_an_orbit_id(store):
 
     extra = truth()[1][:1].assign(obs_id=5, designation="2")
     with open_store(store, write=True) as opened, opened.transaction():
-        catalog.write_entries(opened, [truth()[0][:1].assign(designation="2", is_comet=False)])
+        catalog.write_entries(opened, truth()[0][:1].assign(designation="2", is_comet=False))
         detections.add(opened, extra)
         catalog.save_known_night(opened, catalog.KnownNight(extra))
     linkages = exported(store, "linkages")

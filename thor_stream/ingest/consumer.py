@@ -137,9 +137,7 @@ def load_consumers(names_or_files: Iterable[str | Path], schemas: str | None = N
     if schemas is None:
         return streams
     if all(stream.framing != "confluent" for stream in streams):
-        raise InputError(
-            f"--schemas is of no use to {' or '.join(names)}, which has no schema ids. Check --consumer."
-        )
+        raise InputError(f"--schemas is of no use to {' or '.join(names)}, which has no schema ids. Check --consumer.")
     place = {"url": schemas} if "://" in schemas else {"folder": Path(schemas).expanduser().absolute()}
     registry = validated(Registry, place, "--schemas")
     return [stream.model_copy(update={"registry": registry}) for stream in streams]

@@ -1,4 +1,4 @@
-"""Joins the catalogue of known orbits to the store: its import, its part in a night's run, and arrivals."""
+"""Joins the catalogue of known orbits to the store: its part in a night's run, and in naming arrivals."""
 
 import logging
 import threading
@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,44 +19,14 @@ from thor_stream.linking.known import attribution
 from thor_stream.linking.known.neighbours import CATALOG_DTYPE
 from thor_stream.linking.known.settings import CatalogSettings
 from thor_stream.linking.parallel import Runner, Threads
-from thor_stream.linking.results import LinkResult, Progress
+from thor_stream.linking.results import LinkResult
 from thor_stream.linking.search.catalog_orbits import choose_test_orbits
 from thor_stream.linking.settings import TestOrbitSettings
 from thor_stream.store import catalog as stored
-from thor_stream.store import ledger
-from thor_stream.store import orbits as stored_orbits
 from thor_stream.store.catalog import KNOWN_COLUMNS, KnownNight
 from thor_stream.store.database import Store, open_store
 
 log = logging.getLogger(__name__)
-
-
-class ImportSummary(NamedTuple):
-    read: int
-    written: int
-    objects: int
-    """In the catalogue afterwards."""
-    identified: int
-    """The store's orbits that are catalogue objects."""
-
-
-def import_catalog(
-    store: Store,
-    path: Path,
-    settings: CatalogSettings,
-    on_bad_line: OnBadLine,
-    *,
-    replace_all: bool = False,
-    runner: Runner | None = None,
-    progress: Progress | None = None,
-) -> ImportSummary:
-    """Load a file whole or not at all, and mark the discoveries that it holds."""
-    with store.transaction():
-        imported = stored.write_entries(store, _entries(path, on_bad_line), replace_all)
-        designations = _identify_stored_orbits(store, settings, runner or Threads(), progress)
-        stored.mark_orbits(store, designations)
-        ledger.invalidate_runs(store)
-    return ImportSummary(imported.read, imported.written, stored.catalog_size(store), len(designations))
 
 
 def attribute_known(store: Store, pool: pd.DataFrame, settings: CatalogSettings, runner: Runner) -> KnownNight:
@@ -87,7 +56,10 @@ def identify_discoveries(
     unmarked = result.linkages[~result.linkages.orbit_id.isin(stored.marks_of(store, result.orbits.orbit_id))]
     if len(unmarked):
         catalog = night.carried if night.carried is not None else stored.read_carried(store)
-        designations |= _identify(store, catalog, unmarked, settings, runner)
+        catalog = stored.read_published(store, CATALOG_DTYPE) if catalog is None else catalog
+        object_ids, _ = identify(catalog, unmarked, settings, runner)
+        names = stored.designations_of(store, object_ids.values())
+        designations |= {orbit_id: names[object_id] for orbit_id, object_id in object_ids.items()}
     return replace(night, designations=designations)
 
 
@@ -157,7 +129,7 @@ class KnownArrivals:
             log.exception("Cannot place the catalogue on tonight's sky. The nightly run will attribute its objects.")
 
 
-def _entries(path: Path, on_bad_line: OnBadLine) -> Iterator[pd.DataFrame]:
+def read_entries(path: Path, on_bad_line: OnBadLine) -> Iterator[pd.DataFrame]:
     read = 0
     for chunk in read_catalog(path, on_bad_line):
         read += len(chunk)
@@ -173,7 +145,7 @@ def _entries(path: Path, on_bad_line: OnBadLine) -> Iterator[pd.DataFrame]:
 def _catalog_states(path: Path, changed_ns: int) -> pd.DataFrame:
     """Kept from night to night, until the file changes."""
     bad_lines: list[str] = []
-    states = [chunk[["mjd_tdb", *STATE_COLUMNS]] for chunk in _entries(path, bad_lines.append)]
+    states = [chunk[["mjd_tdb", *STATE_COLUMNS]] for chunk in read_entries(path, bad_lines.append)]
     if bad_lines:
         log.warning("Left out %d bad line(s). The first: %s", len(bad_lines), bad_lines[0])
     return pd.concat(states, ignore_index=True)
@@ -184,33 +156,21 @@ def _carried_to(store: Store, carried: np.ndarray | None, mjd: float, runner: Ru
     return attribution.carry(start, attribution.epoch_for(mjd), runner)
 
 
-def _identify(
-    store: Store,
-    catalog: np.ndarray | None,
-    linkages: pd.DataFrame,
-    settings: CatalogSettings,
-    runner: Runner,
-    progress: Progress | None = None,
-) -> dict[int, str]:
-    """Designations by orbit_id. The catalogue travels back through the months in which the orbits were last seen."""
-    last_seen = linkages.groupby("orbit_id").mjd_utc.max()
+def identify(
+    catalog: np.ndarray, linkages: pd.DataFrame, settings: CatalogSettings, runner: Runner
+) -> tuple[dict[int, int], np.ndarray]:
+    """The object_id of each orbit that is one, by orbit_id.
+
+    The catalogue travels back through the months in which the orbits were last seen, and is returned as it ends up.
+    """
+    waiting = linkages.groupby("orbit_id").mjd_utc.max()
     object_ids: dict[int, int] = {}
-    waiting = last_seen
     while len(waiting):
-        if catalog is None or abs(catalog["mjd_tdb"][0] - waiting.max()) > attribution.EPOCH_STEP_DAYS:
-            catalog = _carried_to(store, catalog, waiting.max(), runner)
+        epochs = catalog["mjd_tdb"]
+        if np.ptp(epochs) or abs(epochs[0] - waiting.max()) > attribution.EPOCH_STEP_DAYS:
+            catalog = attribution.carry(catalog, attribution.epoch_for(waiting.max()), runner)
         within_reach = waiting >= catalog["mjd_tdb"][0] - attribution.EPOCH_STEP_DAYS
         own = linkages[linkages.orbit_id.isin(waiting.index[within_reach])]
         object_ids |= attribution.identify(catalog, own, settings, runner)
         waiting = waiting[~within_reach]
-        if progress:
-            progress("Comparing orbits with the catalogue", len(last_seen) - len(waiting), len(last_seen))
-    names = stored.designations_of(store, object_ids.values())
-    return {orbit_id: names[object_id] for orbit_id, object_id in object_ids.items()}
-
-
-def _identify_stored_orbits(
-    store: Store, settings: CatalogSettings, runner: Runner, progress: Progress | None
-) -> dict[int, str]:
-    linkages = stored_orbits.read_linkages(store)
-    return _identify(store, None, linkages, settings, runner, progress) if len(linkages) else {}
+    return object_ids, catalog

@@ -3,7 +3,6 @@
 import io
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -33,12 +32,6 @@ class KnownNight:
         return {"catalog_attributed": len(self.linkages), "catalog_identified": len(self.designations)}
 
 
-class Imported(NamedTuple):
-    read: int
-    written: int
-    """Entries that were new, or took the place of one with the same or an earlier epoch."""
-
-
 def catalog_size(store: Store) -> int:
     return store.scalar("SELECT count(*) FROM catalog WHERE NOT retired")
 
@@ -47,39 +40,39 @@ def has_catalog(store: Store) -> bool:
     return store.scalar("SELECT 1 FROM catalog WHERE NOT retired LIMIT 1") is not None
 
 
-def write_entries(store: Store, chunks: Iterable[pd.DataFrame], replace: bool = False) -> Imported:
-    """Add entries by designation, keeping the later epoch. With `replace` they become the whole catalogue."""
-    read = written = 0
+def write_entries(store: Store, entries: pd.DataFrame, replace: bool = False) -> int:
+    """Add entries by designation, keeping the later epoch. With `replace` they become the whole catalogue.
+
+    Returns how many were new, or took the place of one with the same or an earlier epoch.
+    """
     with store.transaction():
         if replace:
             store.execute("UPDATE catalog SET retired = 1")
-        for chunk in chunks:
-            read += len(chunk)
-            written += store.executemany(
-                f"INSERT INTO catalog ({', '.join(_ENTRY_COLUMNS)}) VALUES ({', '.join('?' * len(_ENTRY_COLUMNS))}) "
-                "ON CONFLICT (designation) DO UPDATE SET retired = 0, "
-                + ", ".join(f"{name} = excluded.{name}" for name in _ENTRY_COLUMNS[1:])
-                + " WHERE retired OR excluded.mjd_tdb >= catalog.mjd_tdb",
-                to_rows(chunk, _ENTRY_COLUMNS),
-            ).rowcount
+        written = store.executemany(
+            f"INSERT INTO catalog ({', '.join(_ENTRY_COLUMNS)}) VALUES ({', '.join('?' * len(_ENTRY_COLUMNS))}) "
+            "ON CONFLICT (designation) DO UPDATE SET retired = 0, "
+            + ", ".join(f"{name} = excluded.{name}" for name in _ENTRY_COLUMNS[1:])
+            + " WHERE retired OR excluded.mjd_tdb >= catalog.mjd_tdb",
+            to_rows(entries, _ENTRY_COLUMNS),
+        ).rowcount
         if written:
             store.execute("DELETE FROM catalog_carried")
-    return Imported(read, written)
+    return written
+
+
+def as_objects(entries: pd.DataFrame, dtype: np.dtype) -> np.ndarray:
+    """Entries that have an object_id, in the fields of `dtype`."""
+    objects = np.empty(len(entries), dtype)
+    for name in ("object_id", "is_comet", "h_mag", "mjd_tdb"):
+        objects[name] = entries[name]
+    objects["published_mjd_tdb"], objects["state"] = entries["mjd_tdb"], entries[list(STATE_COLUMNS)]
+    return objects
 
 
 def read_published(store: Store, dtype: np.dtype) -> np.ndarray:
     """Every object at its own epoch, by id, in the fields of `dtype`."""
-    cursor = store.execute(
-        f"SELECT object_id, is_comet, h_mag, mjd_tdb, {', '.join(STATE_COLUMNS)} FROM catalog "
-        "WHERE NOT retired ORDER BY object_id"
-    )
-    blocks = [np.empty(0, dtype)]
-    while rows := cursor.fetchmany(_BLOCK_OBJECTS):
-        table, block = np.array(rows, dtype=float), np.empty(len(rows), dtype)
-        block["object_id"], block["is_comet"], block["h_mag"], block["mjd_tdb"] = table[:, :4].T
-        block["published_mjd_tdb"], block["state"] = table[:, 3], table[:, 4:]
-        blocks.append(block)
-    return np.concatenate(blocks)
+    sql = f"SELECT object_id, {', '.join(_ENTRY_COLUMNS[1:])} FROM catalog WHERE NOT retired ORDER BY object_id"
+    return as_objects(store.frame(sql), dtype)
 
 
 def read_carried(store: Store) -> np.ndarray | None:

@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 from thor_stream.columns import LINKAGE_COLUMNS, ORBIT_COLUMNS
+from thor_stream.store.database import Parameters, Store
 
 _INTEGERS = {"obs_id", "orbit_id", "arrival", "night", "n_obs", "n_nights", "created_night", "updated_night"}
-_INTEGERS |= {"merged_into", "provisional_orbit_id"}
+_INTEGERS |= {"merged_into", "provisional_orbit_id", "object_id"}
 _TEXTS = {"observatory", "band", "linked_by", "model", "state", "known_name", "designation", "provisional_designation"}
-_BOOLEANS = {"fresh", "dormant"}
+_BOOLEANS = {"fresh", "dormant", "is_comet"}
 _REALS = {*ORBIT_COLUMNS, *LINKAGE_COLUMNS, "known_distance_arcsec"} - _INTEGERS - _TEXTS
 _CHUNK_ROWS = 20_000
 
@@ -58,6 +59,12 @@ def _column(name: str, parts: list[np.ndarray]) -> Any:
     return pd.Series(values, dtype=object).infer_objects()
 
 
+def read_integers(store: Store, column: str, rows: str, parameters: Parameters = ()) -> np.ndarray:
+    """One column, in no set order, of the `rows` that a FROM clause gives. No row becomes a Python object."""
+    listed = store.scalar(f"SELECT group_concat({column}) {rows}", parameters)
+    return np.fromstring(listed or "", np.int64, sep=",")
+
+
 def to_rows(table: pd.DataFrame, columns: Sequence[str]) -> Iterator[tuple[Any, ...]]:
     """Plain Python values for executemany. SQLite stores NaN as NULL; a column that is absent is NULL too."""
     for start in range(0, len(table), _CHUNK_ROWS):
@@ -75,4 +82,6 @@ def _values(column: pd.Series) -> list[Any]:
 
 def as_json(values: Iterable[Any]) -> str:
     """A list of any length as one parameter, for `IN (SELECT value FROM json_each(?))`."""
+    if isinstance(values, np.ndarray | pd.Series) and values.dtype.kind in "iu":
+        return json.dumps(values.tolist())
     return json.dumps([value.item() if isinstance(value, np.generic) else value for value in values])

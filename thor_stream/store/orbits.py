@@ -1,14 +1,15 @@
 """Orbits and their observations."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 
+import numpy as np
 import pandas as pd
 
 from thor_stream.columns import DETECTION_COLUMNS, LINKAGE_COLUMNS, MEMBER_COLUMNS, ORBIT_COLUMNS
 from thor_stream.errors import InputError
 from thor_stream.store import ledger
 from thor_stream.store.database import Store
-from thor_stream.store.dataframes import as_json, to_rows
+from thor_stream.store.dataframes import as_json, read_integers, to_rows
 from thor_stream.store.stream import outbox
 
 LIVE = "state IN ('active', 'dormant')"
@@ -41,6 +42,18 @@ def read_linkages(store: Store, orbit_ids: Iterable[int] | None = None) -> pd.Da
         f"WHERE orbit_id {which} ORDER BY orbit_id, mjd_utc, obs_id",
         parameters,
     )
+
+
+def live_id_chunks(store: Store, size: int = 50_000) -> Iterator[np.ndarray]:
+    """The ids of the live orbits in order, a few at a time, for work whose memory must not grow with the store."""
+    orbit_ids = np.sort(read_integers(store, "orbit_id", f"FROM orbits WHERE {LIVE}"))
+    return (orbit_ids[first : first + size] for first in range(0, len(orbit_ids), size))
+
+
+def changed_since(store: Store, night: int) -> np.ndarray:
+    """The ids of the live orbits that were written on that night or later, the most recently observed first."""
+    sql = f"SELECT orbit_id FROM orbits WHERE {LIVE} AND updated_night >= ? ORDER BY last_mjd_utc DESC"
+    return store.frame(sql, [night])["orbit_id"].to_numpy()
 
 
 def resolve(store: Store, orbit_id: int) -> int:

@@ -37,7 +37,7 @@ def _import(
     """Load known orbits, so that their detections stay out of the pool.
 
     An entry takes the place of one with the same designation, unless its epoch is earlier. Bad lines are reported by
-    number and left out. The file may be gzipped.
+    number and left out. The file may be gzipped. A daemon may go on running.
 
     \b
     Example:
@@ -45,8 +45,8 @@ def _import(
     """
     from thor_stream.ingest.text import compression_of
     from thor_stream.linking.parallel import Threads
-    from thor_stream.service.known import import_catalog
-    from thor_stream.store.database import own_store
+    from thor_stream.service.catalog_import import import_catalog
+    from thor_stream.store.database import open_store
 
     settings = settings_from(config)
     compression_of(file)  # A mistyped path must not leave a new store behind.
@@ -58,9 +58,9 @@ def _import(
         if bad_lines <= _BAD_LINES_SHOWN:
             log.warning("%s", message)
 
-    with own_store(store, "catalog import") as owned, progress_display() as progress:
+    with open_store(store, create=True) as opened, progress_display() as progress:
         summary = import_catalog(
-            owned, file, settings.catalog, report, replace_all=replace, runner=Threads(workers), progress=progress
+            opened, file, settings.catalog, report, replace_all=replace, runner=Threads(workers), progress=progress
         )
     typer.echo(f"Imported {summary.written:,} orbits. The catalogue holds {summary.objects:,} objects.")
     if summary.read > summary.written:
