@@ -3,26 +3,12 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from numba.extending import register_jitable
-from numpy.typing import ArrayLike
 
 from thor_stream.astro.compiled import kernel
 from thor_stream.astro.vectors import Vector, dot, norm
 
 SLOPE_G = 0.15
-
-# Rough V minus band for an asteroid of average colour. Objects differ from these by a tenth of a magnitude or so.
-_V_MINUS_BAND = {
-    **{"u": -1.8, "g": -0.3, "r": 0.2, "i": 0.35, "z": 0.3, "y": 0.35, "w": 0.15, "c": -0.05, "o": 0.3},
-    **{"U": -1.2, "B": -0.8, "V": 0.0, "R": 0.4, "I": 0.8, "G": 0.25},
-}
-
-
-def v_minus_band(bands: ArrayLike) -> np.ndarray:
-    """What to add to a magnitude to get V. An ADES name such as `Sr` counts by its last letter; others add nothing."""
-    which, names = pd.factorize(np.atleast_1d(np.asarray(bands, dtype=object)), use_na_sentinel=False)
-    return np.array([_V_MINUS_BAND.get(str(name)[-1:], 0.0) for name in names])[which]
 
 
 def phase_angles(position: np.ndarray, line: np.ndarray) -> np.ndarray:

@@ -1,24 +1,35 @@
-"""Time scales and Earth's rotation, from astropy's bundled tables."""
+"""Time scales and Earth's rotation, from the IERS tables that come with astropy.
+
+An MJD in UTC is the clock's reading over 86,400 s, as surveys and the MPC write it, also on a day with a leap second.
+astropy's own stretches that day, so its `Time` is not used here.
+"""
 
 import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
 
+import astropy_iers_data
 import erfa
 import numpy as np
-from astropy.time import Time
-from astropy.utils import iers
 from numpy.typing import ArrayLike
 
 from thor_stream.astro.constants import DAY_S, MJD_ZERO_JD
 
+SCALES = ("utc", "tai", "tt", "tdb")
+
+_TT_MINUS_TAI_S = 32.184
+_FIRST_UTC_MJD = 36934  # 1960
 _CONFIGURATION = threading.RLock()
 
 
 @contextmanager
 def offline() -> Iterator[None]:
     """Keep astropy off the network, and content with old tables, without changing it for the host program."""
+    from astropy.utils import iers
+
     with (
         _CONFIGURATION,
         iers.conf.set_temp("auto_download", False),
@@ -31,27 +42,62 @@ def offline() -> Iterator[None]:
         yield
 
 
-def _convert(mjd: ArrayLike, source: str, target: str) -> np.ndarray:
+@cache
+def _leap_seconds() -> np.ndarray:
+    """Two rows: the MJD of each change since 1972, and TAI minus UTC from then on."""
+    return np.loadtxt(astropy_iers_data.IERS_LEAP_SECOND_FILE, usecols=(0, 4), unpack=True)
+
+
+def _tai_minus_utc_s(mjd_utc: np.ndarray) -> np.ndarray:
+    days, seconds = _leap_seconds()
+    offset = seconds[np.searchsorted(days, mjd_utc, side="right") - 1]
+    offset[mjd_utc < days[0]] = 0.0
+    if (drifting := (mjd_utc >= _FIRST_UTC_MJD) & (mjd_utc < days[0])).any():
+        offset[drifting] = erfa.dat(*erfa.jd2cal(MJD_ZERO_JD, mjd_utc[drifting]))
+    return offset
+
+
+def _minus_tai_s(mjd: np.ndarray, scale: str) -> np.ndarray:
+    """How far a scale is ahead of TAI, at times in that scale."""
+    if scale == "utc":
+        return -_tai_minus_utc_s(mjd)
+    if scale == "tdb":
+        return _TT_MINUS_TAI_S + erfa.dtdb(MJD_ZERO_JD, mjd, 0.0, 0.0, 0.0, 0.0)
+    return np.full(len(mjd), {"tai": 0.0, "tt": _TT_MINUS_TAI_S}[scale])
+
+
+def convert(mjd: ArrayLike, source: str, target: str) -> np.ndarray:
+    """From one of SCALES to another."""
     times = np.asarray(mjd, dtype=float)
     if source == target or times.size == 0:
         return times.copy()
     distinct, which = np.unique(times, return_inverse=True)
-    with offline():
-        converted = getattr(Time(distinct, format="mjd", scale=source), target).mjd
-    return converted[which.reshape(times.shape)]
+    behind_s = _minus_tai_s(distinct, source)
+    ahead_s = _minus_tai_s(distinct - behind_s / DAY_S, target)
+    if target == "utc":  # A leap second may lie between the two readings.
+        ahead_s = _minus_tai_s(distinct + (ahead_s - behind_s) / DAY_S, target)
+    return (distinct + (ahead_s - behind_s) / DAY_S)[which.reshape(times.shape)]
 
 
 def utc_to_tdb(mjd_utc: ArrayLike) -> np.ndarray:
-    return _convert(mjd_utc, "utc", "tdb")
+    return convert(mjd_utc, "utc", "tdb")
 
 
 def to_utc(mjd: ArrayLike, scale: str) -> np.ndarray:
-    """Convert from "utc", "tai", "tt" or "tdb"."""
-    return _convert(mjd, scale.lower(), "utc")
+    return convert(mjd, scale.lower(), "utc")
+
+
+@cache
+def _ut1_minus_tai_s() -> tuple[np.ndarray, np.ndarray]:
+    """Day by day since 1973, from columns 8 to 15 and 59 to 68 of Bulletin A. Unlike UT1 minus UTC, it has no steps."""
+    lines = [line for line in Path(astropy_iers_data.IERS_A_FILE).read_bytes().splitlines() if line[58:68].strip()]
+    days = np.array([float(line[7:15]) for line in lines])
+    return days, np.array([float(line[58:68]) for line in lines]) - _tai_minus_utc_s(days)
 
 
 def utc_to_ut1(mjd_utc: np.ndarray) -> np.ndarray:
-    """Beyond the bundled table its last value stands, which is within two seconds by the definition of UTC."""
-    with offline():
-        offset, _ = iers.IERS_Auto.open().ut1_utc(MJD_ZERO_JD, mjd_utc, return_status=True)
-    return mjd_utc + offset.to_value("s") / DAY_S
+    """Beyond the table its nearest value stands, which is within two seconds by the definition of UTC."""
+    days, ut1_minus_tai_s = _ut1_minus_tai_s()
+    within = np.clip(np.ravel(mjd_utc), days[0], days[-1])
+    offset_s = np.interp(within, days, ut1_minus_tai_s) + _tai_minus_utc_s(within)
+    return mjd_utc + offset_s.reshape(np.shape(mjd_utc)) / DAY_S

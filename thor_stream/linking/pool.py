@@ -7,10 +7,10 @@ import pandas as pd
 from scipy.ndimage import gaussian_filter1d
 from scipy.spatial import cKDTree
 
+from thor_stream.astro.bands import v_minus_band
 from thor_stream.astro.constants import ARCSEC, DAY_S, DEGREE
 from thor_stream.astro.frames import directions, east_axes, seen_from_moving_frame
 from thor_stream.astro.observers import locate_observers
-from thor_stream.astro.photometry import v_minus_band
 from thor_stream.astro.site_errors import USUAL_TIMING_SECONDS, SiteErrors
 from thor_stream.astro.sites import night_of
 from thor_stream.columns import DETECTION_COLUMNS, ERROR_HINTS

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from thor_stream.astro import frames
+from thor_stream.astro.bands import v_minus_band
 from thor_stream.astro.ephemeris import ephemeris
 from thor_stream.astro.observers import observer_states
-from thor_stream.astro.photometry import v_minus_band
 from thor_stream.astro.sites import night_end_mjd_utc
 from thor_stream.astro.time import utc_to_tdb
 from thor_stream.columns import DETECTION_COLUMNS, STATE_COLUMNS
