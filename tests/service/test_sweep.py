@@ -1,4 +1,5 @@
 import json
+import shutil
 import subprocess
 import sys
 from dataclasses import replace
@@ -17,6 +18,7 @@ from thor_stream.store.archive import archive_size
 from thor_stream.store.database import open_store
 from thor_stream.store.ledger import read_runs
 from thor_stream.store.orbits import read_linkages, read_orbits
+from thor_stream.store.stream import counts
 
 # The first night is too far from the others to share a window with them.
 NIGHTS = (0, 16, 18, 21, 24, 27, 30)
@@ -183,3 +185,14 @@ def test_a_stores_ephemeris_covers_the_truth_with_its_ellipses(sim, swept, tmp_p
     assert ((predicted.dec_deg - true.dec_deg).abs() * 3600 < 4 * predicted.sigma_major_arcsec + 0.5).all()
     assert predicted.sigma_major_arcsec.between(0.05, 30).all()
     np.testing.assert_allclose(predicted.v_mag, true.v_mag, atol=0.3)
+
+
+def test_every_file_of_a_folder_is_used_or_named(shared, store, tmp_path, caplog):
+    folder = shutil.copytree(shared / "data/user-files/folder", tmp_path / "folder")
+    folder.chmod(0o700)
+    (folder / "plot.png").write_bytes(b"\x89PNG\r\n\x1a\n" + bytes(100))
+    (folder / ".a.psv.swp").write_bytes((folder / "a.psv").read_bytes())
+    command("sweep", folder, "--store", store, "--workers", 1)
+    assert (read(store, counts.totals)["accepted"], len(read(store, read_orbits))) == (40, 4)
+    (warning,) = [line for line in caplog.messages if line.startswith("Passed over")]
+    assert "plot.png" in warning and ".a.psv.swp" in warning and "b.xml" not in warning

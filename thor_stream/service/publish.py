@@ -4,6 +4,7 @@ import logging
 import time
 from collections import Counter
 from collections.abc import Iterable
+from fnmatch import fnmatchcase
 from pathlib import Path
 
 from confluent_kafka import KafkaError, KafkaException, Producer
@@ -11,13 +12,14 @@ from confluent_kafka.admin import AdminClient, NewTopic
 
 from thor_stream.astro.dates import date_of
 from thor_stream.errors import InputError, ThorStreamError
+from thor_stream.ingest.avro.codecs import PacketError
 from thor_stream.ingest.consumer import Consumer
 from thor_stream.ingest.decoder import Decoder
 from thor_stream.ingest.kafka.client import Clients, check_topic
 from thor_stream.ingest.kafka.settings import KafkaSettings
 from thor_stream.ingest.packets import Packet, now_mjd_utc
 from thor_stream.ingest.settings import IngestSettings
-from thor_stream.ingest.sources import find_sources
+from thor_stream.ingest.sources import ParquetFile, find_sources
 from thor_stream.linking.results import Progress
 
 log = logging.getLogger(__name__)
@@ -99,33 +101,53 @@ def publish(
     alerts_per_second: float | None = None,
     progress: Progress | None = None,
 ) -> Counter[str]:
-    """Send every packet, and return the count for each topic. `kafka` may be just the brokers' address.
+    """Send every packet in the stream's framing, and return the count for each topic.
 
-    `{date}` in the topic becomes the date in a tarball's name, or failing that the packet's own.
+    `kafka` may be just the brokers' address. `{date}` in the topic becomes the date in a tarball's name, or failing
+    that the packet's own.
     """
-    template = topic or next(iter(consumer.topics), None)
+    kafka = consumer.kafka_settings(KafkaSettings(bootstrap_servers=kafka) if isinstance(kafka, str) else kafka)
+    template = topic or next(iter(kafka.topics or consumer.topics), None)
     if template is None:
         raise InputError(f"The stream {consumer.name} names no topics. Give --topic.")
     check_topic(template)
-    sources = find_sources(paths)
-    publisher = Publisher(KafkaSettings(bootstrap_servers=kafka) if isinstance(kafka, str) else kafka, partitions)
+    sources = find_sources(paths, [consumer])
+    if table := next((source for source in sources if isinstance(source, ParquetFile)), None):
+        raise InputError(f"{table.paths[0]} holds rows and no Avro packets to send. `thor-stream sweep` reads it.")
+    publisher = Publisher(kafka, partitions)
     limits = IngestSettings()
     decoder = Decoder(consumer, limits)
     start = time.monotonic()
+    announced: dict[str, bytes] = {}
     for index, source in enumerate(sources):
         try:
             for packet in source.packets(limits.max_packet_bytes):
                 if packet.size_bytes is not None:
                     log.warning("%s is too large to be an alert, and was not sent", packet.origin)
                     continue
-                if alerts_per_second:
-                    time.sleep(max(start + publisher.sent.total() / alerts_per_second - time.monotonic(), 0))
-                publisher.send(_topic_for(template, source.mjd, packet, decoder), packet.data)
+                name = _topic_for(template, source.mjd, packet, decoder)
+                for key, value in (
+                    _bare_records(packet, decoder) if consumer.framing == "bare" else [(None, packet.data)]
+                ):
+                    if alerts_per_second:
+                        time.sleep(max(start + publisher.sent.total() / alerts_per_second - time.monotonic(), 0))
+                    if key and name not in announced and any(fnmatchcase(name, p) for p in consumer.schema_topics):
+                        announced[name] = key
+                        publisher.send(f"{name}_schema", b"", 0, key)
+                    publisher.send(name, value, key=None if key == announced.get(name) else key)
         finally:
             publisher.flush()
         if progress:
             progress("Publishing", index + 1, len(sources))
-    return publisher.sent
+    return publisher.sent - Counter(f"{name}_schema" for name in announced)
+
+
+def _bare_records(packet: Packet, decoder: Decoder) -> list[tuple[bytes | None, bytes]]:
+    """Each record's schema and bytes. What does not decode is sent as it is, for the reader to quarantine."""
+    try:
+        return [(found.schema, found.data[found.start : found.end]) for found in decoder.reader.records(packet)]
+    except PacketError:
+        return [(None, packet.data)]
 
 
 def _topic_for(template: str, mjd: int | None, packet: Packet, decoder: Decoder) -> str:

@@ -1,10 +1,10 @@
-"""Slides the window over an archive of tarballs or tables, with the nightly run that the daemon uses."""
+"""Slides the window over an archive of alerts or tables, with the nightly run that the daemon uses."""
 
 import hashlib
 import logging
 import math
 import tempfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -13,15 +13,15 @@ import pandas as pd
 
 from thor_stream.astro.dates import date_of
 from thor_stream.errors import InputError
-from thor_stream.ingest.avro.container import MAGIC
 from thor_stream.ingest.consumer import Consumer
-from thor_stream.ingest.sources import TARBALL_SUFFIXES, mjd_in_name
+from thor_stream.ingest.sources import is_visible_file, mjd_in_name, sort_files, warn_of_passing_over
+from thor_stream.ingest.tables.formats import is_table
 from thor_stream.linking.parallel import Runner
 from thor_stream.linking.results import Progress
-from thor_stream.service.intake import Intake, Tally, warn_if_too_old
+from thor_stream.service.intake import Intake, Tally, guard_window, warn_of_alerts_left
 from thor_stream.service.night import link_night
 from thor_stream.service.owed import next_night
-from thor_stream.service.replay import replay
+from thor_stream.service.replay import replay, streams_of
 from thor_stream.service.settings import Settings
 from thor_stream.service.spool import NightSorter
 from thor_stream.store.database import Store
@@ -30,7 +30,6 @@ from thor_stream.store.stream import sweeps
 log = logging.getLogger(__name__)
 
 ALL_NIGHTS = (-math.inf, math.inf)
-_TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".parquet", ".pq", ".fits", ".fit", ".ecsv", ".psv", ".obs")
 
 
 class Inputs(NamedTuple):
@@ -38,19 +37,25 @@ class Inputs(NamedTuple):
     tables: list[Path]
 
 
-def find_inputs(paths: Iterable[str | Path]) -> Inputs:
-    """Tell tarballs and .avro files from tables. A folder gives its packets or, if it has none, its tables."""
-    files: dict[Path, Path] = {}
-    for path in (Path(path).expanduser() for path in paths):
-        if not path.exists():
-            raise InputError(f"{path}: no such file or folder. Check the path.")
-        if not path.is_dir() and not path.is_file():
-            raise InputError(f"{path} is a pipe or a device, which cannot be resumed. Save it to a file first.")
-        files |= {file.resolve(): file for file in (_files_in(path) if path.is_dir() else [path])}
-    inputs = Inputs([], [])
-    for file in sorted(files.values()):
-        (inputs.packet_files if _holds_packets(file) else inputs.tables).append(file)
-    undated = [file for file in inputs.packet_files if file.suffix == ".avro" or mjd_in_name(file.name) is None]
+def find_inputs(
+    paths: Iterable[str | Path], streams: Sequence[Consumer] = (), columns: Mapping[str, str] | None = None
+) -> Inputs:
+    """Tell alerts from tables. A folder gives its alerts or, if it has none, its tables, and the rest is named."""
+    sources, tables, others = sort_files(paths, streams)
+    packet_files = [file for source in sources for file in source.paths]
+    for folder, files in others.items():
+        if any(file.is_relative_to(folder) for file in packet_files):
+            warn_of_passing_over(files, "their folder holds alerts and they are not")
+            continue
+        found = {file for file in files if is_visible_file(file, folder) and is_table(file, columns)}
+        if not found and not any(file.is_relative_to(folder) for file in tables):
+            raise InputError(
+                f"{folder} holds no tarballs, files of alerts or tables. Check the path, or name the files."
+            )
+        warn_of_passing_over([file for file in files if file not in found], "they are hidden, or are not tables")
+        tables += found
+    inputs = Inputs(packet_files, sorted(tables))
+    undated = [source.paths[0] for source in sources if source.mjd is None]
     if inputs.tables and undated:
         raise InputError(
             f"{undated[0]} is not a tarball with a date in its name, so its place among the tables' nights is unknown. "
@@ -72,7 +77,7 @@ def check_range(settings: Settings, nights: tuple[float, float], step: int) -> N
 def sweep(
     paths: Iterable[str | Path],
     store: Store,
-    consumer: Consumer,
+    consumer: Consumer | Sequence[Consumer],
     settings: Settings,
     runner: Runner,
     progress: Progress | None = None,
@@ -86,8 +91,9 @@ def sweep(
     The store comes from own_store. It keeps an archive if `settings.window.archive` is set.
     """
     check_range(settings, nights, step)
-    inputs = find_inputs(paths)
-    run = _Sweep(store, consumer, settings, runner, progress or (lambda *_: None), nights, step, keep_going)
+    streams = streams_of(consumer)
+    inputs = find_inputs(paths, streams, settings.table.columns)
+    run = _Sweep(store, streams, settings, runner, progress or (lambda *_: None), nights, step, keep_going)
     if not inputs.tables:
         return run.replay(inputs.packet_files)
     # Beside the store, because the system's temporary folder is often in memory.
@@ -98,7 +104,7 @@ def sweep(
 @dataclass(frozen=True)
 class _Sweep:
     store: Store
-    consumer: Consumer
+    streams: list[Consumer]
     settings: Settings
     runner: Runner
     progress: Progress
@@ -109,7 +115,7 @@ class _Sweep:
     def replay(self, files: list[Path]) -> Tally:
         if not files:
             return Tally()
-        arguments = (files, self.store, self.consumer, self.settings, self.runner, self.progress)
+        arguments = (files, self.store, self.streams, self.settings, self.runner, self.progress)
         return replay(*arguments, nights=self.nights, step=self.step, keep_going=self.keep_going)
 
     def sort_tables(self, tables: list[Path], sorter: NightSorter) -> NightSorter:
@@ -132,7 +138,8 @@ class _Sweep:
         return sorter
 
     def sweep_tables(self, sorter: NightSorter, tarballs: list[Path]) -> Tally:
-        intake, from_tables, from_tarballs = Intake(self.store, self.consumer, self.settings), Tally(), Tally()
+        intake, from_tables, from_tarballs = Intake(self.store, self.streams[0], self.settings), Tally(), Tally()
+        guard_window(self.store, self.settings)
         done = swept_before = 0
         for night in sorted(sorter.sizes):
             earlier = [path for path in tarballs if (mjd_in_name(path.name) or 0) < night]
@@ -153,6 +160,7 @@ class _Sweep:
         self._link_owed(before=None)
         self.progress("Sweep", done, done)
         _report(from_tables, swept_before)
+        warn_of_alerts_left(self.store, from_tables)
         from_tables += from_tarballs
         return from_tables
 
@@ -170,31 +178,8 @@ def _report(tally: Tally, swept_before: int) -> None:
             "detections, give them ids of their own: an id must be unique across all the tables.",
             f"{duplicates:,}",
         )
-    warn_if_too_old(tally)
 
 
 def _fingerprint(rows: pd.DataFrame) -> str:
     """Of the rows and not of their file, which may be renamed, reordered or extended between two sweeps."""
     return hashlib.sha256(repr(rows.obs_id.tolist()).encode() + rows.mjd_utc.to_numpy("<f8").tobytes()).hexdigest()
-
-
-def _files_in(folder: Path) -> list[Path]:
-    files = [file for file in folder.rglob("*") if file.is_file() and not file.name.startswith(".")]
-    packet_files = [file for file in files if _named_as_packets(file)]
-    tables = [file for file in files if file.name.lower().removesuffix(".gz").endswith(_TABLE_SUFFIXES)]
-    if not packet_files and not tables:
-        raise InputError(f"{folder} holds no tarballs, .avro files or tables. Check the path, or name the files.")
-    if packet_files and tables:
-        log.warning("%s holds packets, so tables such as %s are passed over unless named.", folder, tables[0].name)
-    return packet_files or tables
-
-
-def _named_as_packets(path: Path) -> bool:
-    return path.name.lower().endswith((*TARBALL_SUFFIXES, ".avro"))
-
-
-def _holds_packets(path: Path) -> bool:
-    if _named_as_packets(path):
-        return True
-    with path.open("rb") as file:
-        return file.read(len(MAGIC)) == MAGIC

@@ -19,8 +19,7 @@ def score(simulation: Simulation, linkages: pd.DataFrame) -> dict[str, Any]:
     the share of pure linkages that repeat an object, and `recall` the share of found objects' detections that their
     longest linkage holds. A share of nothing is None.
     """
-    real = simulation.labels.assign(night=night_of(simulation.detections.mjd_utc, simulation.detections.observatory))
-    real = real[real.label != ""]
+    real = _real(simulation)
     findable = _findable(real)
     leaders = _leading_objects(linkages, real)
     pure = leaders[leaders.held == leaders.length]
@@ -45,6 +44,21 @@ def score(simulation: Simulation, linkages: pd.DataFrame) -> dict[str, Any]:
         "recall": _share(longest.sum(), detections[longest.index].sum()),
         "shared_detections": int(linkages.obs_id.duplicated().sum()),
     }
+
+
+def score_jointly(simulation: Simulation, linkages: pd.DataFrame) -> dict[str, int]:
+    """How many objects are findable with all the sites together and with no one alone, and how many were found."""
+    real = _real(simulation)
+    labels = set(_findable(real).label).difference(*(_findable(own).label for _, own in real.groupby("observatory")))
+    leaders = _leading_objects(linkages, real)
+    found = leaders.label[(leaders.held == leaders.length) & (leaders.length >= MIN_DETECTIONS)]
+    return {"findable": len(labels), "found": len(labels.intersection(found))}
+
+
+def _real(simulation: Simulation) -> pd.DataFrame:
+    rows = simulation.detections
+    labels = simulation.labels.assign(night=night_of(rows.mjd_utc, rows.observatory), observatory=rows.observatory)
+    return labels[labels.label != ""]
 
 
 def _findable(real: pd.DataFrame) -> pd.DataFrame:

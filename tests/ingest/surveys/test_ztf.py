@@ -111,3 +111,31 @@ def test_written_packets_decode_to_the_detections_that_they_were_made_from():
     )
     found = decode(*(data for _, data in packets(given))).alerts
     pd.testing.assert_frame_equal(found[given.columns], given, check_dtype=False, rtol=0, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("given", "name"),
+    [
+        ("2003QB07", "2003 QB7"),
+        ("2008SO196", "2008 SO196"),
+        ("2015AB00", "2015 AB"),
+        ("2014XA10", "2014 XA10"),
+        ("C/2012A2", "C/2012 A2"),
+        ("P/2010TO20", "P/2010 TO20"),
+        ("2040P-L", "2040 P-L"),
+        ("173P", "173P"),
+        ("2003", "2003"),
+    ],
+)
+def test_names_are_written_as_the_mpc_writes_them(given, name):
+    assert row(ssnamenr=given, ssdistnr=0.0).known_name == name
+
+
+def test_a_nights_repeats_do_not_count_against_a_slow_mover(shared):
+    rows = pd.read_csv(shared / "data/hard-cases/slow-alerts.csv")
+    rows["jdstarthist"] = rows.mjd_utc.groupby(rows.mjd_utc.astype(int)).transform("min") + 2400000.5
+    tonight = [data for _, data in packets(rows)]
+    since_last_night = [data for _, data in packets(rows.assign(jdstarthist=rows.jdstarthist - 1))]
+    papers = load_consumer().model_copy(update={"cuts": Cuts(count_same_night=True)})
+    batches = decode(*tonight), decode(*since_last_night), decode(*tonight, consumer=papers)
+    assert [(batch.alerts.cut == "ndethist").sum() for batch in batches] == [0, 160, 160]

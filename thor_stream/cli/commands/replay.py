@@ -15,9 +15,10 @@ def register(app: typer.Typer) -> None:
 
 
 def replay(
-    paths: Annotated[list[Path], typer.Argument(metavar="PATH...", help="Tarballs, .avro files or folders of them.")],
+    paths: Annotated[list[Path], typer.Argument(metavar="PATH...", help="Tarballs, files of alerts, or folders.")],
     store: options.StoreOption,
-    consumer: options.ConsumerOption = options.DEFAULT_CONSUMER,
+    consumer: options.ConsumersOption = None,
+    schemas: options.SchemasOption = None,
     config: options.ConfigOption = None,
     workers: options.WorkersOption = None,
     population: options.PopulationOption = None,
@@ -34,18 +35,18 @@ def replay(
     Example:
       thor-stream replay ztf_public_202009*.tar.gz --store survey.sqlite
     """
-    from thor_stream.ingest.consumer import load_consumer
     from thor_stream.ingest.sources import find_sources
     from thor_stream.store.database import own_store
 
     settings = options.settings_from(config, population, include_known)
-    stream = load_consumer(consumer)
-    find_sources(paths)  # A wrong path should not leave an empty store behind.
+    streams = options.consumers_from(consumer, schemas)
+    # A wrong path should not leave an empty store behind.
+    files = [file for source in find_sources(paths, streams) for file in source.paths]
     with own_store(store, "replay") as owned, progress_display() as progress:
         from thor_stream.linking.parallel import Threads
         from thor_stream.service import replay as service
         from thor_stream.service.status import read_status
 
-        service.replay(paths, owned, stream, settings, Threads(workers), progress, keep_going=keep_going)
+        service.replay(files, owned, streams, settings, Threads(workers), progress, keep_going=keep_going)
         facts = read_status(owned)
     typer.echo(describe(facts | {"writer": None}))

@@ -19,7 +19,7 @@ def register(app: typer.Typer) -> None:
 
 
 def sweep(
-    paths: Annotated[list[Path], typer.Argument(metavar="PATH...", help="Tables, tarballs, or folders of either.")],
+    paths: Annotated[list[Path], typer.Argument(metavar="PATH...", help="Tables, files of alerts, or folders.")],
     store: options.StoreOption,
     first: Annotated[
         str | None, typer.Option("--from", metavar="DATE", help="The first night, as YYYY-MM-DD or an MJD.")
@@ -32,7 +32,8 @@ def sweep(
     archive: Annotated[
         bool, typer.Option("--archive/--no-archive", help="Keep unlinked detections, for later orbits to find.")
     ] = True,
-    consumer: options.ConsumerOption = options.DEFAULT_CONSUMER,
+    consumer: options.ConsumersOption = None,
+    schemas: options.SchemasOption = None,
     config: options.ConfigOption = None,
     workers: options.WorkersOption = None,
     scheduler: options.SchedulerOption = None,
@@ -57,9 +58,9 @@ def sweep(
     \b
     Example:
       thor-stream sweep detections.parquet --store archive.sqlite --from 2020-01-01 --to 2021-12-31
+      thor-stream sweep fink-download/ --store rubin.sqlite --consumer fink-rubin
     """
     from thor_stream.backends.cluster import open_runner
-    from thor_stream.ingest.consumer import load_consumer
     from thor_stream.service import sweep as service
     from thor_stream.service.status import read_status
     from thor_stream.store.database import own_store
@@ -67,14 +68,16 @@ def sweep(
     settings = options.settings_from(config, population, include_known, window__nights=window, window__archive=archive)
     reading = (column, time_scale, sigma_arcsec, observatory, exposure_start, exposure_seconds, skip_bad_rows)
     settings = settings.model_copy(update={"table": table_options.table_settings(settings.table, *reading)})
-    stream = load_consumer(consumer)
+    streams = options.consumers_from(consumer, schemas)
     nights = (_night("--from", first, -math.inf), _night("--to", last, math.inf))
     # A mistake in these should not leave an empty store behind.
     service.check_range(settings, nights, step)
-    inputs = service.find_inputs(paths)
+    inputs = service.find_inputs(paths, streams, settings.table.columns)
     files = inputs.packet_files + inputs.tables
     with open_runner(workers, scheduler) as runner, own_store(store, "sweep") as owned, progress_display() as progress:
-        service.sweep(files, owned, stream, settings, runner, progress, nights=nights, step=step, keep_going=keep_going)
+        service.sweep(
+            files, owned, streams, settings, runner, progress, nights=nights, step=step, keep_going=keep_going
+        )
         facts = read_status(owned)
     typer.echo(describe(facts | {"writer": None}))
 

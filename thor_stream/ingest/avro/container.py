@@ -26,13 +26,6 @@ def header_of(packet: bytes) -> Header:
     return Header(packet[:end], codec, metadata.get(b"avro.schema", b""))
 
 
-def container_of(schema: bytes, record: bytes) -> bytes:
-    """A container of one encoded record."""
-    sync = bytes(_SYNC_BYTES)
-    metadata = b"".join(_varint(len(part)) + part for part in (b"avro.schema", schema, b"avro.codec", b"null"))
-    return b"".join((MAGIC, _varint(2), metadata, _varint(0), sync, _varint(1), _varint(len(record)), record, sync))
-
-
 def split_by_block(file: BinaryIO, max_bytes: int) -> Iterator[tuple[bytes, int]]:
     """Stream a container of any size as one container for each block, with that container's true size.
 
@@ -115,11 +108,3 @@ def _long(packet: bytes, position: int) -> tuple[int, int]:
         if byte < 0x80:
             return (value >> 1) ^ -(value & 1), position + index + 1
     raise PacketError("damaged", "the packet is cut short, or a length in it is not a number")
-
-
-def _varint(size: int) -> bytes:
-    zigzag, encoded = size << 1, bytearray()
-    while zigzag >= 0x80:
-        encoded.append(zigzag & 0x7F | 0x80)
-        zigzag >>= 7
-    return bytes(encoded) + bytes([zigzag])

@@ -82,11 +82,9 @@ class SchemasById:
         """The schema, or else why the answer is not known. With neither, there is no such schema."""
         folder = self._stream.registry.folder
         if not folder and not self._registry and 0 < schema_id <= _HIGHEST_LIKELY_ID:
-            return (
-                None,
-                "give a folder or a registry's URL with --schemas, or under [registry] in the stream's file",
-            )
-        for source in filter(None, (folder and _Folder(folder), self._registry)):
+            return None, "give a folder or a registry's URL with --schemas, or under [registry] in the stream's file"
+        sources: list[_Folder | _Registry | None] = [_Folder(folder) if folder else None, self._registry]
+        for source in filter(None, sources):
             try:
                 if (schema := source.fetch(schema_id)) is not None:
                     self._check(schema)

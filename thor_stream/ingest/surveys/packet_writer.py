@@ -4,7 +4,7 @@ import io
 import json
 import math
 import tarfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -42,7 +42,10 @@ class ContainerWriter:
 
 
 def alert_of(detection: Mapping[Any, Any]) -> dict[str, Any]:
-    """An alert that passes ZTF's usual cuts. A `known_name` becomes the known object that it names."""
+    """An alert that passes ZTF's usual cuts. A `known_name` becomes the known object that it names.
+
+    The detection may also give a `cutout`, `ndethist` and `jdstarthist`.
+    """
     name = detection.get("known_name")
     known = isinstance(name, str) and bool(name)
     candidate = {
@@ -57,11 +60,12 @@ def alert_of(detection: Mapping[Any, Any]) -> dict[str, Any]:
         "isdiffpos": "t",
         "rb": 0.9,
         "drb": 0.99,
-        "ndethist": 1,
+        "ndethist": detection.get("ndethist", 1),
+        "jdstarthist": detection.get("jdstarthist"),
         "ssnamenr": name if known else "null",
         "ssdistnr": 0.0 if known else -999.0,
     }
-    return {"candid": detection["obs_id"], "candidate": candidate}
+    return {"candid": detection["obs_id"], "candidate": candidate, "cutoutDifference": detection.get("cutout")}
 
 
 def packets(detections: pd.DataFrame) -> Iterator[tuple[int, bytes]]:
@@ -71,14 +75,19 @@ def packets(detections: pd.DataFrame) -> Iterator[tuple[int, bytes]]:
         yield detection["obs_id"], writer.encode(alert_of(detection))
 
 
-def write_tarballs(detections: pd.DataFrame, folder: str | Path) -> list[Path]:
-    """One tarball for each UTC date, named as in ZTF's archive."""
+def write_tarballs(
+    detections: pd.DataFrame,
+    folder: str | Path,
+    prefix: str = "ztf_public",
+    encode: Callable[[pd.DataFrame], Iterator[tuple[int, bytes]]] = packets,
+) -> list[Path]:
+    """One tarball for each UTC date, by default as in ZTF's archive."""
     Path(folder).mkdir(parents=True, exist_ok=True)
     paths = []
     for mjd, rows in detections.groupby(detections["mjd_utc"].to_numpy().astype(int)):
-        paths.append(Path(folder) / f"ztf_public_{date_of(int(mjd)):%Y%m%d}.tar.gz")
+        paths.append(Path(folder) / f"{prefix}_{date_of(int(mjd)):%Y%m%d}.tar.gz")
         with tarfile.open(paths[-1], "w:gz", compresslevel=1) as tarball:
-            for obs_id, packet in packets(rows):
+            for obs_id, packet in encode(rows):
                 member = tarfile.TarInfo(f"{obs_id}.avro")
                 member.size = len(packet)
                 tarball.addfile(member, io.BytesIO(packet))

@@ -15,9 +15,9 @@ SOURCE_FIELDS = (
 )
 
 _NAME = "unpacked_primary_provisional_designation"  # `ssSource.designation` has changed its form between versions.
-_AB_MAG_OF_ONE_NJY = 31.4
-_MAGS_PER_RELATIVE_FLUX = 2.5 / math.log(10)
-_COS_DEC_TWICE_UNTIL_MJD = 61041  # the start of 2026
+AB_MAG_OF_ONE_NJY = 31.4
+MAGS_PER_RELATIVE_FLUX = 2.5 / math.log(10)
+COS_DEC_TWICE_UNTIL_MJD = 61041  # the start of 2026
 _MJDS_OF_LEAP_SECONDS = (41317, 124593)  # from 1972, when they began, to 2200
 
 
@@ -57,15 +57,15 @@ def read_source(record: Record, stream: Consumer, mjd_utc: float, is_static: boo
     """From the fields of `diaSource`, wherever a broker has put them."""
     dec_deg, flux = number(record, "dec"), number(record, "psfFlux")
     sigma_ra_arcsec = number(record, "raErr") * 3600
-    if mjd_utc < _COS_DEC_TWICE_UNTIL_MJD and abs(dec_deg) < 90:
+    if mjd_utc < COS_DEC_TWICE_UNTIL_MJD and abs(dec_deg) < 90:
         sigma_ra_arcsec /= math.cos(math.radians(dec_deg))
     return Alert(
         obs_id=record.get("diaSourceId"),
         mjd_utc=mjd_utc,
         ra_deg=number(record, "ra"),
         dec_deg=dec_deg,
-        mag=_AB_MAG_OF_ONE_NJY - 2.5 * math.log10(flux) if flux > 0 else math.nan,
-        mag_err=_MAGS_PER_RELATIVE_FLUX * number(record, "psfFluxErr") / flux if flux > 0 else math.nan,
+        mag=AB_MAG_OF_ONE_NJY - 2.5 * math.log10(flux) if flux > 0 else math.nan,
+        mag_err=MAGS_PER_RELATIVE_FLUX * number(record, "psfFluxErr") / flux if flux > 0 else math.nan,
         band=text(record, "band"),
         cut=_failed_cut(record, stream.cuts, is_static),
         known_name=_known_name(record),
@@ -91,7 +91,7 @@ def _tai_minus_utc_days(mjd: int) -> float:
 
 def _failed_cut(record: Record, cuts: Cuts, is_static: bool) -> str:
     # `isNegative` misses some negative fluxes.
-    if cuts.positive_only and (record.get("isNegative") is True or number(record, "psfFlux") < 0):
+    if cuts.positive_only and (record.get("isNegative") == 1 or number(record, "psfFlux") < 0):
         return "negative"
     if cuts.is_low(number(record, "reliability"), cuts.min_rb):
         return "reliability"

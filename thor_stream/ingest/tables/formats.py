@@ -2,7 +2,7 @@
 
 import io
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -19,6 +19,7 @@ from thor_stream.ingest.tables.names import DETECTION_NAMES, Vocabulary, key_of
 from thor_stream.ingest.tables.reading import Reading
 from thor_stream.ingest.text import compression_of, encoding_of, open_bytes, open_text
 
+_SUFFIXES = (".csv", ".tsv", ".parquet", ".pq", ".fits", ".fit", ".ecsv", ".psv", ".obs")
 HEADER_WITHIN_LINES = 300
 LONGEST_LINE = 100_000
 _FORMATS = "CSV, TSV, space-separated text, Parquet, FITS, ECSV, ADES or MPC 80-column"
@@ -39,6 +40,16 @@ def raw_chunks(path: Path, vocabulary: Vocabulary, reading: Reading, chunk_rows:
     if start.startswith(b"Obj\x01") or start[257:262] == b"ustar":
         raise InputError(f"{path} holds alert packets, not a table. Use `thor-stream replay` for those.")
     return _from_text(path, vocabulary, reading, chunk_rows)
+
+
+def is_table(path: Path, columns: Mapping[str, str] | None = None) -> bool:
+    """Whether a file in a folder is meant as a table of detections: by its name, or by a time and a position in it."""
+    if path.name.lower().removesuffix(".gz").endswith(_SUFFIXES):
+        return True
+    try:
+        return len(next(raw_chunks(path, Vocabulary(DETECTION_NAMES, columns), Reading(str(path)), 1)).columns) >= 3
+    except InputError:
+        return False
 
 
 def _from_text(path: Path, vocabulary: Vocabulary, reading: Reading, chunk_rows: int) -> Iterator[pd.DataFrame]:
