@@ -7,6 +7,7 @@ from typing import Any
 
 from thor_stream.store.database import Store, now_iso
 from thor_stream.store.stream.counts import IN_POOL
+from thor_stream.store.stream.strays import stray_nights
 
 _FAILURES_KEPT = 200
 NOT_SKIPPED = "night NOT IN (SELECT night FROM skipped_nights)"
@@ -18,9 +19,9 @@ def linked_night(store: Store) -> int | None:
 
 
 def unlinked_nights(store: Store) -> list[int]:
-    """The nights after the window that have detections and are not skipped, in order."""
+    """The nights after the window that have detections, in order, but for skipped ones and those of stray alerts."""
     sql = f"SELECT DISTINCT night FROM alert_counts WHERE outcome = 'accepted' AND night > ? AND {NOT_SKIPPED}"
-    return sorted(night for (night,) in store.execute(sql, [linked_night(store) or 0]))
+    return sorted({night for (night,) in store.execute(sql, [linked_night(store) or 0])} - set(stray_nights(store)))
 
 
 def earliest_late_night(store: Store) -> int | None:
