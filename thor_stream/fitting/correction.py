@@ -20,7 +20,7 @@ from thor_stream.fitting.error_model import error_ellipse, set_member_errors
 from thor_stream.fitting.least_squares import add_equation, clear, log_volume, solve
 from thor_stream.fitting.records import Fitter
 
-_NEARNESS = 2  # the unknown that is the fractional change in inverse distance
+NEARNESS = 2  # the unknown that is the fractional change in inverse distance
 _NEAREST_AU, _FARTHEST_AU = 5e-5, 1000.0  # an Earth radius, and ten times the farthest object ever seen
 _FASTEST = 0.5  # au/day: more than a comet that grazes the Sun
 _PROMISING_CHI2 = 100.0  # for each member
@@ -124,7 +124,7 @@ def _add_observations(fitter: Fitter, orbit: Record, algebra: Record, set_errors
             partials = fitter.partials[k, axis]
             for unknown in range(6):
                 partials[unknown] = dot(across, vector(variational[unknown + 1], 0))
-            partials[_NEARNESS] -= residual  # the sight line over the distance is what is linear in the unknowns
+            partials[NEARNESS] -= residual  # the sight line over the distance is what is linear in the unknowns
             add_equation(algebra, partials, residual)
             orbit.chi2 += residual * residual
             if axis == 0:
@@ -146,14 +146,14 @@ def _add_prior(orbit: Record, view: Viewpoint, prior: Prior, damping: float, alg
     usual = scale(_USUAL_SPEED * circular, prograde(position))
     axes = (view.east, view.north, view.out)
     orbit.prior_chi2 = 0.0
-    for unknown in range(_NEARNESS, 6):
+    for unknown in range(NEARNESS, 6):
         for i in range(6):
             algebra.partials[i] = 0.0
-        if unknown > _NEARNESS:
+        if unknown > NEARNESS:
             axis = axes[unknown - 3]
             weight = 1 / (circular * (prior.speed_sigma_along if unknown == 5 else prior.speed_sigma_across))
             algebra.partials[unknown] = weight * orbit.distance
-            algebra.partials[_NEARNESS] = -weight * dot(usual, axis)
+            algebra.partials[NEARNESS] = -weight * dot(usual, axis)
             residual = weight * dot(minus(usual, velocity), axis)
         elif prior.inverse_distance > 0:
             algebra.partials[unknown] = 1 / (orbit.distance * prior.inverse_distance_sigma)
@@ -162,15 +162,15 @@ def _add_prior(orbit: Record, view: Viewpoint, prior: Prior, damping: float, alg
             continue
         add_equation(algebra, algebra.partials, residual)
         orbit.prior_chi2 += residual * residual
-    algebra.normal[_NEARNESS, _NEARNESS] += damping * damping
+    algebra.normal[NEARNESS, NEARNESS] += damping * damping
 
 
 @kernel
 def _take_step(orbit: Record, view: Viewpoint, algebra: Record) -> bool:
     """Returns whether the whole step was taken. No step changes the distance by more than a factor of two."""
     change = algebra.step
-    share = min(1.0, (1.0 if change[_NEARNESS] > 0 else 0.5) / abs(change[_NEARNESS]))
-    reach, shrink = share * orbit.distance, 1 / (1 + share * change[_NEARNESS])
+    share = min(1.0, (1.0 if change[NEARNESS] > 0 else 0.5) / abs(change[NEARNESS]))
+    reach, shrink = share * orbit.distance, 1 / (1 + share * change[NEARNESS])
     offset, velocity = minus(vector(orbit.variational[0], 0), view.origin), vector(orbit.variational[0], 3)
     offset = step(step(offset, reach * change[0], view.east), reach * change[1], view.north)
     velocity = step(step(velocity, reach * change[3], view.east), reach * change[4], view.north)
@@ -249,7 +249,7 @@ def correct(fitter: Fitter, orbit: Record, near_mjd: float, prior: Prior) -> boo
             _record_solution(fitter, orbit, algebra, fall)
             return orbit.nearest > 0 and _is_sane(orbit)
         # Where the observations hardly fix the distance, undamped steps swing to and fro for ever.
-        if algebra.step[_NEARNESS] * last_change < -0.25 * last_change**2:
+        if algebra.step[NEARNESS] * last_change < -0.25 * last_change**2:
             damping = max(3 * damping, 1 / abs(last_change))
-        last_change = algebra.step[_NEARNESS]
+        last_change = algebra.step[NEARNESS]
     return False

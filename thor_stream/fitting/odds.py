@@ -4,9 +4,8 @@ import math
 
 from thor_stream.astro.compiled import Record, kernel
 
-# Real astrometry has a mild tail, and one magnitude in ten is simply wrong.
+# Real astrometry has a mild tail.
 _TAIL_SHARE, _TAIL_WIDTH = 0.02, 2.5
-_WRONG_MAG_SHARE = 0.1
 _LIGHT_CURVE_MAG = 0.2  # the scatter that rotation and an unknown colour add
 
 
@@ -31,4 +30,5 @@ def log_brightness_odds(observation: Record, expected_v_mag: float) -> float:
         return 0.0
     variance = observation.mag_sigma**2 + _LIGHT_CURVE_MAG**2
     density = math.exp(-(difference**2) / (2 * variance)) / math.sqrt(2 * math.pi * variance)
-    return math.log(_WRONG_MAG_SHARE + (1 - _WRONG_MAG_SHARE) * density / observation.mag_frequency)
+    wrong = observation.wrong_mag_share
+    return math.log(wrong + (1 - wrong) * density / observation.mag_frequency)

@@ -21,6 +21,7 @@ OBSERVATION = np.dtype(
         ("v_mag", "f4"),  # NaN when unknown
         ("mag_sigma", "f4"),
         ("mag_frequency", "f4"),  # the share of all detections, per magnitude, that are about this bright
+        ("wrong_mag_share", "f4"),  # of magnitudes like this one, those that say nothing about their object
         ("night", "i4"),
         ("site", "i4"),
     ],
@@ -116,5 +117,5 @@ def new_fitter(observations: np.ndarray, planets: Planets, limits: FitLimits, ca
         np.empty(capacity),
         np.empty((capacity, 7, 6)),
         np.empty(SCRATCH_SHAPE),
-        np.zeros(1, _ALGEBRA),
+        np.zeros(2, _ALGEBRA),  # the second is for the orbit less one night
     )

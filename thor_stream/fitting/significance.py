@@ -55,7 +55,7 @@ def _motion_density(motions: _Motions, radial: float, speed: float, tilt: float)
 
 
 @kernel
-def _population_density(position: Vector, velocity: Vector, distance: float) -> float:
+def population_density(position: Vector, velocity: Vector, distance: float) -> float:
     """The share of objects along a sight line, per unit of log distance and of velocity cubed."""
     r = norm(position)
     circular, outward, ahead = math.sqrt(GM_SUN / r), unit(position), prograde(position)
@@ -72,8 +72,8 @@ def _population_density(position: Vector, velocity: Vector, distance: float) -> 
 
 
 @kernel
-def _log_members_odds(fitter: Fitter, orbit: Record, first: int, stop: int) -> float:
-    """The odds of a run of members, given the orbit. The first magnitude only sets the object's brightness."""
+def log_members_odds(fitter: Fitter, orbit: Record, first: int, stop: int, unknown_mags: int) -> float:
+    """The odds of a run of members, given the orbit. An unknown brightness uses up one magnitude."""
     total, magnitudes, brightness = 0.0, 0, 0.0
     for k in range(first, stop):
         member = fitter.members[k]
@@ -82,12 +82,21 @@ def _log_members_odds(fitter: Fitter, orbit: Record, first: int, stop: int) -> f
         if not math.isnan(observation.v_mag):
             magnitudes += 1
             brightness += log_brightness_odds(observation, observation.v_mag + orbit.h_mag - member.h_mag)
-    return total + (brightness * (magnitudes - 1) / magnitudes if magnitudes else 0.0)
+    return total + (brightness * (magnitudes - unknown_mags) / magnitudes if magnitudes else 0.0)
 
 
 @kernel
-def _log_tracklet_evidence(fitter: Fitter, orbit: Record, first: int, stop: int) -> float:
-    """The evidence of one night's members alone, as a straight line at any rate, per object per steradian."""
+def _log_objects(fitter: Fitter, orbit: Record) -> float:
+    """Per steradian, from the emptiest of the members' exposures."""
+    least = math.inf
+    for k in range(orbit.count):
+        least = min(least, fitter.observations[fitter.members[k].row].log_density)
+    return least + math.log(_REAL_SHARE)
+
+
+@kernel
+def log_tracklet_odds(fitter: Fitter, orbit: Record, first: int, stop: int) -> float:
+    """The odds that one night's members alone are some object, on a straight line at any rate, and not chance."""
     earliest, latest = fitter.observations[fitter.members[first].row], fitter.observations[fitter.members[stop - 1].row]
     weights = moment = inertia = 0.0
     for k in range(first, stop):
@@ -100,7 +109,11 @@ def _log_tracklet_evidence(fitter: Fitter, orbit: Record, first: int, stop: int)
     rate_density = 3 / (math.pi * _USUAL_RATE**2 * (1 + (rate / _USUAL_RATE) ** 2) ** 2)
     # A pair too close in time to measure a rate allows every rate, and no more than that.
     rates_allowed = min(rate_density * 2 * math.pi * weights / max(weights * inertia - moment**2, 1e-30), 1.0)
-    return math.log(rates_allowed * 2 * math.pi / weights) + _log_members_odds(fitter, orbit, first, stop)
+    return (
+        math.log(rates_allowed * 2 * math.pi / weights)
+        + _log_objects(fitter, orbit)
+        + log_members_odds(fitter, orbit, first, stop, 1)
+    )
 
 
 @kernel
@@ -109,18 +122,15 @@ def weigh(fitter: Fitter, orbit: Record) -> None:
 
     Its rival takes each night on its own, as the likelier of two: chance, or a tracklet of some other object.
     """
-    log_objects = math.inf
-    for k in range(orbit.count):
-        log_objects = min(log_objects, fitter.observations[fitter.members[k].row].log_density + math.log(_REAL_SHARE))
-    density = _population_density(vector(orbit.variational[0], 0), vector(orbit.variational[0], 3), orbit.distance)
-    log_prior = log_objects + math.log(density * orbit.distance**3 + 1e-300)
-    orbit.log_evidence = log_prior + orbit.log_volume + _log_members_odds(fitter, orbit, 0, orbit.count)
+    density = population_density(vector(orbit.variational[0], 0), vector(orbit.variational[0], 3), orbit.distance)
+    log_prior = _log_objects(fitter, orbit) + math.log(density * orbit.distance**3 + 1e-300)
+    orbit.log_evidence = log_prior + orbit.log_volume + log_members_odds(fitter, orbit, 0, orbit.count, 1)
     rival, first, has_tracklet = 0.0, 0, False
     for stop in range(1, orbit.count + 1):
         night = fitter.observations[fitter.members[first].row].night
         if stop == orbit.count or fitter.observations[fitter.members[stop].row].night != night:
             if stop - first > 1:
-                rival += max(log_objects + _log_tracklet_evidence(fitter, orbit, first, stop), 0.0)
+                rival += max(log_tracklet_odds(fitter, orbit, first, stop), 0.0)
                 has_tracklet = True
             first = stop
     orbit.significance = (orbit.log_evidence - rival) / math.log(10) - has_tracklet * _SEEN_AGAIN_DECADES

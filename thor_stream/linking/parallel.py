@@ -17,6 +17,19 @@ class Runner(Protocol):
         """
 
 
+class LazyTasks(Sequence):
+    """Tasks that carry their own data. Each is made when a runner asks for it, so few are in memory at once."""
+
+    def __init__(self, make: Callable[[Any], Any], plans: Sequence[Any]) -> None:
+        self._make, self._plans = make, plans
+
+    def __len__(self) -> int:
+        return len(self._plans)
+
+    def __getitem__(self, number: Any) -> Any:
+        return self._make(self._plans[number])
+
+
 class Threads:
     """The default runner. The kernels release the interpreter lock."""
 
@@ -28,7 +41,7 @@ class Threads:
             yield from (function(shared, task) for task in tasks)
             return
         with ThreadPoolExecutor(self.workers) as pool:
-            yield from pool.map(lambda task: function(shared, task), tasks)
+            yield from pool.map(lambda number: function(shared, tasks[number]), range(len(tasks)))
 
 
 def batches_of(rows: Any, size: int) -> list:

@@ -20,8 +20,10 @@ from thor_stream.linking.settings import SearchSettings
 
 _NEIGHBOURS = 5
 _FARTHEST_NEIGHBOUR = 3 * DEGREE
+_CLUMP_FACTOR = 4.0  # five neighbours seldom give a density this far above the usual by chance
 _NEVER_CROWDED_PER_DEG2 = 200
 _MAG_EDGES = np.arange(0, 32.01, 0.1)
+USUAL_WRONG_MAG_SHARE = 0.1  # until a survey has shown better
 _POINT_ARCSEC = 3.0  # seeing alone gives a measured trail length of up to this
 _SLIP_SHARE = 0.2  # of a trail's length; a centroid that could lie anywhere on it would give 0.29
 _FINEST_ARCSEC = 0.01  # the atmosphere and the star catalogue allow no better, so no error is shrunk below it
@@ -130,6 +132,7 @@ def to_observations(detections: pd.DataFrame, frequencies: np.ndarray) -> np.nda
     observations["log_density"] = np.log(detections["density_per_deg2"].to_numpy(float) / DEGREE**2)
     observations["v_mag"] = v_mag = _v_mags(detections)
     observations["mag_sigma"] = np.nan_to_num(detections["mag_err"].to_numpy(float), nan=0.2)
+    observations["wrong_mag_share"] = USUAL_WRONG_MAG_SHARE
     observations["mag_frequency"] = np.interp(np.nan_to_num(v_mag), _MAG_EDGES[:-1] + 0.05, frequencies)
     return observations
 
@@ -170,7 +173,7 @@ class Pool:
         self.detections = ordered[list(DETECTION_COLUMNS)].assign(
             **_error_hints(ordered), density_per_deg2=exposure_density(ordered, workers), linked_by=""
         )
-        self.unlinked = len(ordered)
+        self.unlinked, self._exposure = len(ordered), _exposures(ordered)[0]
         self._frequencies = mag_frequencies(ordered)
         self.observations = to_observations(self.detections, self._frequencies)
         self._given = {(site.observatory, site.sigma_assumed): site for site in site_errors}
@@ -222,6 +225,16 @@ class Pool:
             self.site = np.concatenate([self.site, self._meet_sites(added)])
             self._apply_errors(np.unique(self.site[first:]), first)
         return np.arange(first, len(self.observations))
+
+    def discount(self, explained: np.ndarray) -> None:
+        """Take out of each exposure's density the share that the rows in a mask gave it. A clump keeps its excess."""
+        exposure, density = self._exposure, self.detections["density_per_deg2"].to_numpy(float, copy=True)
+        own, sizes = density[: self.unlinked], np.bincount(exposure)
+        share = (np.bincount(exposure, explained[: self.unlinked]) / (sizes + _NEIGHBOURS))[exposure]
+        usual = np.exp(np.bincount(exposure, np.log(own)) / np.maximum(sizes, 1))[exposure]
+        own -= share * np.minimum(own, _CLUMP_FACTOR * usual)
+        self.detections["density_per_deg2"] = density
+        self.observations["log_density"] = np.log(density / DEGREE**2)
 
     def mask(self, rows: np.ndarray) -> np.ndarray:
         chosen = np.zeros(len(self.observations), bool)

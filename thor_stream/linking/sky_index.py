@@ -1,4 +1,4 @@
-"""A spatial index of detections: for each night at each site, bands of ecliptic latitude sorted by longitude."""
+"""A spatial index of detections: for each night, bands of ecliptic latitude sorted by longitude."""
 
 import math
 from typing import NamedTuple
@@ -9,15 +9,21 @@ from thor_stream.astro.compiled import as_int, kernel
 from thor_stream.astro.vectors import Vector
 
 BANDS = 512  # equal steps in the sine of latitude
+_SHORTEST_DAYS = 1e-4  # two sites may observe at one instant
 
-# One site's detections of one night.
+# One night's detections, from any number of sites.
 SITE_NIGHT = np.dtype(
     [
         ("first_row", "i8"),  # the earliest and the latest, which place the observer
         ("last_row", "i8"),
         ("night", "i8"),
         ("sigma", "f8"),  # the largest error but for a few
+        ("sigma_days", "f8"),  # the largest error of timing
         ("log_density", "f8"),  # the median
+        ("half_days", "f8"),
+        ("observer", "f8", 3),  # at the middle of a steady path that stands for all of its observers
+        ("observer_velocity", "f8", 3),
+        ("observer_stray", "f8"),  # the farthest that any of them is from that path
         ("fresh", "?"),  # whether any of them is
     ],
     align=True,
@@ -41,42 +47,49 @@ class Box(NamedTuple):
 
 def index_sky(observations: np.ndarray, rows: np.ndarray, fresh: np.ndarray) -> SkyIndex:
     """Index the given rows. `fresh` is a mask over all the observations."""
-    night_site = observations["night"][rows].astype(np.int64) << 32 | observations["site"][rows]
-    order = np.argsort(night_site, kind="stable")
-    groups = np.split(rows[order], np.flatnonzero(np.diff(night_site[order])) + 1) if len(rows) else []
-    times = observations["mjd_tdb"]
-    middles = np.array([(times[group].min() + times[group].max()) / 2 for group in groups], dtype=float)
-    by_time = np.argsort(middles, kind="stable")
-    site_nights, entries = np.zeros(len(groups), SITE_NIGHT), np.empty(len(rows), ENTRY)
-    band_starts, start = np.empty((len(groups), BANDS + 1), np.int32), 0
-    for number, which in enumerate(by_time):
-        group = groups[which]
-        site_nights[number] = _describe_site_night(observations, group, fresh)
-        direction = observations["direction"][group]
+    night = observations["night"][rows]
+    order = np.argsort(night, kind="stable")
+    groups = np.split(rows[order], np.flatnonzero(np.diff(night[order])) + 1) if len(rows) else []
+    site_nights, middles = np.zeros(len(groups), SITE_NIGHT), np.empty(len(groups))
+    entries, band_starts = np.empty(len(rows), ENTRY), np.empty((len(groups), BANDS + 1), np.int32)
+    start = 0
+    for number, group in enumerate(groups):
+        own = np.take(observations, group)
+        middles[number] = (own["mjd_tdb"].min() + own["mjd_tdb"].max()) / 2
+        _describe_night(site_nights[number], own, group, fresh)
+        direction = own["direction"]
         longitude = np.arctan2(direction[:, 1], direction[:, 0]).astype(np.float32)
         band = np.clip(((direction[:, 2] + 1) * (BANDS / 2)).astype(np.int64), 0, BANDS - 1)
         by_place = np.argsort(band * 8.0 + longitude, kind="stable")
         filled = entries[start : start + len(group)]
         filled["longitude"], filled["direction"] = longitude[by_place], direction[by_place]
-        filled["days"], filled["row"] = times[group[by_place]] - middles[which], group[by_place]
+        filled["days"], filled["row"] = own["mjd_tdb"][by_place] - middles[number], group[by_place]
         band_starts[number] = start + np.searchsorted(band[by_place], np.arange(BANDS + 1))
         start += len(group)
-    return SkyIndex(site_nights, middles[by_time], band_starts, entries)
+    return SkyIndex(site_nights, middles, band_starts, entries)
 
 
 def without(index: SkyIndex, taken: np.ndarray) -> SkyIndex:
     """The index less the rows in a mask."""
     kept = ~taken[index.entries["row"]]
     kept_before = np.concatenate([[0], np.cumsum(kept)]).astype(np.int32)
-    return index._replace(band_starts=kept_before[index.band_starts], entries=index.entries[kept])
+    return index._replace(band_starts=kept_before[index.band_starts], entries=np.compress(kept, index.entries))
 
 
-def _describe_site_night(observations: np.ndarray, group: np.ndarray, fresh: np.ndarray) -> tuple:
-    times = observations["mjd_tdb"][group]
-    sigmas = np.sort(np.maximum(observations["sigma_east"][group], observations["sigma_north"][group]))
-    density = np.sort(observations["log_density"][group])[len(group) // 2]
-    night, sigma = observations["night"][group[0]], sigmas[len(group) * 999 // 1000]
-    return group[times.argmin()], group[times.argmax()], night, sigma, density, fresh[group].any()
+def _describe_night(night: np.void, own: np.ndarray, rows: np.ndarray, fresh: np.ndarray) -> None:
+    times, observers, count = own["mjd_tdb"], own["observer"], len(own)
+    first, last = times.argmin(), times.argmax()
+    night["first_row"], night["last_row"], night["night"] = rows[first], rows[last], own["night"][0]
+    sigmas, nearly_all = np.maximum(own["sigma_east"], own["sigma_north"]), count * 999 // 1000
+    night["sigma"] = np.partition(sigmas, nearly_all)[nearly_all]
+    night["sigma_days"] = own["sigma_days"].max()
+    night["log_density"] = np.partition(own["log_density"], count // 2)[count // 2]
+    night["half_days"], night["fresh"] = (times[last] - times[first]) / 2, fresh[rows].any()
+    night["observer"] = (observers[first] + observers[last]) / 2
+    night["observer_velocity"] = (observers[last] - observers[first]) / max(2 * night["half_days"], _SHORTEST_DAYS)
+    days = times - times[first] - night["half_days"]
+    stray = observers - night["observer"] - days[:, None] * night["observer_velocity"]
+    night["observer_stray"] = math.sqrt(np.einsum("ni,ni->n", stray, stray).max())
 
 
 @kernel

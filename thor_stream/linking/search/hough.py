@@ -14,7 +14,7 @@ from thor_stream.linking.search.plane import Plane, column_of, row_of
 
 MOST_IN_CLUSTER = 24
 CLUSTER = np.dtype([("count", "i4"), ("points", "i4", MOST_IN_CLUSTER)])  # the anchor first
-STEPS, CLUSTERS, SET_ASIDE, SKIPPED_GAPS = range(4)
+STEPS, CLUSTERS, SET_ASIDE, SKIPPED_GAPS, SWAMPED = range(5)
 
 _SIGMAS = 3.5
 _STEPS_PER_THIRD = 10
@@ -27,10 +27,13 @@ class Rules(NamedTuple):
     max_days: float
     max_steps_per_anchor: int
     max_steps: int
+    any_anchor: bool  # a track may be started from any of its detections, and not only from its latest
+    swamped_steps: float  # an anchor whose nearest nights would cost more is not searched
 
 
 class Vote(NamedTuple):
     anchor: int
+    anchor_night: int
     second: int
     night: int  # of the second
     stop_night: int  # for the third
@@ -129,7 +132,7 @@ def _collect(plane: Plane, spot: Spot, night: int, cluster: Record) -> float:
 
 @kernel
 def _confirm(
-    plane: Plane, test_orbit: Record, rules: Rules, line: Path, third_night: int, density: float, cluster: Record
+    plane: Plane, test_orbit: Record, rules: Rules, line: Path, vote: Vote, third_night: int, cluster: Record
 ) -> bool:
     """Add to a cluster of three the points on the parabola through them, and say whether it is worth a fit."""
     anchor, third = plane.points[cluster.points[0]], plane.points[cluster.points[2]]
@@ -139,24 +142,29 @@ def _confirm(
     path = Path(line.x, line.y, line.days, line.vx, line.vy, bend_x, bend_y, b)
     sigma = max(anchor.sigma, plane.points[cluster.points[1]].sigma, third.sigma)
     # When every detection must have a night of its own, those of later nights start clusters of their own.
-    first = third_night + 1 if rules.min_nights >= rules.min_detections else 0
-    nights, chance = 3, 1.0
+    singles = rules.min_nights >= rules.min_detections
+    first = third_night + 1 if singles and not rules.any_anchor else 0
+    nights, chance, unseen = 3, 1.0, len(plane.nights) - (first if first else 3)
     for number in range(first, len(plane.nights)):
         night, before = plane.nights[number], cluster.count
-        if nights + len(plane.nights) - number < rules.min_nights:
+        held = (number == vote.anchor_night) | (number == vote.night) | (number == third_night)
+        if held and singles:
+            continue
+        if nights + unseen < rules.min_nights:
             return False
+        unseen -= not held
         t = night.days - line.days
         t0, tb, tc = abs(t) + night.half_days, abs(t - b) + night.half_days, abs(t - c) + night.half_days
         # The errors of the three reach this night through their Lagrange weights.
         weights = (tb * tc * per_b * per_c) ** 2 + (t0 * per_gap) ** 2 * ((tc * per_b) ** 2 + (tb * per_c) ** 2)
         noise, cube = _SIGMAS * math.sqrt(night.sigma**2 + sigma**2 * weights), t0 * tb * tc
         spot = _spot(path, night, noise + test_orbit.cubic[0] * cube, noise + test_orbit.cubic[1] * cube)
-        strangers = density * math.pi * spot.half_width * spot.half_height
+        strangers = vote.density * math.pi * spot.half_width * spot.half_height
         if strangers < _MOST_STRANGERS:
             miss = _collect(plane, spot, number, cluster)
             if cluster.count > before:
                 chance *= min(strangers * (miss + 0.02), 1.0) ** (cluster.count - before)
-                nights += number > third_night
+                nights += not held
     return nights >= rules.min_nights and cluster.count >= rules.min_detections and chance < test_orbit.most_chance
 
 
@@ -185,7 +193,7 @@ def _follow_vote(
                     cluster = clusters[tally[CLUSTERS]]
                     cluster.points[0], cluster.points[1], cluster.points[2] = vote.anchor, vote.second, k
                     cluster.count = 3
-                    tally[CLUSTERS] += _confirm(plane, test_orbit, rules, line, number, vote.density, cluster)
+                    tally[CLUSTERS] += _confirm(plane, test_orbit, rules, line, vote, number, cluster)
                     steps += _STEPS_PER_THIRD
     tally[STEPS] += steps
 
@@ -201,7 +209,9 @@ def _count_near(plane: Plane, spot: Spot, number: int) -> int:
 
 
 @kernel
-def _affordable_nights(plane: Plane, test_orbit: Record, anchor: Record, spot: Spot, votes: int, nights: range) -> int:
+def _affordable_nights(
+    plane: Plane, test_orbit: Record, anchor: Record, spot: Spot, votes: int, nights: range, steps: float
+) -> int:
     """The night at which to stop looking for third points.
 
     The cost grows as the sixth power of a track's gaps and the square of the pool's density, while an object that was
@@ -212,9 +222,20 @@ def _affordable_nights(plane: Plane, test_orbit: Record, anchor: Record, spot: S
     for third in nights:
         square = (plane.nights[third].days - anchor.days) * (plane.nights[third].days - spot.days)
         spent += votes * (1 + _STEPS_PER_THIRD * density * area * square * square)
-        if spent > test_orbit.effort:
+        if spent > steps:
             return third
     return nights.stop
+
+
+@kernel
+def _seed_limits(nights: int, rules: Rules) -> tuple[int, int]:
+    """The earliest night for a third point, and the most nights from an anchor to its second.
+
+    A track that may start anywhere cannot have long gaps everywhere, so the dearest seeds are never needed.
+    """
+    if rules.any_anchor:
+        return nights - 1, (nights - 2) // (rules.min_nights - 2)
+    return nights + 2 - rules.min_nights, nights
 
 
 @kernel
@@ -226,8 +247,8 @@ def _search_anchor(
     vx, vy = (velocity[0, 0] + velocity[0, 1]) / 2, (velocity[1, 0] + velocity[1, 1]) / 2
     middle = Path(np.float64(point.x), np.float64(point.y), np.float64(point.days), vx, vy, 0.0, 0.0, 0.0)
     last_step = min(tally[STEPS] + rules.max_steps_per_anchor, rules.max_steps)
-    last_third = len(plane.nights) + 2 - rules.min_nights  # the earliest night that leaves enough before it
-    for number in range(its_night + 1, last_third):
+    last_third, longest_gap = _seed_limits(len(plane.nights), rules)
+    for number in range(its_night + 1, min(last_third, its_night + 1 + longest_gap)):
         night = plane.nights[number]
         days = point.days - night.days + night.half_days
         noise = _SIGMAS * (point.sigma + night.sigma) + test_orbit.slack
@@ -235,10 +256,14 @@ def _search_anchor(
             break
         spot = _spot(middle, night, (velocity[0, 1] - vx) * days + noise, (velocity[1, 1] - vy) * days + noise)
         votes = _count_near(plane, spot, number)
-        stop_night = _affordable_nights(plane, test_orbit, point, spot, votes, range(number + 1, last_third + 1))
-        tally[SKIPPED_GAPS] += last_third + 1 - stop_night
+        thirds = range(number + 1, min(last_third, number + 2 * longest_gap) + 1)
+        if _affordable_nights(plane, test_orbit, point, spot, votes, thirds, rules.swamped_steps) == thirds.start:
+            tally[SWAMPED] += number == its_night + 1
+            continue
+        stop_night = _affordable_nights(plane, test_orbit, point, spot, votes, thirds, test_orbit.effort)
+        tally[SKIPPED_GAPS] += thirds.stop - stop_night
         if number == its_night + 1:
-            stop_night = max(stop_night, number + 2)  # three nights running are always tried
+            stop_night = max(stop_night, number + 2)  # three nights running are worth more
         if votes == 0 or stop_night == number + 1:
             continue
         west, east, south, north = _cells_of(plane, spot, night)
@@ -248,7 +273,12 @@ def _search_anchor(
             for k in range(start, stop):
                 if _is_in(spot, plane.points[k]):
                     _follow_vote(
-                        plane, test_orbit, rules, Vote(anchor, k, number, stop_night, density), clusters, tally
+                        plane,
+                        test_orbit,
+                        rules,
+                        Vote(anchor, its_night, k, number, stop_night, density),
+                        clusters,
+                        tally,
                     )
                     if tally[STEPS] > last_step or tally[CLUSTERS] == len(clusters):
                         return False
@@ -267,7 +297,7 @@ def find_clusters(
 ) -> int:
     """Search from each anchor, from a point on, until some clusters are found. Returns the point to go on from."""
     tally[CLUSTERS] = 0
-    for number in range(len(plane.nights) - (rules.min_nights - 1)):
+    for number in range(_seed_limits(len(plane.nights), rules)[0] - 1):
         for anchor in range(max(first, plane.nights[number].first), plane.nights[number].stop):
             if not plane.points[anchor].anchor or claimed[plane.points[anchor].row]:
                 continue

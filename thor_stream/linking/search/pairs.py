@@ -1,256 +1,341 @@
-"""Test orbits through same-night pairs.
+"""Tracks that start from a pair of detections, as a rule of one night.
 
-A pair fixes a position and a rate. Each layer of distance then makes it a test orbit with a covariance, which says
-where on other nights the object could be. A detection there gives a full orbit to grow. Every linkage of five
-detections on fewer than five nights holds a pair, so this search spares the Hough transform its costliest case.
+A pair fixes a position and a rate. Each layer of distance then says where on other nights the object could be, and
+each detection there narrows that down. Every step has its odds of being right, and none is taken whose odds are below
+the pass's least. So effort follows yield: a doubtful pair, or one in a crowded field, is followed only a little way.
 """
 
 import math
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from thor_stream.astro.compiled import Record, as_int, kernel
-from thor_stream.astro.constants import DEGREE, GM_SUN
-from thor_stream.astro.vectors import dot, minus, norm, step, vector
-from thor_stream.fitting.correction import Prior, correct
+from thor_stream.astro.vectors import minus, norm, vector
 from thor_stream.fitting.initial import seed_from_ranges
-from thor_stream.fitting.members import add_member, same_exposure
-from thor_stream.fitting.odds import log_brightness_odds
-from thor_stream.fitting.outliers import measure_brightness
-from thor_stream.fitting.records import ORBIT, Fitter
-from thor_stream.linking.sky_index import SkyIndex, box_around, count_runs, run_in_box
+from thor_stream.fitting.members import add_member, holds_exposure, is_enough
+from thor_stream.fitting.outliers import fit
+from thor_stream.fitting.records import Fitter
+from thor_stream.linking.search.leads import LEAD, Lookout, find_leads, likeliest
+from thor_stream.linking.search.ranging import (
+    ESTIMATE,
+    NEARNESS,
+    Viewpoint,
+    in_view,
+    sight_at,
+    start,
+    update,
+    viewpoint_of,
+)
+from thor_stream.linking.search.regions import Region, in_pool_rows
+from thor_stream.linking.search.tracklets import (
+    INVERSE_DISTANCE_SIGMAS,
+    INVERSE_DISTANCES,
+    LAYER,
+    PARTNER,
+    Partners,
+    find_partners,
+    lay_out_layers,
+    odds_on_line,
+    weigh_layers,
+)
 from thor_stream.linking.tracks.arrays import BY_PAIR, TrackBuffer, Tracks, collect_tracks, has_room, put_track
-from thor_stream.linking.tracks.growth import Grower, StageInputs, claim, finish, grow, new_workspace
-from thor_stream.linking.tracks.matching import MATCH, Gate, best_match, match_site_night, predict
+from thor_stream.linking.tracks.growth import Grower, claim, finish, grow, new_workspace
 
-_SHORT_GAP_DAYS = 0.01  # a shorter gap measures the rate poorly
-_MOST_PRIOR_CHI2 = 14.0  # a retrograde parabolic orbit gives about 9
-_MOST_LEAD_CHI2 = 40.0
-_LOG_RETRY = 2.0  # a lead that failed in one layer is less likely to serve in the next
-_LEAD_GATE = Gate(sigmas=3.7, min_log_odds=-7.0, slack=0.03, widest=0.1)  # a pair predicts poorly, so it is wide
-_MOST_DOUBT = 30.0
-_WORK = ("pairs", "pair_trials", "skipped_pairs", "set_aside_pairs")
-_PAIRS, _TRIALS, _SKIPPED, _SET_ASIDE = range(4)
+_MOST_PARTNERS, _MOST_LEADS, _MOST_IN_TRACKLET = 256, 512, 8
+_RETRY = 0.2  # a lead that failed in one layer is less likely to serve in the next
+_LEAST_SPEED_SIGMA, _SPEED_SIGMA_SLOPE = 0.15, 0.6  # along the sight line: the odder across it, the less is known
+_ODDS_TO_FIT, _ODDS_TO_FIT_EARLY = 0.03, 1000.0  # with enough detections for an orbit, and with four
+_LEAST_GAIN = 0.1  # a detection that lowers the odds by more is not added
+
+_WORK = ("pair_looks", "pair_entries", "pairs", "pair_trials", "pair_fits", "skipped_pairs", "set_aside_pairs")
+_PAIRS, _TRIALS, _FITS, _SKIPPED, _SET_ASIDE = range(2, len(_WORK))
 
 
 class PairSearch(NamedTuple):
-    layers: np.ndarray  # the inverse distance of each, its sigma, and the log of its weight
-    max_rate: float  # radians a day
-    most_partners: int  # for each detection
+    partners: Partners
+    least_odds: float  # of any step
+    stale_factor: float  # raises that for a pair which earlier runs have tried
+    most_pairs: int  # for each detection
     most_trials: int  # for each pair
     max_days: float  # from a pair to its leads
-    gate: Gate
-    full_effort_chance: float = math.inf  # a pair that chance gives more often than this gets less work
-
-
-class PairPass(NamedTuple):
-    nearest_au: float
-    max_rate_deg_day: float
-    partners: int  # for each detection
-    trials: int  # for each pair
-
-
-def pair_search(plan: PairPass, max_days: float, effort: float = 1.0) -> PairSearch:
-    """Layers are evenly spaced in the logarithm of distance, but for the farthest: out there little depends on it."""
-    inner = np.geomspace(0.25, 1 / plan.nearest_au, round(math.log(4 / plan.nearest_au) / math.log(1.9)) + 1)
-    far, near = np.transpose(list(pairwise([0.004, 0.02, 0.08, *inner])))
-    in_belt = (near > 0.3) & (far < 1.2)
-    layers = np.column_stack([(far + near) / 2, (near - far) / 4, np.where(in_belt, 0.0, -2.0)])
-    return PairSearch(
-        layers, plan.max_rate_deg_day * DEGREE, plan.partners, math.ceil(plan.trials * effort), max_days, _LEAD_GATE
-    )
 
 
 class _Scratch(NamedTuple):
     fresh: np.ndarray
-    claimed: np.ndarray
+    tracklet_of: np.ndarray  # for each row, a number that it shares with the others of a tracklet that was followed
     partners: np.ndarray
-    seeds: np.ndarray  # one orbit for each layer
-    leads: np.ndarray  # matches on other nights, tagged with their layers
-    work: np.ndarray
+    layers: np.ndarray
+    tracklet: np.ndarray  # the rows of the one in hand
+    estimates: np.ndarray  # one for each layer, and then the one on trial
+    leads: np.ndarray
+    sightings: np.ndarray  # leads of the estimate on trial
+    visited: np.ndarray  # the nights that it has detections of
+
+
+class _Tracklet(NamedTuple):
+    viewpoint: Viewpoint
+    size: int
+    night: int
+    v_mag: float
+    fresh: bool
+    least_odds: float
 
 
 @kernel
-def _find_partners(fitter: Fitter, index: SkyIndex, row: int, search: PairSearch, scratch: _Scratch) -> int:
-    """Later detections of the same night that are within reach. The nearer, the likelier to be the same object."""
-    anchor, found = fitter.observations[row], 0
-    direction = vector(anchor.direction, 0)
-    for site_night in range(len(index.site_nights)):
-        last = fitter.observations[index.site_nights[site_night].last_row]
-        if index.site_nights[site_night].night != anchor.night or last.mjd_tdb <= anchor.mjd_tdb:
+def _gather_tracklet(anchor: int, place: int, found: int, scratch: _Scratch) -> tuple[int, int, float]:
+    """Join to a pair the partners on its line. Returns their number in all, the last of them, and the odds gained."""
+    partners, last, gain, size = scratch.partners, place, 1.0, 2
+    scratch.tracklet[0], scratch.tracklet[1], partners[place].odds = anchor, partners[place].row, 0.0
+    for other in range(found):
+        odds = odds_on_line(partners[last], partners[other]) if other != place else 0.0
+        if odds > 0:
+            partners[other].odds, gain = 0.0, min(gain * odds, 1e12)
+            last = other if partners[other].days > partners[last].days else last
+            scratch.tracklet_of[partners[other].row] = scratch.tracklet_of[partners[place].row] = anchor + 1
+            size = min(size + 1, len(scratch.tracklet))
+            scratch.tracklet[size - 1] = partners[other].row
+    return size, last, gain
+
+
+@kernel
+def _list_leads(lookout: Lookout, tracklet: _Tracklet, end: Record, search: PairSearch, scratch: _Scratch) -> int:
+    """Start an estimate in each likely layer, and find its leads. An old tracklet has already met the old ones."""
+    found, nights = 0, lookout.sky.site_nights
+    for number in range(len(scratch.layers)):
+        layer, estimate, first = scratch.layers[number], scratch.estimates[number], found
+        if layer.odds < tracklet.least_odds:
             continue
-        noise = 6 * index.site_nights[site_night].sigma
-        reach = search.max_rate * (last.mjd_tdb - anchor.mjd_tdb) + noise
-        box = box_around(direction, reach, reach)
-        for run in range(count_runs(box)):
-            start, stop = run_in_box(index, site_night, box, run)
-            for number in range(start, stop):
-                entry = index.entries[number]
-                days = entry.days + (index.mjd_tdb[site_night] - anchor.mjd_tdb)
-                offset = minus(vector(entry.direction, 0), direction)
-                if days < 1e-6 or dot(offset, offset) > (search.max_rate * days + noise) ** 2:
-                    continue
-                if scratch.claimed[entry.row] or same_exposure(anchor, fitter.observations[entry.row]):
-                    continue
-                if found == len(scratch.partners):
-                    scratch.work[_SET_ASIDE] += 1
-                    continue
-                scratch.partners[found].row = entry.row
-                scratch.partners[found].log_odds = -(norm(offset) + noise) * max(1.0, (_SHORT_GAP_DAYS / days) ** 2)
-                found += 1
+        speed_sigma = math.sqrt(
+            (_LEAST_SPEED_SIGMA * layer.circular) ** 2 + (_SPEED_SIGMA_SLOPE * layer.odd_speed) ** 2
+        )
+        start(
+            estimate,
+            tracklet.viewpoint,
+            end,
+            (INVERSE_DISTANCES[number], INVERSE_DISTANCE_SIGMAS[number], layer.usual[2], speed_sigma),
+        )
+        estimate.odds = layer.odds
+        for night in range(len(nights)):
+            if 0 < abs(nights[night].night - tracklet.night) <= search.max_days and (
+                tracklet.fresh or nights[night].fresh
+            ):
+                room = scratch.leads[found:]
+                found += find_leads(
+                    lookout, estimate, tracklet.viewpoint, tracklet.v_mag, night, tracklet.least_odds, room
+                )
+        for place in range(first, found):
+            scratch.leads[place].layer = number
     return found
 
 
 @kernel
-def _could_move_so(a: Record, b: Record, layer: np.ndarray) -> bool:
-    """Whether the pair's speed across the sky is within twice the circular speed anywhere in a layer."""
-    days, out = b.mjd_tdb - a.mjd_tdb, vector(a.direction, 0)
-    carried = minus(vector(b.observer, 0), vector(a.observer, 0))
-    carried = step(carried, -dot(carried, out), out)
-    moved = minus(vector(b.direction, 0), out)
-    nearest, farthest = 1 / (layer[0] + 2 * layer[1]), 1 / (layer[0] - 2 * layer[1])
-    distance = min(max(-dot(carried, moved) / (dot(moved, moved) + 1e-30), nearest), farthest)
-    across = norm(step(carried, distance, moved)) - 5 * distance * (a.sigma_east + b.sigma_east)
-    return across <= 2 * days * math.sqrt(GM_SUN / norm(step(vector(a.observer, 0), nearest, out)))
+def _best_sighting(fitter: Fitter, orbit: Record, sightings: np.ndarray, found: int) -> int:
+    for place in range(found):
+        if holds_exposure(fitter, orbit, as_int(sightings[place].row)):
+            sightings[place].odds = 0.0
+    return likeliest(sightings, found)
 
 
 @kernel
-def _start_pair(fitter: Fitter, orbit: Record, first: int, second: int) -> None:
-    orbit.count, orbit.seeded_by = 0, BY_PAIR
-    add_member(fitter, orbit, first)
-    add_member(fitter, orbit, second)
+def _try_lead(
+    fitter: Fitter, orbit: Record, lookout: Lookout, tracklet: _Tracklet, lead: Record, scratch: _Scratch
+) -> bool:
+    """Take a lead, then its own night's partner, then the best on any other night. Says whether a fit is worthwhile."""
+    nights, sightings = lookout.sky.site_nights, scratch.sightings
+    scratch.estimates[-1] = scratch.estimates[lead.layer]
+    estimate, orbit.count = scratch.estimates[-1], 0
+    for k in range(tracklet.size):
+        add_member(fitter, orbit, scratch.tracklet[k])
+    for night in range(len(nights)):
+        scratch.visited[night] = nights[night].night == tracklet.night
+    sightings[0], place = lead, 0
+    while place >= 0:
+        row, its_night, estimate.odds = (
+            as_int(sightings[place].row),
+            as_int(sightings[place].night),
+            sightings[place].odds,
+        )
+        add_member(fitter, orbit, row)
+        update(estimate, tracklet.viewpoint, fitter.observations[row])
+        if estimate.odds >= _ODDS_TO_FIT_EARLY and is_enough(fitter, orbit):
+            break
+        place, least = -1, max(estimate.odds * _LEAST_GAIN, tracklet.least_odds * 10)
+        if not scratch.visited[its_night]:
+            scratch.visited[its_night] = True
+            found = find_leads(
+                lookout,
+                estimate,
+                tracklet.viewpoint,
+                tracklet.v_mag,
+                its_night,
+                max(least, 3 * estimate.odds),
+                sightings,
+            )
+            place = _best_sighting(fitter, orbit, sightings, found)
+        if place < 0 and estimate.odds >= 10 * tracklet.least_odds:
+            found = 0
+            for night in range(len(nights)):
+                if not scratch.visited[night]:
+                    found += find_leads(
+                        lookout, estimate, tracklet.viewpoint, tracklet.v_mag, night, least, sightings[found:]
+                    )
+            place = likeliest(sightings, found)
+    if is_enough(fitter, orbit):
+        return estimate.odds >= _ODDS_TO_FIT
+    return orbit.count > tracklet.size + 1 and estimate.odds >= _ODDS_TO_FIT_EARLY
 
 
 @kernel
-def _seed_layer(fitter: Fitter, orbit: Record, first: int, second: int, layer: np.ndarray) -> bool:
-    a, b = fitter.observations[first], fitter.observations[second]
-    if not _could_move_so(a, b, layer):
+def _fit_trial(fitter: Fitter, grower: Grower, view: Viewpoint, lead: int, scratch: _Scratch) -> bool:
+    orbit, estimate = grower.orbits[0], scratch.estimates[-1]
+    anchor, other = fitter.observations[scratch.tracklet[0]], fitter.observations[lead]
+    observer = in_view(view, minus(vector(other.observer, 0), view.origin))
+    distance = 1 / max(estimate.mean[NEARNESS], INVERSE_DISTANCES[0] / 2)
+    its_distance = distance * norm(sight_at(estimate, view, other.mjd_tdb - view.mjd_tdb, observer).line)
+    seed_from_ranges(orbit, anchor, distance, other, its_distance)
+    orbit.seeded_by = BY_PAIR
+    if not fit(fitter, orbit, anchor.mjd_tdb, max(orbit.count - 1 - scratch.tracklet.size // 8, 4)):
         return False
-    _start_pair(fitter, orbit, first, second)
-    seed_from_ranges(orbit, a, 1 / layer[0], b, 1 / layer[0])
-    if not correct(fitter, orbit, a.mjd_tdb, Prior(layer[0], layer[1], 0.8, 0.35)):
-        return False
-    measure_brightness(fitter, orbit)
-    return orbit.prior_chi2 + orbit.chi2 <= _MOST_PRIOR_CHI2
+    grow(fitter, grower)
+    return finish(fitter, orbit)
 
 
 @kernel
-def _find_leads(fitter: Fitter, index: SkyIndex, first: int, second: int, search: PairSearch, scratch: _Scratch) -> int:
-    """Detections on other nights that fit the pair in some layer. An old pair has already met the old ones."""
-    night, found = fitter.observations[first].night, 0
-    is_fresh = scratch.fresh[first] or scratch.fresh[second]
-    for layer in range(len(search.layers)):
-        seed = scratch.seeds[layer]
-        if not _seed_layer(fitter, seed, first, second, search.layers[layer]):
-            continue
-        for site_night in range(len(index.site_nights)):
-            about = index.site_nights[site_night]
-            if 0 < abs(about.night - night) <= search.max_days and (is_fresh or about.fresh):
-                predict(fitter, seed, index, site_night, site_night + 1)
-                found = match_site_night(fitter, seed.h_mag, index, site_night, search.gate, scratch.leads, found)
-        for place in range(found):
-            lead = scratch.leads[place]
-            if lead.tag < 0:
-                lead.tag, lead.log_odds = layer, lead.log_odds - seed.prior_chi2 / 2 + search.layers[layer, 2]
-                if scratch.claimed[lead.row] or not (is_fresh or scratch.fresh[lead.row]):
-                    lead.log_odds = -math.inf
-    return found
-
-
-@kernel
-def _discount(leads: np.ndarray, found: int, row: int, log_factor: float) -> None:
+def _discount(leads: np.ndarray, found: int, row: int, factor: float) -> None:
     for place in range(found):
         if leads[place].row == row:
-            leads[place].log_odds -= log_factor
+            leads[place].odds *= factor
 
 
 @kernel
-def _scaled_to_pair(search: PairSearch, a: Record, b: Record) -> PairSearch:
-    """The search cut down for a doubtful pair. At high rates nearly every detection has some partner by chance."""
-    offset = minus(vector(a.direction, 0), vector(b.direction, 0))
-    chance = math.exp(b.log_density - log_brightness_odds(b, a.v_mag)) * math.pi * dot(offset, offset)
-    doubt, gate = max(chance / search.full_effort_chance, 1.0), search.gate
-    stricter = Gate(gate.sigmas, gate.min_log_odds + 2 * math.log(doubt), gate.slack, gate.widest)
-    trials = int(search.most_trials / doubt) if doubt < _MOST_DOUBT else 0
-    return PairSearch(search.layers, search.max_rate, search.most_partners, trials, search.max_days, stricter, math.inf)
-
-
-@kernel
-def _follow_pair(
-    fitter: Fitter, grower: Grower, first: int, second: int, search: PairSearch, scratch: _Scratch, buffer: TrackBuffer
+def _follow(
+    fitter: Fitter,
+    grower: Grower,
+    lookout: Lookout,
+    tracklet: _Tracklet,
+    found: int,
+    search: PairSearch,
+    scratch: _Scratch,
+    buffer: TrackBuffer,
 ) -> None:
-    """Grow an orbit from each lead, the likeliest first, until one is secure."""
-    orbit, search = grower.orbits[0], _scaled_to_pair(search, fitter.observations[first], fitter.observations[second])
-    if search.most_trials == 0:
-        scratch.work[_SKIPPED] += 1
-        return
-    found = _find_leads(fitter, grower.sky, first, second, search, scratch)
+    """Try each lead, the likeliest first, until one gives a secure orbit."""
+    orbit = grower.orbits[0]
     for _ in range(search.most_trials):
-        place = best_match(scratch.leads, found)
+        place = likeliest(scratch.leads, found)
         if place < 0:
             return
         if not has_room(buffer, fitter):
             break
-        scratch.work[_TRIALS] += 1
-        lead = scratch.leads[place]
-        lead.log_odds = -math.inf
-        _discount(scratch.leads, found, as_int(lead.row), _LOG_RETRY)
-        grower.orbits[0] = scratch.seeds[lead.tag]
-        _start_pair(fitter, orbit, first, second)
-        add_member(fitter, orbit, as_int(lead.row))
-        # Three detections hardly fix the distance, so the layer still holds it, though more loosely.
-        prior = Prior(search.layers[lead.tag, 0], 2 * search.layers[lead.tag, 1], 0.8, 0.8)
-        if not correct(fitter, orbit, orbit.epoch, prior) or orbit.chi2 + orbit.prior_chi2 > _MOST_LEAD_CHI2:
+        lookout.work[_TRIALS] += 1
+        lead, row = scratch.leads[place], as_int(scratch.leads[place].row)
+        promising = _try_lead(fitter, orbit, lookout, tracklet, lead, scratch)
+        lead.odds = 0.0
+        _discount(scratch.leads, found, row, _RETRY)
+        if promising:
+            lookout.work[_FITS] += 1
+            if _fit_trial(fitter, grower, tracklet.viewpoint, row, scratch):
+                put_track(buffer, fitter, orbit)
+                if claim(fitter, orbit, lookout.claimed):
+                    return
+                for k in range(orbit.count):
+                    _discount(scratch.leads, found, as_int(fitter.members[k].row), 0.0)
+    lookout.work[_SKIPPED] += likeliest(scratch.leads, found) >= 0
+
+
+@kernel
+def _weigh_partners(lookout: Lookout, row: int, view: Viewpoint, search: PairSearch, scratch: _Scratch) -> int:
+    anchor = lookout.observations[row]
+    found = find_partners(
+        lookout.observations, lookout.sky, anchor, view, search.partners, lookout.claimed, scratch.partners
+    )
+    lookout.work[_SET_ASIDE] += max(found - len(scratch.partners), 0)
+    found = min(found, len(scratch.partners))
+    if found:
+        lay_out_layers(view, 1.0, scratch.layers)
+    for partner in scratch.partners[:found]:
+        followed = scratch.tracklet_of[row] > 0 and scratch.tracklet_of[row] == scratch.tracklet_of[partner.row]
+        partner.odds = 0.0 if followed else weigh_layers(partner, scratch.layers)
+    return found
+
+
+@kernel
+def _search_anchor(
+    fitter: Fitter,
+    grower: Grower,
+    lookout: Lookout,
+    row: int,
+    search: PairSearch,
+    scratch: _Scratch,
+    buffer: TrackBuffer,
+) -> None:
+    anchor = fitter.observations[row]
+    view = viewpoint_of(anchor)
+    found, pairs = _weigh_partners(lookout, row, view, search, scratch), 0
+    while not lookout.claimed[row]:
+        place = likeliest(scratch.partners, found)
+        if place < 0 or scratch.partners[place].odds < search.partners.least_odds / 10:
+            return
+        if pairs == search.most_pairs:
+            lookout.work[_SKIPPED] += 1
+            return
+        odds = scratch.partners[place].odds
+        size, last, gain = _gather_tracklet(row, place, found, scratch)
+        end = scratch.partners[last]
+        fresh = scratch.fresh[row] or scratch.fresh[end.row]
+        least_odds = search.least_odds * (1.0 if fresh else search.stale_factor)
+        if odds * gain < least_odds:
             continue
-        measure_brightness(fitter, orbit)
-        grow(fitter, grower)
-        if finish(fitter, orbit):
-            put_track(buffer, fitter, orbit)
-            if claim(fitter, orbit, scratch.claimed):
-                return
-            for k in range(orbit.count):
-                _discount(scratch.leads, found, as_int(fitter.members[k].row), math.inf)
-    scratch.work[_SKIPPED] += best_match(scratch.leads, found) >= 0
+        # As shares of all that the tracklet could be, chance included.
+        share = odds * gain / (1 + odds * gain) / weigh_layers(end, scratch.layers)
+        for layer in scratch.layers:
+            layer.odds *= share
+        v_mag = (np.float64(anchor.v_mag) + fitter.observations[end.row].v_mag) / 2
+        tracklet = _Tracklet(view, size, as_int(anchor.night), v_mag, fresh, least_odds)
+        pairs, lookout.work[_PAIRS] = pairs + 1, lookout.work[_PAIRS] + 1
+        leads = _list_leads(lookout, tracklet, end, search, scratch)
+        _follow(fitter, grower, lookout, tracklet, leads, search, scratch, buffer)
 
 
 @kernel
 def _search_from(
     fitter: Fitter,
     grower: Grower,
+    lookout: Lookout,
     anchors: np.ndarray,
-    first: int,
     search: PairSearch,
     scratch: _Scratch,
     buffer: TrackBuffer,
 ) -> int:
-    for number in range(first, len(anchors)):
-        row = as_int(anchors[number])
+    """Returns how many of the anchors there was room for."""
+    for number in range(len(anchors)):
         if 2 * buffer.filled[0] > len(buffer.orbits) or 4 * buffer.filled[1] > len(buffer.members):
             return number
-        found = 0 if scratch.claimed[row] else _find_partners(fitter, grower.sky, row, search, scratch)
-        for _ in range(min(found, search.most_partners)):
-            partner = scratch.partners[best_match(scratch.partners, found)]
-            partner.log_odds = -math.inf
-            scratch.work[_PAIRS] += 1
-            _follow_pair(fitter, grower, row, as_int(partner.row), search, scratch, buffer)
-            if scratch.claimed[row]:
-                break
-        else:
-            scratch.work[_SKIPPED] += max(found - search.most_partners, 0)
+        if not lookout.claimed[anchors[number]]:
+            _search_anchor(fitter, grower, lookout, anchors[number], search, scratch, buffer)
     return len(anchors)
 
 
-def search_pairs(
-    shared: tuple[StageInputs, np.ndarray, PairSearch], anchors: np.ndarray
-) -> tuple[Tracks, dict[str, int]]:
+def search_pairs(search: PairSearch, region: Region) -> tuple[Tracks, dict[str, int]]:
     """The tracks that start from pairs whose earlier detection is among the anchors, and counts of the work done."""
-    inputs, fresh, search = shared
+    inputs, rows = region.inputs, len(region.fresh)
     fitter, grower, buffer = new_workspace(inputs)
-    claimed, seeds = np.zeros(len(inputs.observations), bool), np.zeros(len(search.layers), ORBIT)
-    scratch = _Scratch(fresh, claimed, np.empty(1024, MATCH), seeds, np.empty(1024, MATCH), np.zeros(4, np.int64))
-    tracks = collect_tracks(
-        buffer, len(anchors), lambda n: _search_from(fitter, grower, anchors, n, search, scratch, buffer)
+    density, work = np.exp(inputs.sky.site_nights["log_density"]), np.zeros(len(_WORK), np.int64)
+    lookout = Lookout(inputs.observations, inputs.sky, np.zeros(rows, bool), density, work)
+    scratch = _Scratch(
+        fresh=region.fresh,
+        tracklet_of=np.zeros(rows, np.int32),
+        partners=np.empty(_MOST_PARTNERS, PARTNER),
+        layers=np.empty(len(INVERSE_DISTANCES), LAYER),
+        tracklet=np.empty(_MOST_IN_TRACKLET, np.int64),
+        estimates=np.empty(len(INVERSE_DISTANCES) + 1, ESTIMATE),
+        leads=np.empty(_MOST_LEADS, LEAD),
+        sightings=np.empty(_MOST_LEADS, LEAD),
+        visited=np.empty(len(density), bool),
     )
-    return tracks, dict(zip(_WORK, scratch.work.tolist()))
+
+    def search_from(first: int) -> int:
+        return first + _search_from(fitter, grower, lookout, region.anchors[first:], search, scratch, buffer)
+
+    tracks = collect_tracks(buffer, len(region.anchors), search_from)
+    return in_pool_rows(tracks, region), dict(zip(_WORK, work.tolist()))

@@ -9,6 +9,9 @@ from thor_stream.astro.constants import DEGREE
 _MAX_RADIUS = 8 * DEGREE
 _MAX_ROWS = 5000
 _MAX_DAYS = 16.0
+_CUT_WEIGHTS = np.array(
+    [1.0, 1.0, 2.5]
+)  # most objects move along the ecliptic, so fewer cross a cut that runs that way
 
 
 class Patch(NamedTuple):
@@ -19,7 +22,13 @@ class Patch(NamedTuple):
     last_mjd_tdb: float
 
 
-def cut_into_patches(observations: np.ndarray, rows: np.ndarray) -> list[Patch]:
+def cut_into_patches(
+    observations: np.ndarray,
+    rows: np.ndarray,
+    most_rows: int = _MAX_ROWS,
+    max_radius: float = _MAX_RADIUS,
+    max_days: float = _MAX_DAYS,
+) -> list[Patch]:
     """Halve along the longest axis until each part is small. With vectors, no place on the sky is special."""
     patches = []
     waiting = [(rows, observations["direction"][rows].T.copy(), observations["mjd_tdb"][rows])] if len(rows) else []
@@ -28,18 +37,19 @@ def cut_into_patches(observations: np.ndarray, rows: np.ndarray) -> list[Patch]:
         low, high = sky.min(axis=1), sky.max(axis=1)
         centre = (low + high) / max(np.linalg.norm(low + high), 1e-9)
         radius = float(np.arccos(np.clip(centre @ sky, -1, 1).min()))
-        if radius > _MAX_RADIUS:
+        if radius > max_radius:
             axis = np.argmax(high - low)
             first_half = sky[axis] < (low[axis] + high[axis]) / 2
-        elif np.ptp(times) > _MAX_DAYS:
+        elif np.ptp(times) > max_days:
             first_half = times < (times.min() + times.max()) / 2
-        elif len(part) > _MAX_ROWS:
+        elif len(part) > most_rows:
             first_half = np.zeros(len(part), bool)
-            first_half[np.argsort(sky[np.argmax(high - low)], kind="stable")[: len(part) // 2]] = True
+            along = sky[np.argmax((high - low) * _CUT_WEIGHTS)]
+            first_half[np.argpartition(along, len(part) // 2)[: len(part) // 2]] = True
         else:
             order = np.lexsort([part, times, -observations["night"][part]])
             patches.append(Patch(part[order], centre, radius, times.min(), times.max()))
             continue
-        waiting += [(part[half], sky[:, half], times[half]) for half in (first_half, ~first_half)]
+        waiting += [(part[half], np.compress(half, sky, axis=1), times[half]) for half in (first_half, ~first_half)]
     # The largest go first, so that no worker is left with one at the end.
     return sorted(patches, key=lambda patch: -len(patch.rows))

@@ -4,14 +4,13 @@ import numpy as np
 import pandas as pd
 
 from thor_stream.linking.run import Run
-from thor_stream.linking.search.pairs import PairSearch, search_pairs
-from thor_stream.linking.search.passes import plan_passes
+from thor_stream.linking.search.passes import plan_passes, search_regions
 from thor_stream.linking.search.patches import cut_into_patches
-from thor_stream.linking.search.thor import search_patch
 from thor_stream.linking.sky_index import SkyIndex
 from thor_stream.linking.tracks.arrays import Tracks, joined
 
-_ANCHORS, _PATCHES = 2000, 4
+_DRAWN = 50_000  # detections from all over the sky, from which the fullest patches are taken
+_PATCHES, _ANCHORS_PER_PATCH = 8, 400
 _ENOUGH_TRACKS = 10  # the costlier passes are tried only while there are fewer
 
 
@@ -20,15 +19,12 @@ def pilot_search(run: Run, index: SkyIndex, test_orbits: pd.DataFrame | None) ->
     tracks, rows = joined([]), np.sort(index.entries["row"])
     if len(np.unique(index.site_nights["night"])) < run.settings.orbit.min_nights:
         return tracks
-    inputs, fresh = run.inputs(index), np.ones(len(run.pool.fresh), bool)
-    for this in plan_passes(run.settings, test_orbits, float(np.median(index.mjd_tdb))):
-        if isinstance(this.search, PairSearch):
-            results = run.map(search_pairs, (inputs, fresh, this.search), [rows[:: 1 + len(rows) // _ANCHORS]])
-        else:
-            # A patch has a cost of its own, so the sample is of a few patches.
-            patches = cut_into_patches(run.pool.observations, rows)[:_PATCHES]
-            sample = [each._replace(rows=each.rows[: _ANCHORS // _PATCHES]) for each in patches]
-            results = run.map(search_patch, (inputs, this.search), sample)
+    drawn, fresh = rows[:: 1 + len(rows) // _DRAWN], np.ones(len(run.pool.fresh), bool)
+    patches = cut_into_patches(run.pool.observations, drawn, _ANCHORS_PER_PATCH)
+    sizes = np.cumsum([len(patch.rows) for patch in patches])
+    patches = patches[: 1 + np.searchsorted(sizes, _PATCHES * _ANCHORS_PER_PATCH)]
+    for this in plan_passes(run.settings, test_orbits, float(np.median(index.mjd_tdb)), whole=True):
+        results = search_regions(run, this, index, fresh, patches)
         tracks = joined([tracks, *(found for found, _ in results)])
         if tracks.orbits["secure"].sum() >= _ENOUGH_TRACKS:
             break

@@ -31,6 +31,14 @@ class Bounds(NamedTuple):
 
 
 @kernel
+def _travel(velocities: np.ndarray, before: float, after: float) -> tuple[float, float]:
+    """The least and the most that a track can have moved along an axis, within some days of an anchor."""
+    return min(-velocities[1] * before, velocities[0] * after, 0.0), max(
+        -velocities[0] * before, velocities[1] * after, 0.0
+    )
+
+
+@kernel
 def _keep_in_reach(points: np.ndarray, test_orbit: Record) -> tuple[int, Bounds]:
     """Keep, at the front, the points that a track could join to an anchor. Returns their number and bounds."""
     west = south = earliest = math.inf
@@ -42,13 +50,11 @@ def _keep_in_reach(points: np.ndarray, test_orbit: Record) -> tuple[int, Bounds]
     velocity, kept = test_orbit.velocity, 0
     bounds = Bounds(math.inf, -math.inf, math.inf, -math.inf)
     for point in points:
-        most, pad = max(latest - point.days, 0.0) + 0.5, 10 * point.sigma
-        if (
-            point.days < latest + 0.5
-            and west - max(velocity[0, 1], 0.0) * most - pad <= point.x <= east - min(velocity[0, 0], 0.0) * most + pad
-            and south - max(velocity[1, 1], 0.0) * most - pad
-            <= point.y
-            <= north - min(velocity[1, 0], 0.0) * most + pad
+        before, after, pad = max(latest - point.days, 0.0) + 0.5, max(point.days - earliest, 0.0), 10 * point.sigma
+        westward, eastward = _travel(velocity[0], before, after)
+        southward, northward = _travel(velocity[1], before, after)
+        if west + westward - pad <= point.x <= east + eastward + pad and (
+            south + southward - pad <= point.y <= north + northward + pad
         ):
             x, y = np.float64(point.x), np.float64(point.y)
             bounds = Bounds(min(bounds.west, x), max(bounds.east, x), min(bounds.south, y), max(bounds.north, y))

@@ -34,7 +34,7 @@ def count_chance_orbits(run: Run, rows: np.ndarray, test_orbits: pd.DataFrame | 
     orbit = run.settings.orbit.model_copy(update={"min_significance": min(threshold, SIGNIFICANCE_STEPS[0])})
     detections = scrambled(run.pool.detections.iloc[rows], run.pool.observations["night"][rows], seed)
     settings = run.settings.model_copy(update={"orbit": orbit})
-    trial = Run(Pool(detections, run.runner.workers), settings, run.runner, run.progress)
+    trial = Run(Pool(detections, run.runner.workers, run.pool.site_errors), settings, run.runner, run.progress)
     significance = search(trial, joined([]), trial.index(np.arange(len(rows))), test_orbits).orbits["significance"]
     by_step = {f"chance_orbits_from_{step}": int((significance >= step).sum()) for step in SIGNIFICANCE_STEPS}
     return {"chance_orbits": int((significance >= threshold).sum()), **by_step}

@@ -136,10 +136,12 @@ def _stand_for_each(
         _stand_for(test_orbits[k], families[k], planets, vector(patch.centre, 0), patch.radius, span, path)
 
 
-def generate_test_orbits(families: np.ndarray, patch: Patch, first_mjd_tdb: float, planets: Planets) -> np.ndarray:
-    """One test orbit for each family, for tracks that start after a time and end in a patch."""
-    test_orbits, span = np.zeros(len(families), TEST_ORBIT), max(patch.last_mjd_tdb - first_mjd_tdb, 2.0)
-    test_orbits["epoch"], test_orbits["cell_radius"] = patch.last_mjd_tdb - span / 2, math.pi
+def generate_test_orbits(
+    families: np.ndarray, patch: Patch, first_mjd_tdb: float, last_mjd_tdb: float, planets: Planets
+) -> np.ndarray:
+    """One test orbit for each family, for tracks that pass through a patch between two times."""
+    test_orbits, span = np.zeros(len(families), TEST_ORBIT), max(last_mjd_tdb - first_mjd_tdb, 2.0)
+    test_orbits["epoch"], test_orbits["cell_radius"] = last_mjd_tdb - span / 2, math.pi
     test_orbits["effort"], test_orbits["most_chance"] = families["effort"], families["effort"] * _CHANCE_PER_EFFORT
     _stand_for_each(test_orbits, families, planets, patch, span, np.empty((2, 4)))
     return test_orbits[np.isfinite(test_orbits["velocity"]).all(axis=(1, 2))]

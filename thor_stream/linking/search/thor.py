@@ -1,5 +1,7 @@
 """THOR over one patch of sky: gather, transform, cluster and fit, for each test orbit."""
 
+import math
+from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -14,9 +16,19 @@ from thor_stream.fitting.members import add_member
 from thor_stream.fitting.outliers import fewest_to_keep, fit
 from thor_stream.fitting.records import Fitter
 from thor_stream.linking.search.dbscan import dbscan_clusters
-from thor_stream.linking.search.hough import CLUSTER, CLUSTERS, SET_ASIDE, SKIPPED_GAPS, STEPS, Rules, find_clusters
-from thor_stream.linking.search.patches import Patch
+from thor_stream.linking.search.hough import (
+    CLUSTER,
+    CLUSTERS,
+    SET_ASIDE,
+    SKIPPED_GAPS,
+    STEPS,
+    SWAMPED,
+    Rules,
+    find_clusters,
+)
+from thor_stream.linking.search.patches import Patch, cut_into_patches
 from thor_stream.linking.search.plane import Plane, lay_out_plane
+from thor_stream.linking.search.regions import Region, in_pool_rows
 from thor_stream.linking.search.test_orbits import FAMILY, generate_test_orbits
 from thor_stream.linking.search.transform import POINT, gather, transform
 from thor_stream.linking.settings import LinkSettings
@@ -24,6 +36,14 @@ from thor_stream.linking.tracks.arrays import BY_HOUGH, TrackBuffer, Tracks, col
 from thor_stream.linking.tracks.growth import Grower, StageInputs, claim, finish, grow, new_workspace
 
 _STEPS_PER_FIT = 1000  # what a cluster's fit costs, against a patch's limit
+_MOST_ANCHORS = 60_000  # in a patch
+_ANCHORS_PER_LIMIT = 5000  # that search.max_steps_per_patch is stated for
+# Effort follows yield. A sample of the anchors gets the full search, and what it finds buys steps for the others.
+_SAMPLED = 16  # one anchor in this many
+_FREE_STEPS = 60  # for an anchor and a test orbit: about what laying out the plane costs
+_STEPS_PER_ORBIT = 3_000_000
+_FREE_STEPS_PER_PATCH = 200_000  # so a small input is searched in full
+_COUNTS = ("hough_steps", "set_aside_anchors", "skipped_long_gaps", "skipped_swamped")
 
 
 class ThorSearch(NamedTuple):
@@ -37,7 +57,13 @@ def _fit_cluster(fitter: Fitter, orbit: Record, points: np.ndarray, cluster: Rec
     orbit.count, orbit.seeded_by = 0, BY_HOUGH
     for k in range(cluster.count):
         add_member(fitter, orbit, as_int(points[cluster.points[k]].row))
-    latest, earliest = points[cluster.points[0]], points[cluster.points[cluster.count - 1]]
+    latest = earliest = points[cluster.points[0]]
+    for k in range(cluster.count):
+        point = points[cluster.points[k]]
+        latest, earliest = (
+            point if point.days > latest.days else latest,
+            point if point.days < earliest.days else earliest,
+        )
     a, b = fitter.observations[latest.row], fitter.observations[earliest.row]
     halfway = (a.mjd_tdb + b.mjd_tdb) / 2
     seed_from_ranges(orbit, a, np.float64(latest.distance), b, np.float64(earliest.distance))
@@ -73,23 +99,28 @@ def _fit_from(
 
 
 class _PatchSearch:
-    def __init__(self, inputs: StageInputs, search: ThorSearch, patch: Patch) -> None:
-        self.inputs, self.search, self.patch = inputs, search, patch
+    def __init__(self, inputs: StageInputs, search: ThorSearch, patch: Patch, claimed: np.ndarray) -> None:
+        self.inputs, self.search, self.patch, self.claimed = inputs, search, patch, claimed
         self.fitter, self.grower, self.buffer = new_workspace(inputs)
-        self.claimed, self.anchors = np.zeros((2, len(inputs.observations)), bool)
+        self.anchors = np.zeros(len(inputs.observations), bool)
         self.anchors[patch.rows] = True
         self.rows, self.clusters = np.empty(len(inputs.sky.entries), np.int32), np.empty(4096, CLUSTER)
-        self.tally, self.cluster_count = np.zeros(4, np.int64), 0
-        # How long before the patch's last detection each site-night may be; NaN for those out of reach in time.
-        days = patch.last_mjd_tdb - inputs.sky.mjd_tdb
-        in_time = (days > -0.5) & (inputs.sky.mjd_tdb > patch.first_mjd_tdb - search.rules.max_days)
-        self.days_back = np.where(in_time, np.maximum(days, 0) + 0.5, np.nan)
+        self.tally, self.cluster_count = np.zeros(SWAMPED + 1, np.int64), 0
+        self.rules = search.rules._replace(
+            max_steps=search.rules.max_steps * math.ceil(len(patch.rows) / _ANCHORS_PER_LIMIT)
+        )
+        # The nights that a track through the patch may reach, and how long from an anchor each may be.
+        times, rules = inputs.sky.mjd_tdb, search.rules
+        latest = patch.last_mjd_tdb + (rules.max_days if rules.any_anchor else 0.5)
+        in_time = (times < latest) & (times > patch.first_mjd_tdb - rules.max_days)
+        days = np.maximum(patch.last_mjd_tdb - times, rules.any_anchor * (times - patch.first_mjd_tdb))
+        self.days_away = np.where(in_time, np.maximum(days, 0) + 0.5, np.nan)
+        self.span = min(times[in_time][0], patch.first_mjd_tdb), max(times[in_time][-1], patch.last_mjd_tdb)
 
     def test_orbits(self) -> np.ndarray:
         given, patch = self.search.test_orbits, self.patch
         if given.dtype == FAMILY:
-            first_mjd_tdb = patch.last_mjd_tdb - np.nanmax(self.days_back) + 0.5
-            return generate_test_orbits(given, patch, first_mjd_tdb, self.inputs.planets)
+            return generate_test_orbits(given, patch, *self.span, self.inputs.planets)
         anchor = self.inputs.observations[patch.rows[0]]
         positions = given["state"][:, :3] + (anchor["mjd_tdb"] - given["epoch"])[:, None] * given["state"][:, 3:]
         away = np.arccos(np.clip(normalized(positions - anchor["observer"]) @ patch.centre, -1, 1))
@@ -97,17 +128,34 @@ class _PatchSearch:
         return given[away < given["cell_radius"] + patch.radius + drift]
 
     def gather(self, test_orbit: np.void) -> np.ndarray:
-        reach = np.minimum(self.patch.radius + test_orbit["sky_rate"] * self.days_back, 0.7)
-        found = gather(self.inputs.sky, tuple(self.patch.centre), reach, self.claimed, self.rows)
-        return self.rows[:found]
+        reach = np.minimum(self.patch.radius + test_orbit["sky_rate"] * self.days_away, 0.7)
+        found = gather(self.inputs.sky, tuple(self.patch.centre), reach, self.rows)
+        cell = self.rows[:found]  # a region's rows are in the order of its index
+        return cell[~self.claimed[cell]]
 
     def project(self, cell: np.ndarray, test_orbit: np.void) -> Plane | None:
         points = np.empty(len(cell), POINT)
         found = transform(self.inputs.observations, cell, test_orbit, self.anchors, points)
         return lay_out_plane(points[:found], test_orbit, self.search.rules.min_nights)
 
-    def find_clusters(self, plane: Plane, test_orbit: np.void) -> Iterator[np.ndarray]:
-        rules, settings = self.search.rules, self.search.settings
+    def search_plane(self, plane: Plane, test_orbit: np.void) -> Tracks:
+        rules, anchors = self.rules, plane.points["anchor"].copy()
+        if math.isinf(rules.swamped_steps):
+            return self.search_from(anchors, plane, test_orbit, rules)
+        sample, steps_before = anchors & (plane.points["row"] % _SAMPLED == 0), self.tally[STEPS]
+        found = self.search_from(sample, plane, test_orbit, rules)
+        earned = _STEPS_PER_ORBIT * found.orbits["secure"].sum() + _FREE_STEPS_PER_PATCH / _SAMPLED
+        allowed = self.search.settings.search.effort * (_FREE_STEPS + earned / max(sample.sum(), 1))
+        if self.tally[STEPS] - steps_before > allowed * sample.sum():
+            rules = rules._replace(swamped_steps=min(allowed, rules.swamped_steps))
+        return joined([found, self.search_from(anchors & ~sample, plane, test_orbit, rules)])
+
+    def search_from(self, anchors: np.ndarray, plane: Plane, test_orbit: np.void, rules: Rules) -> Tracks:
+        plane.points["anchor"] = anchors
+        return joined(self.fit_clusters(clusters, plane) for clusters in self.find_clusters(plane, test_orbit, rules))
+
+    def find_clusters(self, plane: Plane, test_orbit: np.void, rules: Rules) -> Iterator[np.ndarray]:
+        settings = self.search.settings
         if settings.search.engine == "dbscan":
             radius = settings.test_orbits.cluster_radius_deg * DEGREE
             yield dbscan_clusters(plane, test_orbit, rules, radius, settings.test_orbits.velocity_bins)
@@ -132,19 +180,17 @@ class _PatchSearch:
         return collect_tracks(self.buffer, len(clusters), fit_from)
 
 
-def search_patch(shared: tuple[StageInputs, ThorSearch], patch: Patch) -> tuple[Tracks, dict[str, int]]:
-    """The tracks whose latest detection is in a patch, and counts of the work done."""
-    thor = _PatchSearch(*shared, patch)
-    test_orbits, found = thor.test_orbits(), []
-    test_orbits["effort"] *= thor.search.settings.search.effort
-    for test_orbit in test_orbits:
-        cell = thor.gather(test_orbit)
-        if plane := thor.project(cell, test_orbit):
-            found += [thor.fit_clusters(clusters, plane) for clusters in thor.find_clusters(plane, test_orbit)]
-    return joined(found), {
-        "test_orbits": len(test_orbits),
-        "hough_steps": int(thor.tally[STEPS]),
-        "clusters": thor.cluster_count,
-        "set_aside_anchors": int(thor.tally[SET_ASIDE]),
-        "skipped_long_gaps": int(thor.tally[SKIPPED_GAPS]),
-    }
+def search_region(search: ThorSearch, region: Region) -> tuple[Tracks, Counter[str]]:
+    """The tracks that have an anchor in a region, and counts of the work done."""
+    claimed, found, counts = np.zeros(len(region.fresh), bool), [], Counter[str]()
+    for patch in cut_into_patches(region.inputs.observations, region.anchors, _MOST_ANCHORS):
+        thor = _PatchSearch(region.inputs, search, patch, claimed)
+        test_orbits = thor.test_orbits()
+        test_orbits["effort"] *= search.settings.search.effort
+        for test_orbit in test_orbits:
+            cell = thor.gather(test_orbit)
+            if plane := thor.project(cell, test_orbit):
+                found.append(thor.search_plane(plane, test_orbit))
+        counts.update(test_orbits=len(test_orbits), clusters=thor.cluster_count)
+        counts.update(dict(zip(_COUNTS, thor.tally[[STEPS, SET_ASIDE, SKIPPED_GAPS, SWAMPED]].tolist())))
+    return in_pool_rows(joined(found), region), counts

@@ -74,8 +74,8 @@ def project(frame: Frame, observer: Vector, direction: Vector) -> Vector:
 
 
 @kernel
-def gather(index: SkyIndex, centre: Vector, reach: np.ndarray, skipped: np.ndarray, rows: np.ndarray) -> int:
-    """List the detections within each site-night's reach of a centre, in order, and return how many."""
+def gather(index: SkyIndex, centre: Vector, reach: np.ndarray, places: np.ndarray) -> int:
+    """List the index's entries within each site-night's reach of a centre, in order, and return how many."""
     found = 0
     for site_night in range(len(index.site_nights)):
         if not reach[site_night] > 0:
@@ -84,9 +84,8 @@ def gather(index: SkyIndex, centre: Vector, reach: np.ndarray, skipped: np.ndarr
         for run in range(count_runs(box)):
             start, stop = run_in_box(index, site_night, box, run)
             for number in range(start, stop):
-                entry = index.entries[number]
-                if dot(vector(entry.direction, 0), centre) >= least and not skipped[entry.row]:
-                    rows[found] = entry.row
+                if dot(vector(index.entries[number].direction, 0), centre) >= least:
+                    places[found] = number
                     found += 1
     return found
 

@@ -8,6 +8,7 @@ import numpy as np
 from thor_stream.astro.compiled import Record, as_int, kernel
 from thor_stream.astro.motion.planets import Planets
 from thor_stream.fitting.members import add_member, count_nights, holds_exposure, is_enough, remove_member
+from thor_stream.fitting.nights import judge_nights
 from thor_stream.fitting.outliers import fewest_to_keep, fit
 from thor_stream.fitting.records import ORBIT, FitLimits, Fitter, new_fitter
 from thor_stream.fitting.significance import weigh
@@ -127,6 +128,7 @@ def finish(fitter: Fitter, orbit: Record) -> bool:
         epoch = last if last - first > fitter.limits.n_body_arc_days else (first + last) / 2
         if not fit(fitter, orbit, epoch, fitter.limits.min_detections):
             return False
+        judge_nights(fitter, orbit, count_nights(fitter, orbit))
         weakest = _weakest(fitter, orbit)
         if weakest.log_odds >= fitter.limits.min_log_odds:
             weigh(fitter, orbit)

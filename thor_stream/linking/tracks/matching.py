@@ -18,6 +18,7 @@ from thor_stream.linking.sky_index import SkyIndex, box_around, count_runs, run_
 MATCH = np.dtype([("row", "i4"), ("tag", "i4"), ("log_odds", "f8")])
 
 _WIDEST_SEARCH = 0.15  # radians; the tangent plane serves no further
+_EARTH_PULL = 9e-10  # au/day^2, at 1 au from Earth
 _SOLAR_PULL = 3e-4  # au/day^2, at 1 au: it bends the path within a night
 _SINGLE_PRECISION = 3e-7  # radians, as the index keeps them
 
@@ -64,7 +65,9 @@ def _line_to(variational: np.ndarray, days: float, observation: Record) -> Vecto
 
 
 @kernel
-def sky_path_of(variational: np.ndarray, first: Record, last: Record, slack: float) -> SkyPath:
+def sky_path_of(
+    variational: np.ndarray, first: Record, last: Record, slack: float, observer_stray: float = 0.0
+) -> SkyPath:
     """`variational` is for the time halfway between two observations."""
     half = (last.mjd_tdb - first.mjd_tdb) / 2
     start, end = _line_to(variational, -half, first), _line_to(variational, half, last)
@@ -73,7 +76,8 @@ def sky_path_of(variational: np.ndarray, first: Record, last: Record, slack: flo
     east, north = tangent_axes(centre)
     moved = blend(1 / end_distance, end, -1 / start_distance, start)
     turn = EARTH_SPIN * half
-    parallax = (EARTH_RADIUS * min(turn * turn / 2, 2.5) + _SOLAR_PULL * half * half) / start_distance
+    stray = max(EARTH_RADIUS * min(turn * turn / 2, 2.5), observer_stray)
+    parallax = (stray + _SOLAR_PULL * half * half) / start_distance
     pad = parallax + norm(moved) * (abs(end_distance / start_distance - 1) + dot(moved, moved))
     a, b = _ellipse(variational, -half, start, east, north, slack), _ellipse(variational, half, end, east, north, slack)
     area = math.sqrt(max(min(a.ee * a.nn - a.en**2, b.ee * b.nn - b.en**2), 0.0))
@@ -91,7 +95,10 @@ def log_odds_of(
     north = cross(vector(observation.direction, 0), east)
     predicted = _ellipse(variational, days, line, east, north, gate.slack)
     measured = error_ellipse(observation, vector(variational[0], 3), norm(line), extra_variance)
-    ee, nn, en = predicted.ee + measured.ee, predicted.nn + measured.nn, predicted.en + measured.en
+    # Within a night only the Sun's pull is followed, and close by that is not enough.
+    unfollowed = (_EARTH_PULL * days * days / 2) ** 2 / dot(line, line) ** 3
+    ee, nn = predicted.ee + measured.ee + unfollowed, predicted.nn + measured.nn + unfollowed
+    en = predicted.en + measured.en
     determinant = ee * nn - en * en
     miss = minus(unit(line), vector(observation.direction, 0))
     x, y = dot(east, miss), dot(north, miss)
@@ -129,7 +136,11 @@ def match_site_night(
     """Add one site-night's matches to those found so far, and return their new number. Call `predict` first."""
     about, variational = index.site_nights[site_night], fitter.variationals[site_night]
     path = sky_path_of(
-        variational, fitter.observations[about.first_row], fitter.observations[about.last_row], gate.slack
+        variational,
+        fitter.observations[about.first_row],
+        fitter.observations[about.last_row],
+        gate.slack,
+        about.observer_stray,
     )
     if not is_meaningful(path, about.log_density, gate):
         return found

@@ -1,0 +1,125 @@
+"""Leads: detections on other nights that may belong to a tracklet, with their odds against chance."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from thor_stream.astro.compiled import Record, kernel
+from thor_stream.astro.vectors import dot, minus, step, vector
+from thor_stream.fitting.odds import log_brightness_odds
+from thor_stream.linking.search.ranging import Forecast, Viewpoint, box_for, forecast, in_view, sight_at, variance_of
+from thor_stream.linking.sky_index import SkyIndex, count_runs, run_in_box
+
+LEAD = np.dtype([("row", "i4"), ("night", "i2"), ("layer", "i2"), ("odds", "f8")])  # `night` is its place in the index
+
+_GATE_CHI2 = 3.6**2
+_DETECTED = 0.4  # the chance that an object is in any one exposure that might hold it
+_WIDEST = 0.08  # radians
+
+
+class Lookout(NamedTuple):
+    """What is needed to look for a tracklet's object on any night."""
+
+    observations: np.ndarray
+    sky: SkyIndex
+    claimed: np.ndarray
+    density: np.ndarray  # of each night's exposures
+    work: np.ndarray
+
+
+LOOKS, ENTRIES = range(2)  # places in `work`
+
+
+@kernel
+def _chi2(expected: Forecast, x: float, y: float) -> float:
+    return (expected.yy * x * x - 2 * expected.xy * x * y + expected.xx * y * y) / _determinant(expected)
+
+
+@kernel
+def _determinant(expected: Forecast) -> float:
+    return expected.xx * expected.yy - expected.xy**2
+
+
+@kernel
+def _odds_of(estimate: Record, view: Viewpoint, v_mag: float, observation: Record) -> float:
+    observer = in_view(view, minus(vector(observation.observer, 0), view.origin))
+    sight = sight_at(estimate, view, observation.mjd_tdb - view.mjd_tdb, observer)
+    seen = in_view(view, vector(observation.direction, 0))
+    x, y = seen[0] / seen[2], seen[1] / seen[2]
+    expected = forecast(estimate, sight, x, y, variance_of(observation, estimate.sky_rate) + view.sigma**2)
+    chi2 = _chi2(expected, x - expected.x, y - expected.y)
+    if not chi2 <= _GATE_CHI2:
+        return 0.0
+    log_odds = log_brightness_odds(observation, v_mag + 2.5 * math.log10(dot(sight.line, sight.line)))
+    density = math.exp(log_odds - chi2 / 2 - observation.log_density) / (
+        2 * math.pi * math.sqrt(_determinant(expected))
+    )
+    return estimate.odds * _DETECTED * density
+
+
+@kernel
+def find_leads(
+    lookout: Lookout, estimate: Record, view: Viewpoint, v_mag: float, night: int, least_odds: float, leads: np.ndarray
+) -> int:
+    """List one night's leads that would leave the estimate with enough odds, and return how many fit in the list."""
+    index = lookout.sky
+    about, days = index.site_nights[night], index.mjd_tdb[night] - view.mjd_tdb
+    observer = in_view(view, minus(vector(about.observer, 0), view.origin))
+    sight = sight_at(estimate, view, days, observer)
+    x, y = sight.line[0] / sight.line[2], sight.line[1] / sight.line[2]
+    sharp = forecast(estimate, sight, x, y, view.sigma**2)
+    # Only the part of the ellipse where a lead could have enough odds is searched.
+    margin = estimate.odds / (2 * math.pi * math.sqrt(_determinant(sharp)) * lookout.density[night] * least_odds)
+    lookout.work[LOOKS] += 1
+    if not (margin > 1 and abs(sharp.x) + abs(sharp.y) < 1.5):
+        return 0
+    most_chi2 = min(2 * math.log(margin) + 2, _GATE_CHI2)
+
+    moved = in_view(view, vector(about.observer_velocity, 0))
+    later = sight_at(estimate, view, days + 0.01, step(observer, 0.01, moved)).line
+    rate_x, rate_y = (later[0] / later[2] - x) * 100, (later[1] / later[2] - y) * 100
+    nearness, half = abs(estimate.mean[3]) + 2 * math.sqrt(estimate.covariance[3, 3]), about.half_days
+    # The ellipse grows and turns through the night, and the path is not quite straight.
+    stray = (
+        about.observer_stray * nearness / sight.line[2] + 0.1 * (rate_x**2 + rate_y**2) ** 0.5 * half**2 * nearness / 10
+    )
+    change = half / max(abs(days), 2 * half + 1e-9)
+    floor = (
+        about.sigma**2
+        + (about.sigma_days * estimate.sky_rate) ** 2
+        + stray**2 / 4
+        + (change / 3) ** 2 * (sharp.xx + sharp.yy)
+    )
+    growth = (1 + 2 * change) ** 2
+    wide = Forecast(x, y, growth * sharp.xx + floor, growth * sharp.yy + floor, growth * sharp.xy)
+    width = min(math.sqrt(most_chi2 * wide.xx) + abs(rate_x) * half, _WIDEST)
+    height = min(math.sqrt(most_chi2 * wide.yy) + abs(rate_y) * half, _WIDEST)
+
+    box, found = box_for(view, x, y, width, height), 0
+    for run in range(count_runs(box)):
+        start, stop = run_in_box(index, night, box, run)
+        lookout.work[ENTRIES] += stop - start
+        for number in range(start, stop):
+            entry = index.entries[number]
+            seen = in_view(
+                view, (np.float64(entry.direction[0]), np.float64(entry.direction[1]), np.float64(entry.direction[2]))
+            )
+            off_x, off_y = seen[0] - (x + rate_x * entry.days) * seen[2], seen[1] - (y + rate_y * entry.days) * seen[2]
+            if _chi2(wide, off_x, off_y) > most_chi2 * seen[2] ** 2 or lookout.claimed[entry.row]:
+                continue
+            odds = _odds_of(estimate, view, v_mag, lookout.observations[entry.row])
+            if odds >= least_odds and found < len(leads):
+                leads[found].row, leads[found].night, leads[found].odds = entry.row, night, odds
+                found += 1
+    return found
+
+
+@kernel
+def likeliest(items: np.ndarray, count: int) -> int:
+    """The place of the lead or partner with the highest odds; -1 if all are spent, which odds of zero mark."""
+    best, best_odds = -1, 0.0
+    for place in range(count):
+        if items[place].odds > best_odds:
+            best, best_odds = place, items[place].odds
+    return best
