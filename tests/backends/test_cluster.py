@@ -41,7 +41,7 @@ class KillsAWorker:
 
 
 def test_dask_gives_the_orbits_of_threads_though_a_worker_is_killed(cluster):
-    pool = simulate(Survey({"main-belt": 60, "trojan": 5}, width_deg=20, false_per_deg2=0.2)).detections
+    pool = simulate(Survey({"main-belt": 60, "trojan": 5}, width_deg=20, false_per_deg2=4)).detections
     expected = link_window(pool, LinkSettings(), runner=Threads(2))
     with open_runner(1, cluster.scheduler_address) as runner, cluster.get_client() as client:
         killer = KillsAWorker(runner, client)
@@ -53,7 +53,7 @@ def test_dask_gives_the_orbits_of_threads_though_a_worker_is_killed(cluster):
 
 
 def test_order_writable_arrays_errors_and_the_loss_of_every_worker(cluster, monkeypatch):
-    monkeypatch.setattr(cluster_module, "BATCHES_PER_THREAD", 1)
+    monkeypatch.setattr(cluster_module, "TASKS_AHEAD", 1)
     shared = np.arange(100_000.0)
     shared.flags.writeable = False
     with cluster.get_client() as client:

@@ -73,7 +73,6 @@ def test_a_close_pass_is_fitted_with_the_planets():
     detections = pd.DataFrame({"obs_id": range(12), "mjd_utc": times, "ra_deg": ra_deg, "dec_deg": dec_deg}).assign(
         sigma_ra_arcsec=0.1, sigma_dec_arcsec=0.1, observatory="I41", mag=np.nan, mag_err=np.nan, band=""
     )
-    orbits = link(detections, search={"population": "near-earth"}).orbits
+    orbits = link(detections).orbits
     assert orbits[["n_obs", "model"]].values.tolist() == [[12, "n-body"]]
     assert orbits.rms_arcsec[0] < 0.02
-    assert link(detections).orbits.empty

@@ -1,7 +1,6 @@
 """Spreads a stage's tasks over the workers of a Dask cluster. The store stays with the calling process."""
 
 import logging
-import math
 import pickle
 import threading
 import uuid
@@ -18,7 +17,7 @@ from thor_stream.linking.parallel import Runner, Threads, available_cores
 CONNECT_SECONDS = 15
 NO_WORKER_SECONDS = 120.0
 POLL_SECONDS = 2.0
-BATCHES_PER_THREAD = 6
+TASKS_AHEAD = 2  # for each of the cluster's threads. Only so many tasks' data is in memory at once.
 
 # Protocol 5 would hand over read-only arrays, for which numba compiles every kernel a second time.
 _WRITABLE_PROTOCOL = 4
@@ -78,26 +77,20 @@ class DaskRunner:
         if len(tasks) <= 1:
             yield from (function(shared, task) for task in tasks)
             return
-        stage = uuid.uuid4().hex
+        stage, futures = uuid.uuid4().hex, deque[Any]()
         # Scattered data dies with its workers. A task's argument is kept by the scheduler.
-        (parcel,) = self._submit(bytes, [_pack((function, shared))], f"shared-{stage}")
-        batches = [_pack(batch) for batch in self._batches(tasks)]
-        futures = deque(self._submit(_run_batch, batches, f"tasks-{stage}", stage=stage, parcel=parcel))
-        while futures:
-            yield from pickle.loads(self._result(futures.popleft()))
-
-    def _batches(self, tasks: Sequence[Any]) -> list[Sequence[Any]]:
-        """Dask spends milliseconds on each call, which is more than many a task takes."""
+        parcel = self._submit(bytes, _pack((function, shared)), key=f"shared-{stage}")
         with self._explained():
-            threads = max(sum(self._client.nthreads().values()), 1)
-        size = math.ceil(len(tasks) / (BATCHES_PER_THREAD * threads))
-        return [tasks[start : start + size] for start in range(0, len(tasks), size)]
+            most = TASKS_AHEAD * max(sum(self._client.nthreads().values()), 1)
+        for number in range(len(tasks)):
+            futures.append(self._submit(_run_task, _pack(tasks[number]), stage, parcel, key=f"task-{stage}-{number}"))
+            while len(futures) > (most if number + 1 < len(tasks) else 0):
+                yield pickle.loads(self._result(futures.popleft()))
 
-    def _submit(self, function: Callable[..., bytes], arguments: list[bytes], name: str, **common: Any) -> list[Any]:
-        keys = [f"{name}-{number}" for number in range(len(arguments))]
+    def _submit(self, function: Callable[..., bytes], *arguments: Any, key: str) -> Any:
         with self._explained(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
-            return self._client.map(function, arguments, key=keys, **common)
+            return self._client.submit(function, *arguments, key=key)
 
     def _result(self, future: Any) -> bytes:
         unattended_seconds = 0.0
@@ -139,11 +132,11 @@ def _pack(value: Any) -> bytes:
     return pickle.dumps(value, protocol=_WRITABLE_PROTOCOL)
 
 
-def _run_batch(batch: bytes, stage: str, parcel: bytes) -> bytes:
+def _run_task(task: bytes, stage: str, parcel: bytes) -> bytes:
     """Runs on a worker, which unpacks a stage's shared data once and keeps only the latest."""
     with _unpacking:
         if stage not in _unpacked:
             _unpacked.clear()
             _unpacked[stage] = pickle.loads(parcel)
         function, shared = _unpacked[stage]
-    return _pack([function(shared, task) for task in pickle.loads(batch)])
+    return _pack(function(shared, pickle.loads(task)))

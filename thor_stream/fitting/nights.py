@@ -76,7 +76,7 @@ def judge_nights(fitter: Fitter, orbit: Record, nights: int) -> None:
             continue
         fall = _leave_out(fitter, first, stop, rest)
         log_widening, log_gain = log_volume(rest) - 3 * math.log(2 * math.pi), 0.0
-        log_odds = np.float64(fitter.members[first].log_odds)
+        log_odds: float = np.float64(fitter.members[first].log_odds)
         if stop - first > 1:
             log_odds = log_members_odds(fitter, orbit, first, stop, 0) + log_likelihood(fall) - log_likelihood(0.0)
             log_odds -= log_widening + max(

@@ -13,7 +13,7 @@ class Runner(Protocol):
     def map(self, function: Callable[[Any, Any], Any], shared: Any, tasks: Sequence[Any]) -> Iterator[Any]:
         """Yield function(shared, task) for each task, in order.
 
-        `function` is a module's own function, and changes neither argument. `shared` may be large.
+        `function` is a module's own function, and changes neither argument. Every worker gets `shared`.
         """
 
 

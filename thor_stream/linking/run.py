@@ -12,7 +12,7 @@ import numpy as np
 from thor_stream.astro.constants import ARCSEC
 from thor_stream.astro.motion.planets import planets_over
 from thor_stream.fitting.records import FitLimits
-from thor_stream.linking.parallel import Runner
+from thor_stream.linking.parallel import Runner, Threads
 from thor_stream.linking.pool import Pool
 from thor_stream.linking.results import Progress
 from thor_stream.linking.settings import LinkSettings
@@ -66,9 +66,14 @@ class Run:
         yield
         self.seconds[name] += time.perf_counter() - started
 
-    def map(self, function: Callable[[Any, Any], Any], shared: Any, tasks: Sequence[Any], show: bool = False) -> list:
+    def map(self, function: Callable[[Any, Any], Any], shared: Any, tasks: Sequence[Any]) -> list:
+        """Tasks that read the whole pool. They stay in this process, whatever the runner."""
+        return list(Threads(self.runner.workers).map(function, shared, tasks))
+
+    def spread(self, function: Callable[[Any, Any], Any], shared: Any, tasks: Sequence[Any], show: bool) -> list:
+        """Tasks that carry their own data, for any worker."""
         results = []
-        for result in self.runner.map(function, shared, tasks) if len(tasks) else ():
+        for result in self.runner.map(function, shared, tasks):
             results.append(result)
             if show and self.progress:
                 self.progress(self._stage, len(results), len(tasks))

@@ -174,7 +174,7 @@ def test_chance_orbits_are_counted_and_have_low_significance():
     # Objects seen three times on one night and never again are what chance most easily extends.
     small = replace(PAIRS, width_deg=3, visits=1)
     lone = simulate_whole(
-        replace(small, populations={"main-belt": 300}, nights=(3,), visits=3, false_per_deg2=0, sigma_arcsec=0.3)
+        replace(small, populations={"main-belt": 1200}, nights=(3,), visits=3, false_per_deg2=0, sigma_arcsec=0.3)
     )
     noise = simulate_whole(replace(small, populations={}, nights=(0, 1, 5, 7), false_per_deg2=150, sigma_arcsec=0.3))
     detections = pd.concat([lone.detections, noise.detections.assign(obs_id=noise.detections.obs_id + 10**9)])

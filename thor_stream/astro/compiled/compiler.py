@@ -69,7 +69,7 @@ def _describe(value: Any, names: tuple[str, ...] = ()) -> Iterator[str]:
         yield from (repr(getattr(value, "_fields", len(value))), *(part for each in value for part in _describe(each)))
     elif isinstance(value, np.ndarray):
         yield repr((value.dtype, value.shape, value.tobytes()))
-    elif isinstance(value, types.BaseNamedTuple):
+    elif isinstance(value, types.NamedTuple | types.NamedUniTuple):
         yield from (*_describe(value.instance_class), *_describe(value.types))
     elif isinstance(value, ModuleType):
         own = value.__name__.startswith("thor_stream")
@@ -102,7 +102,8 @@ class _Entry(CPUDispatcher):
             self.targetctx.refresh()
             if entry := load_or_make(self._kernel.name, self._kernel.key("entry", arguments), make):
                 self.add_overload(compiler.CompileResult._rebuild(self.targetctx, *entry))
-        return self.overloads[arguments].entry_point
+        result: Any = self.overloads[arguments]
+        return result.entry_point
 
 
 class Kernel:
@@ -170,7 +171,8 @@ class Kernel:
 
     def _compile(self, arguments: tuple, library: _FragmentLibrary, key: str) -> bytes:
         _Progress.begin(self.name)
-        flags, contexts = compiler.Flags(), (cpu_target.typing_context, cpu_target.target_context)
+        flags: Any = compiler.Flags()
+        contexts = cpu_target.typing_context, cpu_target.target_context
         cpu_target.options.parse_as_flags(flags, _OPTIONS | {"no_cpython_wrapper": True})
         flags.no_compile = True
         result = compiler.compile_extra(*contexts, self.function, arguments, None, flags, {}, library=library)

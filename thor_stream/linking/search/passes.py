@@ -99,7 +99,9 @@ def search_regions(
     run: Run, this: Pass, index: SkyIndex, fresh: np.ndarray, patches: list[Patch], show: bool = False
 ) -> list[tuple[Tracks, Mapping[str, int]]]:
     regions = LazyTasks(partial(region_of, run.inputs(index), fresh), patches)
-    return run.map(search_pairs if isinstance(this.search, PairSearch) else search_region, this.search, regions, show)
+    return run.spread(
+        search_pairs if isinstance(this.search, PairSearch) else search_region, this.search, regions, show
+    )
 
 
 def _make_pass(run: Run, this: Pass, index: SkyIndex) -> Tracks:
@@ -121,7 +123,7 @@ def search(run: Run, tracks: Tracks, index: SkyIndex, test_orbits: pd.DataFrame 
         or not index.site_nights["fresh"].any()
     ):
         return tracks
-    whole = bool(run.pool.fresh[index.entries["row"]].mean() > 0.5)
+    whole = bool(2 * run.pool.fresh[index.entries["row"]].sum() > len(index.entries))
     thinned = False
     for this in plan_passes(run.settings, test_orbits, float(np.median(index.mjd_tdb)), whole):
         with run.stage(this.name):
