@@ -1,12 +1,13 @@
 """The Python API: a table of detections in, orbits and linkages out."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from thor_stream.astro.ephemeris import ephemeris as predict
+from thor_stream.astro.site_errors import SiteErrors
 from thor_stream.backends.cluster import open_runner
 from thor_stream.ingest.tables.load import normalise_detections, normalise_orbits, read_detections
 from thor_stream.linking.results import Progress
@@ -27,6 +28,10 @@ class Linked:
     counts: dict[str, int]
     """What each stage did, and what a limit set aside."""
     seconds: dict[str, float]
+    site_errors: tuple[SiteErrors, ...] = ()
+    """What was learned of each site's errors. docs/errors.md lists the fields."""
+    warnings: list[str] = field(default_factory=list)
+    """Sentences on what is amiss with the input, such as errors that are misstated."""
 
 
 def link(
@@ -51,7 +56,7 @@ def link(
     with open_runner(workers, scheduler) as runner:
         result = link_window(table, settings, test_orbits=test_orbits, runner=runner, progress=progress)
     orbits = vet(result.orbits, result.linkages, settings.vetting, detections=table)
-    return Linked(orbits, result.linkages, notes, result.counts, result.seconds)
+    return Linked(orbits, result.linkages, notes, result.counts, result.seconds, result.site_errors, result.warnings)
 
 
 def ephemeris(orbits: pd.DataFrame, observatory: str, mjd_utc: ArrayLike) -> pd.DataFrame:

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from astropy.coordinates import angular_separation
 
-from thor_stream.columns import DETECTION_COLUMNS
+from thor_stream.columns import HINTED_DETECTION_COLUMNS
 from thor_stream.store import detections as pool
 from thor_stream.store.archive import StoredArchive, add_to_archive, archive_size, remove_from_archive
 from thor_stream.store.database import open_store, own_store
@@ -77,7 +77,7 @@ def test_detections_come_back_unchanged_and_leave_when_linked(store, text_ids):
     remove_from_archive(store, pd.concat([detections[45:], scattered(3, seed=9)]))
 
     found = StoredArchive(store).near(WHOLE_SKY).sort_values("obs_id", ignore_index=True)
-    pd.testing.assert_frame_equal(found, detections[:45], check_dtype=False, check_exact=True)
+    pd.testing.assert_frame_equal(found[detections.columns], detections[:45], check_dtype=False, check_exact=True)
     assert archive_size(store) == 45
 
 
@@ -99,7 +99,7 @@ def test_no_cones_and_unusable_cones_give_an_empty_table(store):
     for nothing in (cones(), cones((NIGHT, np.nan, 0, 1), (NIGHT, 0, 0, np.nan))):
         found = StoredArchive(store).near(nothing)
         assert found.empty
-        assert list(found) == [*DETECTION_COLUMNS, "density_per_deg2"]
+        assert list(found) == [*HINTED_DETECTION_COLUMNS, "density_per_deg2"]
 
 
 def test_the_archive_is_part_of_the_nights_transaction(store):

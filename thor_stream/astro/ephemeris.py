@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 from thor_stream.astro.compiled import kernel
 from thor_stream.astro.constants import ARCSEC, LIGHT_SPEED
 from thor_stream.astro.frames import east_axes, normalized, seen_from_moving_frame, sky_angles
-from thor_stream.astro.motion.covariance import orbit_variationals
-from thor_stream.astro.motion.propagation import propagate, propagate_variationals, sight_line
+from thor_stream.astro.motion.covariance import propagate_orbits
+from thor_stream.astro.motion.propagation import propagate, sight_line
 from thor_stream.astro.observers import locate_observers
 from thor_stream.astro.photometry import phase_angles, v_minus_h
 from thor_stream.astro.vectors import put, vector
@@ -45,11 +45,8 @@ def ephemeris(orbits: pd.DataFrame, observatory: str, mjd_utc: ArrayLike, n_body
     """Every orbit at every time. `v_mag` needs the column `h_mag`, and the one-sigma ellipse needs the covariance."""
     times = np.atleast_1d(np.asarray(mjd_utc, dtype=float))
     observers = locate_observers(observatory, times)
-    starts = orbit_variationals(orbits)
-    if np.isnan(starts[:, 1:]).all():
-        starts = starts[:, :2]  # one variation is enough to give NaN ellipses
-    variationals = propagate_variationals(starts, orbits["mjd_tdb"].to_numpy(float), observers.mjd_tdb, n_body)
-    variationals = variationals.reshape(-1, *starts.shape[1:])
+    variationals = propagate_orbits(orbits, observers.mjd_tdb, n_body)
+    variationals = variationals.reshape(-1, *variationals.shape[2:])
     sites, sun_velocity = (np.tile(rows, (len(orbits), 1)) for rows in (observers.states, observers.sun_velocity))
 
     lines = sight_lines(variationals[:, 0], sites)

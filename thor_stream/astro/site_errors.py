@@ -7,10 +7,14 @@ from thor_stream.astro.dates import date_of
 
 # Stated errors within this factor of the truth are as good as surveys' usually are.
 _NOTABLE_FACTOR = 1.5
+_ALIKE_FACTOR = 1.2  # a figure that has changed by less is no news
+_NOTABLE_DETECTIONS = 15  # with fewer, a site's figures are mostly those of the other sites
 # A shutter, or a time rounded to five decimals of a day, is good to about a second.
 USUAL_TIMING_SECONDS = 0.5
 _NOTABLE_SECONDS = 2.0
 _CLOCK_SIGMAS = 5.0
+PRIOR_FREEDOM = 6.0  # what was believed of a site's errors before they were measured counts as this many residuals
+_FREEDOM_PER_DETECTION = 1.4  # two, less what an orbit of ten takes up
 
 
 class SiteErrors(NamedTuple):
@@ -23,6 +27,7 @@ class SiteErrors(NamedTuple):
     timing_seconds: float = USUAL_TIMING_SECONDS
     stated_arcsec: float = math.nan  # the median sigma, as it was read
     detections: int = 0  # that these were learned from
+    tail: float = 1.0  # real errors have more outliers than Gaussian ones: this makes up for them at 3 sigma
 
     @property
     def model(self) -> tuple[float, float, float]:
@@ -34,11 +39,21 @@ class SiteErrors(NamedTuple):
         return math.hypot(self.scale * self.stated_arcsec, self.floor_arcsec)
 
     @property
+    def widening(self) -> float:
+        """What makes a 3-sigma ellipse hold its 98.9%. Errors learned from few detections have Student's tails."""
+        freedom = PRIOR_FREEDOM + _FREEDOM_PER_DETECTION * self.detections
+        return max(self.tail, math.sqrt(freedom * math.expm1(9 / freedom)) / 3) if self.detections else 1.0
+
+    @property
     def is_notable(self) -> bool:
         """Whether the site's own errors mislead. A default of ours is no claim of the site's."""
         factor = self.sigma_arcsec / self.stated_arcsec
         misstated = not self.sigma_assumed and max(factor, 1 / factor) > _NOTABLE_FACTOR
-        return misstated or self.timing_seconds > _NOTABLE_SECONDS
+        return self.detections >= _NOTABLE_DETECTIONS and (misstated or self.timing_seconds > _NOTABLE_SECONDS)
+
+    def is_like(self, other: "SiteErrors") -> bool:
+        factors = self.sigma_arcsec / other.sigma_arcsec, self.timing_seconds / other.timing_seconds
+        return all(1 / _ALIKE_FACTOR < factor < _ALIKE_FACTOR for factor in factors)
 
     def __str__(self) -> str:
         factor, source = self.sigma_arcsec / self.stated_arcsec, "assumed" if self.sigma_assumed else "stated"

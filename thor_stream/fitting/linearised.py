@@ -7,12 +7,17 @@ import numpy as np
 from thor_stream.astro.motion.propagation import propagate_variationals
 from thor_stream.astro.observers import earth_states
 
+JET_SIGMA = 1e-6  # au/day^2: the prior on each non-gravitational term. Active comets have a tenth to a hundredth of it.
+SHORTEST_JET_ARC_DAYS = 20.0  # over less, a change of distance mimics any acceleration
+_NUDGE = 0.01  # of that prior: small enough to be linear, and far above the integrator's error
+_PRIOR_WEIGHTS = [1e-6] * 6 + [1.0] * 3
+
 
 class Linearised(NamedTuple):
     """A row for each member, with components towards east and north."""
 
     residuals: np.ndarray  # (n, 2), in radians
-    partials: np.ndarray  # (n, 2, 6), for each of its orbit's six variations
+    partials: np.ndarray  # (n, 2, 9): for its orbit's six variations, then for JET_SIGMA of each term, or zeros
     rates: np.ndarray  # (n, 2), in radians a day
 
 
@@ -29,25 +34,21 @@ def in_sigmas(members: np.ndarray, offsets: np.ndarray) -> np.ndarray:
     return np.stack([first, second], axis=1)
 
 
-def sky_axes(seen: np.ndarray, positions: np.ndarray) -> np.ndarray:
-    """(n, 2, 3): the radians towards east and north by which a step of 1 au moves each observed object."""
-    axes = np.stack([seen["east"], np.cross(seen["direction"], seen["east"])], axis=1)
-    return axes / np.linalg.norm(positions - seen["observer"], axis=1)[:, None, None]
-
-
 def _at_members(orbits: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """Each orbit's variational state at the times of its members."""
-    counts, carried = orbits["count"], np.empty((len(times), 7, 6))
+    """(n, 10, 6): each orbit's variational state at its members' times, and a variation for each jet term."""
+    counts, carried = orbits["count"], np.zeros((len(times), 10, 6))
     simple, ends = np.repeat(~orbits["n_body"], counts), np.cumsum(counts)
-    starts = np.repeat(np.arange(len(orbits)), counts)[simple]
-    carried[simple] = propagate_variationals(
-        orbits["variational"][starts], orbits["epoch"][starts], times[simple, None], n_body=False
+    owners = np.repeat(np.arange(len(orbits)), counts)[simple]
+    carried[simple, :7] = propagate_variationals(
+        orbits["variational"][owners], orbits["epoch"][owners], times[simple, None], n_body=False
     )[:, 0]
     for orbit, end in zip(orbits[orbits["n_body"]], ends[orbits["n_body"]]):
-        own = slice(end - orbit["count"], end)
-        carried[own] = propagate_variationals(
-            [orbit["variational"]], orbit["epoch"], times[own], True, [orbit["non_gravitational"]]
-        )[0]
+        own, jets = slice(end - orbit["count"], end), orbit["non_gravitational"]
+        carried[own, :7] = propagate_variationals([orbit["variational"]], orbit["epoch"], times[own], True, jets)[0]
+        if np.ptp(times[own]) >= SHORTEST_JET_ARC_DAYS:
+            nudged = jets + _NUDGE * JET_SIGMA * np.eye(3)
+            moved = propagate_variationals([orbit["variational"][:1]] * 3, orbit["epoch"], times[own], True, nudged)
+            carried[own, 7:] = (moved[:, :, 0].transpose(1, 0, 2) - carried[own, :1]) / _NUDGE
     return carried
 
 
@@ -55,7 +56,16 @@ def linearise(observations: np.ndarray, orbits: np.ndarray, members: np.ndarray)
     """Each orbit's members follow those of the one before. Light time changes the partials too little to count."""
     seen = observations[members["row"]]
     carried = _at_members(orbits, seen["mjd_tdb"])
-    axes = sky_axes(seen, carried[:, 0, :3])
+    axes = np.stack([seen["east"], np.cross(seen["direction"], seen["east"])], axis=1)
+    axes /= np.linalg.norm(carried[:, 0, :3] - seen["observer"], axis=1)[:, None, None]
     times, which = np.unique(seen["mjd_tdb"], return_inverse=True)
     rates = np.einsum("naj,nj->na", axes, carried[:, 0, 3:] - earth_states(times)[which, 3:])
     return Linearised(sky_residuals(members), axes @ carried[:, 1:, :3].transpose(0, 2, 1), rates)
+
+
+def covariances(rows: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """(orbits, 9, 9), from partials in sigmas, a row for each residual. Each orbit's rows begin at its start."""
+    normal = np.add.reduceat(rows[:, :, None] * rows[:, None], starts) + np.diag(_PRIOR_WEIGHTS)
+    root = np.sqrt(np.einsum("nii->ni", normal))
+    sizes = root[:, :, None] * root[:, None]
+    return np.linalg.pinv(normal / sizes, hermitian=True) / sizes

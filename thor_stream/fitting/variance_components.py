@@ -13,8 +13,8 @@ import pandas as pd
 from scipy.optimize import nnls
 
 from thor_stream.astro.constants import ARCSEC, DAY_S
-from thor_stream.astro.site_errors import USUAL_TIMING_SECONDS, SiteErrors
-from thor_stream.fitting.linearised import Linearised
+from thor_stream.astro.site_errors import PRIOR_FREEDOM, USUAL_TIMING_SECONDS, SiteErrors
+from thor_stream.fitting.linearised import Linearised, covariances
 
 _SCALE, _FLOOR, _TIMING = range(3)
 _LEAST = np.array([0.1**2, 0.0, USUAL_TIMING_SECONDS**2])  # stated errors are never cut to less than a tenth
@@ -22,12 +22,16 @@ _LEAST = np.array([0.1**2, 0.0, USUAL_TIMING_SECONDS**2])  # stated errors are n
 _PRICE = np.array([4.0, 10.0, 10.0])
 _CHOICES = ([_SCALE], [_TIMING], [_SCALE, _FLOOR], [_SCALE, _TIMING], [_SCALE, _FLOOR, _TIMING])
 _ENOUGH_FOR_A_FLOOR = 100  # degrees of freedom
-_PRIOR_FREEDOM = 6.0  # what was believed before counts as this many residuals
+_ENOUGH_FOR_A_TAIL, _WELL_CHECKED = 1000, 0.3  # residuals, with this redundancy or more
+_WITHIN_3_SIGMA, _TAIL_ERROR = 0.9973, 2.0  # for Gaussian errors; the error falls as the root of their number
+_WIDEST_TAIL = 1.5  # wilder residuals than that are wrong detections
 _SITES_TO_POOL = 3
 _MEDIAN_CHI2 = 0.455  # with one degree of freedom
 _CLIPPED_CHI2 = 3.5**2  # a wilder residual counts as this, which biases Gaussian errors by a thousandth
 # An orbit whose chi-square is this many times the usual one has a trouble of its own, which is not its sites'.
 _ODD_ORBIT_FACTOR = 5.0
+# A thin night must not undo what many taught, so up to this many earlier detections have a say.
+_MEMORY, _DETECTIONS_PER_ORBIT = 200, 10
 _ROUNDS, _STEPS = 4, 3
 
 
@@ -45,6 +49,7 @@ class _Squares(NamedTuple):
     """A row for each residual, along or across a track."""
 
     values: np.ndarray  # estimates of its variance, in square arcseconds
+    unclipped: np.ndarray
     freedom: np.ndarray
     terms: np.ndarray  # (n, 3): what each of the site's three numbers, squared, is multiplied by
     known: np.ndarray
@@ -65,27 +70,29 @@ class _AlongAndAcross:
         angle = np.arctan2(north, east)
         turn = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]]).transpose(2, 0, 1)
         self.residuals = (turn @ sample.fits.residuals[:, :, None]).ravel() / ARCSEC
-        self.partials = (turn @ sample.fits.partials).reshape(-1, 6) / ARCSEC
+        self.partials = (turn @ sample.fits.partials).reshape(-1, 9) / ARCSEC
         self.orbit, along = np.repeat(sample.orbit, 2), np.tile([1.0, 0.0], len(angle))
         stated = (turn**2 @ sample.stated_arcsec[:, :, None] ** 2).ravel()
         rate = np.repeat(np.hypot(east, north), 2) / ARCSEC / DAY_S
         self.terms = np.column_stack([stated, np.ones(len(stated)), along * rate**2])
         self.known = along * np.repeat(sample.trail_arcsec, 2) ** 2
 
-    def refitted(self, numbers: np.ndarray) -> _Squares:
-        """Solve each orbit again, with the given three numbers for each residual."""
+    def refitted(self, numbers: np.ndarray, earlier_orbits: int) -> _Squares:
+        """Solve each orbit again, with the given three numbers for each residual.
+
+        A long arc is allowed jets, so that a comet's are not taken for its sites' errors.
+        """
         variance = np.sum(self.terms * numbers, axis=1) + self.known
         rows, sigmas = self.partials / np.sqrt(variance)[:, None], self.residuals / np.sqrt(variance)
         starts = np.flatnonzero(np.diff(self.orbit, prepend=-1))
-        inverse = np.linalg.pinv(np.add.reduceat(rows[:, :, None] * rows[:, None], starts), hermitian=True)
-        gain = np.einsum("nij,nj->ni", inverse[self.orbit], rows)
+        gain = np.einsum("nij,nj->ni", covariances(rows, starts)[self.orbit], rows)
         sigmas = sigmas - np.sum(gain * np.add.reduceat(rows * sigmas[:, None], starts)[self.orbit], axis=1)
         freedom = np.clip(1 - np.sum(gain * rows, axis=1), 1e-6, 1)
         reduced = np.add.reduceat(sigmas**2, starts) / np.add.reduceat(freedom, starts)
-        ordinary = reduced[self.orbit] <= _ODD_ORBIT_FACTOR * max(np.median(reduced), 1)
+        ordinary = reduced[self.orbit] <= _ODD_ORBIT_FACTOR * max(np.median([*reduced, *[1] * earlier_orbits]), 1)
         chi2 = sigmas**2 / freedom
-        chi2 = np.minimum(chi2, _CLIPPED_CHI2 * max(np.median(chi2) / _MEDIAN_CHI2, 1))
-        return _Squares(chi2 * variance, freedom * ordinary, self.terms, self.known)
+        clipped = np.minimum(chi2, _CLIPPED_CHI2 * max(np.median(chi2) / _MEDIAN_CHI2, 1))
+        return _Squares(clipped * variance, chi2 * variance, freedom * ordinary, self.terms, self.known)
 
 
 def _deviance(squares: _Squares, numbers: np.ndarray) -> float:
@@ -105,12 +112,12 @@ def _likeliest(squares: _Squares, prior: np.ndarray, start: np.ndarray, free: li
     return numbers
 
 
-def _best_for_site(squares: _Squares, prior: np.ndarray, start: np.ndarray) -> np.ndarray:
+def _best_for_site(squares: _Squares, prior: np.ndarray, weight: float, start: np.ndarray) -> np.ndarray:
     """The prior, but for those terms that the residuals call for."""
     stated, freedom = squares.terms[:, _SCALE], squares.freedom.sum()
     can_tell_floor = freedom >= _ENOUGH_FOR_A_FLOOR and stated.max() > 2 * stated.min()
     typical = np.array([np.median(stated), 1.0, 0.0])
-    belief = (typical @ prior, _PRIOR_FREEDOM, typical, 0.0)
+    belief = (typical @ prior, typical @ prior, weight, typical, 0.0)
     squares = _Squares(*(np.concatenate([column, [row]]) for column, row in zip(squares, belief)))
     best, least_cost = prior, _deviance(squares, prior)
     for free in _CHOICES:
@@ -119,6 +126,15 @@ def _best_for_site(squares: _Squares, prior: np.ndarray, start: np.ndarray) -> n
             if (cost := _deviance(squares, numbers) + _PRICE[free].sum()) < least_cost:
                 best, least_cost = numbers, cost
     return best
+
+
+def _tail(squares: _Squares, numbers: np.ndarray, believed: float) -> float:
+    """What widens 3 sigma to hold as many residuals as it would of Gaussian ones, less that figure's own error."""
+    sigmas = np.sqrt(squares.unclipped / (squares.terms @ numbers + squares.known))[squares.freedom > _WELL_CHECKED]
+    if len(sigmas) < _ENOUGH_FOR_A_TAIL:
+        return believed
+    tail = np.quantile(sigmas, _WITHIN_3_SIGMA) / 3 - _TAIL_ERROR / len(sigmas) ** 0.5
+    return round(float(np.clip(tail, 1, _WIDEST_TAIL)), 2)
 
 
 def _pooled_priors(squares: _Squares, site: np.ndarray, sites: Sequence[SiteErrors], numbers: np.ndarray) -> np.ndarray:
@@ -134,7 +150,7 @@ def _pooled_priors(squares: _Squares, site: np.ndarray, sites: Sequence[SiteErro
         new = np.array([each.detections == 0 and each.sigma_assumed == assumed for each in sites])
         voters = new & (freedom > 0)
         if voters.sum() >= _SITES_TO_POOL:
-            votes = np.minimum(freedom[voters], _PRIOR_FREEDOM)
+            votes = np.minimum(freedom[voters], PRIOR_FREEDOM)
             priors[new, _SCALE] = max(np.average(scale[voters] / freedom[voters], weights=votes), 1.0)
     return priors
 
@@ -142,13 +158,15 @@ def _pooled_priors(squares: _Squares, site: np.ndarray, sites: Sequence[SiteErro
 def estimate_errors(sample: Sample, sites: Sequence[SiteErrors]) -> list[SiteErrors]:
     """`sites` holds what was believed before this run, and the result is in the same order."""
     turned, site = _AlongAndAcross(sample), np.repeat(sample.site, 2)
+    earlier_orbits = min(sum(each.detections for each in sites), _MEMORY) // _DETECTIONS_PER_ORBIT
     rows_of = pd.Series(site).groupby(site).indices
     numbers = np.array([_numbers(each) for each in sites])
     for _ in range(_ROUNDS):
-        squares, before = turned.refitted(numbers[site]), numbers
+        squares, before = turned.refitted(numbers[site], earlier_orbits), numbers
         numbers = _pooled_priors(squares, site, sites, before)
         for place, rows in rows_of.items():
-            numbers[place] = _best_for_site(squares.of(rows), numbers[place], before[place])
+            weight = PRIOR_FREEDOM + min(sites[place].detections, _MEMORY) / 2
+            numbers[place] = _best_for_site(squares.of(rows), numbers[place], weight, before[place])
         if np.allclose(numbers, before, rtol=0.1):
             break
     learned, counts = [], np.bincount(sample.site, minlength=len(sites))
@@ -156,6 +174,7 @@ def estimate_errors(sample: Sample, sites: Sequence[SiteErrors]) -> list[SiteErr
         scale, floor_arcsec, timing_seconds = np.sqrt(numbers[place]).round(3).tolist()
         each = each._replace(scale=scale, floor_arcsec=floor_arcsec, timing_seconds=timing_seconds)
         if counts[place]:
+            each = each._replace(tail=_tail(squares.of(rows_of[place]), numbers[place], each.tail))
             stated_arcsec = float(np.median(sample.stated_arcsec[sample.site == place]))
             each = each._replace(stated_arcsec=stated_arcsec, detections=max(each.detections, int(counts[place])))
         learned.append(each)

@@ -51,7 +51,7 @@ def learn_after_search(run: Run, tracks: Tracks, index: SkyIndex) -> bool:
     changed = [abs(np.log(_growth(old, new))).max() > _NEGLIGIBLE for old, new in zip(used, learned)]
     pool.set_errors(
         [
-            new if change else old._replace(stated_arcsec=new.stated_arcsec, detections=new.detections)
+            new if change else old._replace(stated_arcsec=new.stated_arcsec, detections=new.detections, tail=new.tail)
             for old, new, change in zip(used, learned, changed)
         ]
     )
@@ -59,7 +59,7 @@ def learn_after_search(run: Run, tracks: Tracks, index: SkyIndex) -> bool:
 
 
 def _trusted(tracks: Tracks) -> Tracks:
-    return pick(tracks, tracks.orbits["significance"] >= SECURE_SIGNIFICANCE)
+    return pick(tracks, (tracks.orbits["significance"] >= SECURE_SIGNIFICANCE) & (tracks.orbits["extra_variance"] == 0))
 
 
 def _learned(run: Run, tracks: Tracks, index: SkyIndex) -> list[SiteErrors]:

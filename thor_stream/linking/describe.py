@@ -16,7 +16,7 @@ from thor_stream.columns import (
 )
 from thor_stream.fitting.linearised import sky_residuals
 from thor_stream.linking.pool import Pool
-from thor_stream.linking.tracks.arrays import Tracks, owners_of
+from thor_stream.linking.tracks.arrays import Tracks, owners_of, sums_by_track
 
 _SIGMA_PER_MEDIAN_DEVIATION = 1.4826
 
@@ -40,13 +40,18 @@ def _element_sigmas(variationals: np.ndarray, elements: np.ndarray) -> dict[str,
     return {f"sigma_{name}": sigmas[name] for name in ("a_au", "e", "i_deg", "q_au")}
 
 
+def _widening(pool: Pool, tracks: Tracks, reduced_chi2: np.ndarray) -> np.ndarray:
+    """A poor fit widens its own covariance, and so do its sites' outliers. A good one is luck, and narrows nothing."""
+    by_member = np.array([site.widening for site in pool.site_errors])[pool.site[tracks.members["row"]]]
+    return np.maximum(np.sqrt(reduced_chi2), sums_by_track(tracks, by_member) / tracks.orbits["count"])
+
+
 def describe_orbits(pool: Pool, tracks: Tracks, ids: np.ndarray, linkages: pd.DataFrame) -> pd.DataFrame:
     orbits, owners = tracks.orbits, owners_of(tracks)
     elements = states_to_elements(orbits["variational"][:, 0])
     is_comet = orbits["non_gravitational_sigma"].any(axis=1)
     reduced_chi2 = orbits["chi2"] / np.maximum(2 * orbits["count"] - np.where(is_comet, 9, 6), 1)
-    # A fit that is poorer than its errors allow widens its own covariance. A better one is luck, and narrows nothing.
-    widening, variationals = np.sqrt(np.maximum(reduced_chi2, 1))[:, None], orbits["variational"].copy()
+    widening, variationals = _widening(pool, tracks, reduced_chi2)[:, None], orbits["variational"].copy()
     variationals[:, 1:] *= widening[:, None]
     jets = np.hstack([orbits["non_gravitational"], widening * orbits["non_gravitational_sigma"]])
     members = pd.DataFrame(

@@ -69,4 +69,7 @@ class LinkResult:
     @property
     def warnings(self) -> list[str]:
         """Sentences on what is amiss with the input."""
-        return [str(site) for site in self.site_errors if site.is_notable]
+        warnings = [str(site) for site in self.site_errors if site.is_notable]
+        if repeats := self.counts.get("repeated_measurements"):
+            warnings.append(f"{repeats:,} detections repeat another's time and place under a new id, and are left out.")
+        return warnings

@@ -5,6 +5,7 @@ import time
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,7 @@ _EXPLORE = Gate(sigmas=6.0, min_log_odds=math.log(0.5), slack=0.01, widest=0.03)
 _ODDS_TO_TRY = 5  # two such matches may vouch for each other; in the end each must meet attribution.min_odds
 _ORBIT_SLACK = 0.001  # an orbit's ellipse is all but straight
 _TRACKS_PER_TASK = 200
+PATIENCE = 3  # a fit that starts from a part of its arc is allowed this many times the steps
 
 
 def fit_limits(settings: LinkSettings) -> FitLimits:
@@ -82,6 +84,11 @@ class Run:
     def index(self, rows: np.ndarray) -> SkyIndex:
         return index_sky(self.pool.observations, rows, self.pool.fresh)
 
+    @cached_property
+    def nothing(self) -> SkyIndex:
+        """The index for a fit that is not to grow."""
+        return self.index(np.empty(0, np.int64))
+
     def reindex(self, index: SkyIndex) -> SkyIndex:
         """The same rows, once their errors have changed."""
         return self.index(np.sort(index.entries["row"]))
@@ -94,6 +101,20 @@ class Run:
         if len(tracks.orbits) == 0:
             return tracks
         return joined(self.map(extend_tracks, self.inputs(index), in_batches(tracks, _TRACKS_PER_TASK)))
+
+    def fit_loosely(self, tracks: Tracks) -> Tracks:
+        """Plain least squares, which drops no member however poor. A track that does not converge has no members."""
+        if len(tracks.orbits) == 0:
+            return tracks
+        inputs = self.inputs(self.nothing)
+        limits = inputs.limits._replace(
+            max_iterations=PATIENCE * inputs.limits.max_iterations,
+            max_reduced_chi2=math.inf,
+            outlier_chi2=math.inf,
+            min_log_odds=-math.inf,
+            min_significance=-math.inf,
+        )
+        return joined(self.map(extend_tracks, inputs._replace(limits=limits), in_batches(tracks, _TRACKS_PER_TASK)))
 
     def extend(self, tracks: Tracks, index: SkyIndex) -> Tracks:
         """The same, less the tracks that are no longer orbits."""

@@ -20,10 +20,14 @@ from thor_stream.linking.search.scramble import count_chance_orbits
 from thor_stream.linking.settings import LinkSettings
 from thor_stream.linking.sky_index import SkyIndex, without
 from thor_stream.linking.tracks.arrays import SEEDS, Tracks, joined, owners_of, pick, starts_of
+from thor_stream.linking.tracks.crossings import untangle
 from thor_stream.linking.tracks.earlier import Earlier
 from thor_stream.linking.tracks.merging import merge
+from thor_stream.linking.tracks.poor_fits import mend_poor_fits, refit_whole, with_jets_uncertain
 from thor_stream.linking.tracks.precovery import precover
+from thor_stream.linking.tracks.repeats import find_repeats
 from thor_stream.linking.tracks.rivals import secure_rows, settle
+from thor_stream.linking.tracks.twins import chiefs_of, reconcile
 
 _REJECTED_SHARE = 0.6
 
@@ -57,16 +61,19 @@ def link_window(
         tracks, index = _attribute(run, earlier, touched)
     searched = without(index, run.pool.mask(unfit))
     tracks = search(run, tracks, searched, test_orbits)
+    with run.stage("merging"):
+        tracks = untangle(run, tracks)
     with run.stage("errors"):
         if errors_changed := learn_after_search(run, tracks, index):
             index = run.reindex(index)
     with run.stage("extension"):
         # The search kept clear of crowded and stationary detections, but an orbit may well pass among them.
         stale = (tracks.orbits["seeded_by"] > 0) | errors_changed
-        grown = run.extend(pick(tracks, stale), without(index, run.pool.mask(tracks.members["row"])))
-        tracks = settle(run, joined([grown, pick(tracks, ~stale)]), index)
+        grown = refit_whole(run, pick(tracks, stale), without(index, run.pool.mask(tracks.members["row"])))
+        tracks = mend_poor_fits(run, settle(run, joined([grown, pick(tracks, ~stale)]), index), index)
     with run.stage("merging"):
-        tracks = merge(run, tracks, earlier.improved(tracks), earlier, index)
+        tracks, tried = merge(run, tracks, earlier.improved(tracks), earlier, index)
+        tracks, twins = reconcile(run, tracks, tried, index)
     if history.archive is not None and (seeking := earlier.improved(tracks)).any():
         with run.stage("precovery"):
             tracks = precover(run, tracks, seeking, history.archive)
@@ -75,7 +82,7 @@ def link_window(
         with run.stage("scrambled_search"):
             left = without(searched, run.pool.mask(secure_rows(tracks))).entries["row"]
             run.counts.update(count_chance_orbits(run, np.sort(left), test_orbits))
-    return _name_orbits(run, tracks, earlier, lost)
+    return _name_orbits(run, with_jets_uncertain(run, tracks), earlier, lost, twins)
 
 
 def _no_history() -> History:
@@ -98,8 +105,10 @@ def _attribute(run: Run, earlier: Earlier, touched: np.ndarray) -> tuple[Tracks,
     tentative = earlier.tentative(window_start)
     tracks, reopened = earlier.fetch(np.flatnonzero(touched | tentative)), earlier.rows_of(tentative)
     reopened = reopened[run.pool.detections["mjd_utc"].to_numpy()[reopened] >= window_start]
-    index = run.index(np.concatenate([np.arange(run.pool.unlinked), reopened]))
-    return settle(run, run.extend(tracks, index), index), index
+    repeats = find_repeats(run.pool)
+    run.counts["repeated_measurements"] = int((repeats & run.pool.fresh).sum())
+    index = run.index(np.concatenate([np.flatnonzero(~repeats[: run.pool.unlinked]), reopened]))
+    return settle(run, refit_whole(run, tracks, index), index), index
 
 
 def _were_rejected(pool: Pool, tracks: Tracks, rejected: Sequence[Collection[int | str]]) -> np.ndarray:
@@ -115,7 +124,7 @@ def _were_rejected(pool: Pool, tracks: Tracks, rejected: Sequence[Collection[int
     return barred
 
 
-def _name_orbits(run: Run, tracks: Tracks, earlier: Earlier, lost: np.ndarray) -> LinkResult:
+def _name_orbits(run: Run, tracks: Tracks, earlier: Earlier, lost: np.ndarray, twins: np.ndarray) -> LinkResult:
     """A track takes the oldest id among the orbits that it carries on. New ones are numbered by first detection."""
     tracks = pick(tracks, np.argsort(tracks.members["row"][starts_of(tracks)[:-1]], kind="stable"))
     overlaps = earlier.overlaps(tracks)
@@ -134,13 +143,16 @@ def _name_orbits(run: Run, tracks: Tracks, earlier: Earlier, lost: np.ndarray) -
     linkages = describe_linkages(run.pool, output, ids[changed], linked_by[changed])
     attributed = (tracks.members["row"] < run.pool.unlinked) & ~new[owners_of(tracks)]
     run.counts.update(created=int(new.sum()), extended=len(changed) - int(new.sum()), attributed=int(attributed.sum()))
+    same_object = {int(ids[twin]): int(ids[chief]) for twin, chief in chiefs_of(run, tracks, twins, ~new).items()}
+    orbits = describe_orbits(run.pool, output, ids[changed], linkages)
     return LinkResult(
-        orbits=describe_orbits(run.pool, output, ids[changed], linkages),
+        orbits=orbits.assign(same_object_as=orbits["orbit_id"].map(same_object).astype("Int64")),
         linkages=linkages,
         merged=dict(zip(absorbed["orbit_id"].tolist(), ids[absorbed["track"]].tolist())),
         withdrawn=np.setdiff1d(overlaps["orbit_id"], heirs["orbit_id"]).tolist(),
         dormant=np.setdiff1d(earlier.ids[lost], overlaps["orbit_id"][~overlaps["same"]]).tolist(),
         counts=dict(run.counts),
         seconds=dict(run.seconds),
+        same_object=same_object,
         site_errors=tuple(sorted(site for site in run.pool.site_errors if site.detections)),
     )

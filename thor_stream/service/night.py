@@ -17,7 +17,7 @@ from thor_stream.linking.results import Archive, History, LinkResult, Progress
 from thor_stream.linking.window import link_window
 from thor_stream.service import known, review
 from thor_stream.service.settings import Settings
-from thor_stream.store import archive, catalog, detections, ledger, orbits
+from thor_stream.store import archive, catalog, detections, ledger, orbits, site_errors, twins
 from thor_stream.store.database import Store, now_iso
 from thor_stream.store.review import rejected_linkages
 from thor_stream.store.stream import counts, outbox
@@ -98,6 +98,7 @@ def commit_night(store: Store, result: NightResult, settings: Settings) -> dict[
         detections.mark_seen(store, result.night, result.last_arrival)
         run_counts = result.counts | _save_orbits(store, result)
         review.save_night_review(store, result.noted)
+        news = site_errors.write_learned_errors(store, result.linked.site_errors)
         run_counts |= _move_window(store, result, settings)
         elapsed = time.perf_counter() - start
         seconds = result.seconds | {"commit": elapsed, "total": result.seconds["total"] + elapsed}
@@ -112,6 +113,8 @@ def commit_night(store: Store, result: NightResult, settings: Settings) -> dict[
         )
         ledger.invalidate_runs(store)
     _log_run(result.night, run_counts, seconds["total"])
+    for finding in news:
+        log.warning("%s", finding)
     return run_counts
 
 
@@ -150,6 +153,7 @@ def _history(store: Store, first_night: int, settings: Settings) -> History:
         next_orbit_id=orbits.next_orbit_id(store),
         rejected=rejected_linkages(store),
         archive=earlier,
+        site_errors=site_errors.read_learned_errors(store),
     )
 
 
@@ -168,6 +172,7 @@ def _save_orbits(store: Store, result: NightResult) -> dict[str, int]:
     orbits.set_state(store, linked.withdrawn, "withdrawn", night)
     orbits.set_state(store, linked.dormant, "dormant", night)
     orbits.forget_provisional(store, ended)
+    twins.mark_twins(store, linked.same_object)
     catalog.save_known_night(store, result.known)
     archive.remove_from_archive(store, linked.linkages)
 
@@ -213,6 +218,8 @@ def _log_run(night: int, run_counts: dict[str, int], seconds: float) -> None:
         "{orbits:,} in all"
     )
     log.info("Night %s: %s (%.1f s)", date_of(night), summary.format_map(run_counts), seconds)
+    if repeats := run_counts.get("repeated_measurements"):
+        log.warning("Night %s: %s detections repeat another under a new id", date_of(night), f"{repeats:,}")
     set_aside = [f"{name} {count:,}" for name, count in run_counts.items() if name.startswith("set_aside") and count]
     if set_aside:
         log.warning("Night %s: limits cut some work short: %s", date_of(night), ", ".join(set_aside))

@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 
 from thor_stream.astro.sites import night_of
-from thor_stream.columns import DETECTION_COLUMNS
+from thor_stream.columns import HINTED_DETECTION_COLUMNS
 from thor_stream.store.database import Store
 from thor_stream.store.dataframes import as_json, to_rows
 
 _ZONES, _CELLS_PER_ZONE = 180, 360
 _CELLS = _ZONES * _CELLS_PER_ZONE
-_SEARCHED_COLUMNS = (*DETECTION_COLUMNS, "density_per_deg2")
+_SEARCHED_COLUMNS = (*HINTED_DETECTION_COLUMNS, "density_per_deg2")
 _STORED_COLUMNS = ("night", "cell", *_SEARCHED_COLUMNS, "known_name", "known_distance_arcsec")
 
 

@@ -12,7 +12,7 @@ from thor_stream.columns import LINKAGE_COLUMNS, ORBIT_COLUMNS
 from thor_stream.store.database import Parameters, Store
 
 _INTEGERS = {"obs_id", "orbit_id", "arrival", "night", "n_obs", "n_nights", "created_night", "updated_night"}
-_INTEGERS |= {"merged_into", "provisional_orbit_id", "object_id"}
+_INTEGERS |= {"merged_into", "provisional_orbit_id", "object_id", "same_object_as"}
 _TEXTS = {"observatory", "band", "linked_by", "model", "state", "known_name", "designation", "provisional_designation"}
 _BOOLEANS = {"fresh", "dormant", "is_comet"}
 _REALS = {*ORBIT_COLUMNS, *LINKAGE_COLUMNS, "known_distance_arcsec"} - _INTEGERS - _TEXTS

@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable, Iterator, Mapping
 import numpy as np
 import pandas as pd
 
-from thor_stream.columns import DETECTION_COLUMNS, LINKAGE_COLUMNS, MEMBER_COLUMNS, ORBIT_COLUMNS
+from thor_stream.columns import HINTED_DETECTION_COLUMNS, LINKAGE_COLUMNS, MEMBER_COLUMNS, ORBIT_COLUMNS
 from thor_stream.errors import InputError
 from thor_stream.store import ledger
 from thor_stream.store.database import Store
@@ -81,12 +81,12 @@ def withdraw(store: Store, orbit_id: int) -> None:
 
 
 def write_orbits(store: Store, orbits: pd.DataFrame, night: int) -> None:
-    """Add new orbits and replace changed ones. All become active."""
+    """Add new orbits and replace changed ones. All become active. A twin keeps its mark: see `twins`."""
+    replaced = [name for name in ("state", "updated_night", *ORBIT_COLUMNS[1:]) if name != "same_object_as"]
     store.executemany(
         f"INSERT INTO orbits (state, created_night, updated_night, {', '.join(ORBIT_COLUMNS)}) "
         f"VALUES ('active', {night:d}, {night:d}, {', '.join('?' * len(ORBIT_COLUMNS))}) "
-        "ON CONFLICT (orbit_id) DO UPDATE SET "
-        + ", ".join(f"{name} = excluded.{name}" for name in ("state", "updated_night", *ORBIT_COLUMNS[1:])),
+        "ON CONFLICT (orbit_id) DO UPDATE SET " + ", ".join(f"{name} = excluded.{name}" for name in replaced),
         to_rows(orbits, ORBIT_COLUMNS),
     )
 
@@ -117,7 +117,7 @@ def write_linkages(store: Store, linkages: pd.DataFrame, orbit_ids: Collection[i
 
 def _link(store: Store, rows: pd.DataFrame) -> None:
     """Give detections their orbit. One that comes from the archive has no row yet."""
-    columns = [*DETECTION_COLUMNS, "night", "orbit_id", *MEMBER_COLUMNS, "known_name", "known_distance_arcsec"]
+    columns = [*HINTED_DETECTION_COLUMNS, "night", "orbit_id", *MEMBER_COLUMNS, "known_name", "known_distance_arcsec"]
     store.executemany(
         f"INSERT INTO detections (fresh, {', '.join(columns)}) VALUES (0, {', '.join('?' * len(columns))}) "
         "ON CONFLICT (obs_id) DO UPDATE SET fresh = 0, provisional_orbit_id = NULL, provisional_designation = NULL, "

@@ -1,12 +1,13 @@
 """Each site's learned errors and clock offsets. `status` reads them, so this module imports nothing heavy."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from thor_stream.astro.site_errors import ClockOffset, SiteErrors
 from thor_stream.store.database import Store
 
 _MOST_CLOCK_WARNINGS = 3  # for each site: its latest
+_PLACES = ", ".join("?" * len(SiteErrors._fields))
 
 
 def read_learned_errors(store: Store) -> tuple[SiteErrors, ...]:
@@ -14,8 +15,11 @@ def read_learned_errors(store: Store) -> tuple[SiteErrors, ...]:
     return tuple(SiteErrors(code, bool(assumed), *rest) for code, assumed, *rest in rows)
 
 
-def write_learned_errors(store: Store, sites: Iterable[SiteErrors]) -> None:
-    store.executemany(f"REPLACE INTO site_errors ({', '.join(SiteErrors._fields)}) VALUES (?, ?, ?, ?, ?, ?, ?)", sites)
+def write_learned_errors(store: Store, sites: Sequence[SiteErrors]) -> list[SiteErrors]:
+    """Returns those that the user should hear of: what is notable, unless much the same was known before."""
+    known = {site[:2]: site for site in read_learned_errors(store) if site.is_notable}
+    store.executemany(f"REPLACE INTO site_errors ({', '.join(SiteErrors._fields)}) VALUES ({_PLACES})", sites)
+    return [site for site in sites if site.is_notable and not (site[:2] in known and site.is_like(known[site[:2]]))]
 
 
 def write_clock_offsets(store: Store, offsets: Iterable[ClockOffset]) -> None:

@@ -60,9 +60,9 @@ def link(
     write_table(linked.orbits, out / "orbits.csv")
     write_table(linked.linkages, out / "linkages.csv")
     with atomic_file(out / "run.json") as record:
-        record.write(
-            json.dumps({"notes": linked.notes, "counts": linked.counts, "seconds": linked.seconds}, indent=2).encode()
-        )
+        facts = {name: getattr(linked, name) for name in ("notes", "warnings", "counts", "seconds")}
+        facts["site_errors"] = [site._asdict() for site in linked.site_errors]
+        record.write(json.dumps(facts, indent=2).encode())
 
     for note in linked.notes:
         typer.echo(printable(note))
@@ -70,6 +70,8 @@ def link(
         f"{len(linked.orbits):,} orbits from {len(linked.linkages):,} of {linked.counts['pool']:,} detections; "
         f"{linked.orbits['vetted'].sum():,} pass vetting. They are in {printable(str(out / 'orbits.csv'))}."
     )
+    for warning in linked.warnings:
+        log.warning("%s", warning)
     _tell_of_limits_and_chance(linked.counts)
 
 

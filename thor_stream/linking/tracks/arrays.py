@@ -1,6 +1,6 @@
 """Fitted orbits with their members, as they pass between stages."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -28,12 +28,37 @@ def owners_of(tracks: Tracks) -> np.ndarray:
     return np.repeat(np.arange(len(tracks.orbits)), tracks.orbits["count"])
 
 
+def sums_by_track(tracks: Tracks, by_member: np.ndarray) -> np.ndarray:
+    return np.bincount(owners_of(tracks), by_member, len(tracks.orbits))
+
+
+def owners_by_row(tracks: Tracks, pool_size: int) -> np.ndarray:
+    """The track of each row of the pool, or -1, where tracks share no row."""
+    owners = np.full(pool_size, -1, np.int32)
+    owners[tracks.members["row"]] = owners_of(tracks)
+    return owners
+
+
+def surest_rows(tracks: Tracks) -> np.ndarray:
+    """A row that stands for each track through later fits: that of its surest member."""
+    by_odds = np.lexsort([-tracks.members["log_odds"], owners_of(tracks)])
+    return tracks.members["row"][by_odds[starts_of(tracks)[:-1]]]
+
+
 def pick(tracks: Tracks, which: np.ndarray) -> Tracks:
     """The tracks that a mask or a list of numbers chooses."""
     orbits = tracks.orbits[which]
     counts = orbits["count"]
     offsets = starts_of(tracks)[:-1][which] - (np.cumsum(counts) - counts)
     return Tracks(orbits, tracks.members[np.repeat(offsets, counts) + np.arange(counts.sum())])
+
+
+def with_rows(orbits: np.ndarray, rows: Sequence[np.ndarray]) -> Tracks:
+    """Orbits with other members, which are yet to be fitted."""
+    tracks = Tracks(orbits.copy(), np.zeros(sum(map(len, rows)), MEMBER))
+    tracks.orbits["count"] = [len(own) for own in rows]
+    tracks.members["row"] = np.concatenate([np.empty(0, np.int32), *rows])
+    return tracks
 
 
 def keep_members(tracks: Tracks, kept: np.ndarray) -> Tracks:
@@ -46,6 +71,15 @@ def joined(parts: Iterable[Tracks]) -> Tracks:
     listed = [Tracks(np.zeros(0, ORBIT), np.zeros(0, MEMBER)), *parts]
     orbits = np.concatenate([part.orbits for part in listed], dtype=ORBIT)
     return Tracks(orbits, np.concatenate([part.members for part in listed], dtype=MEMBER))
+
+
+def replaced(tracks: Tracks, places: np.ndarray, others: Tracks) -> Tracks:
+    """The tracks in the same order, with others at some places."""
+    if len(places) == 0:
+        return tracks
+    order = np.arange(len(tracks.orbits))
+    order[places] = len(order) + np.arange(len(places))
+    return pick(joined([tracks, others]), order)
 
 
 def in_batches(tracks: Tracks, size: int) -> list[Tracks]:

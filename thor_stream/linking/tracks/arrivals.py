@@ -47,7 +47,7 @@ class _Slot:
         for model in (False, True):
             chosen = orbits[n_body == model]
             self.variationals[n_body == model] = propagate_variationals(
-                chosen["variational"], chosen["epoch"], [mjd_tdb], model
+                chosen["variational"], chosen["epoch"], [mjd_tdb], model, chosen["non_gravitational"]
             )[:, 0]
         earth = earth_states(np.array([mjd_tdb]))
         lines = sight_lines(self.variationals[:, 0], np.repeat(earth, len(orbits), axis=0))

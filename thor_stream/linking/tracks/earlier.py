@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 
 from thor_stream.astro.compiled import kernel
-from thor_stream.astro.motion.covariance import orbit_variationals
+from thor_stream.astro.constants import ARCSEC
+from thor_stream.astro.motion.covariance import non_gravitational_terms, orbit_variationals
 from thor_stream.fitting.records import MEMBER, ORBIT, Fitter
 from thor_stream.linking.parallel import batches_of
 from thor_stream.linking.pool import in_standard_order
@@ -23,6 +24,8 @@ def to_records(orbits: pd.DataFrame) -> np.ndarray:
     records["epoch"], records["variational"] = orbits["mjd_tdb"].to_numpy(float), orbit_variationals(orbits)
     records["h_mag"], records["n_body"] = orbits["h_mag"].to_numpy(float), orbits["model"].eq("n-body").to_numpy(bool)
     records["nearest"] = np.where(records["n_body"], 1e-9, np.inf)  # so the next fit starts with the same forces
+    records["non_gravitational"], records["non_gravitational_sigma"] = non_gravitational_terms(orbits)
+    records["extra_variance"] = (np.nan_to_num(orbits["extra_sigma_arcsec"].to_numpy(float)) * ARCSEC) ** 2
     return records
 
 

@@ -14,17 +14,28 @@ from thor_stream.fitting.members import add_member, holds_exposure
 from thor_stream.fitting.outliers import fit
 from thor_stream.fitting.records import OBSERVATION, Fitter
 from thor_stream.linking.parallel import batches_of
-from thor_stream.linking.run import Run, stage_inputs
+from thor_stream.linking.run import PATIENCE, Run, stage_inputs
 from thor_stream.linking.sky_index import SkyIndex, index_sky
-from thor_stream.linking.tracks.arrays import TrackBuffer, Tracks, collect_tracks, in_batches, joined, pick, put_track
+from thor_stream.linking.tracks.arrays import (
+    TrackBuffer,
+    Tracks,
+    collect_tracks,
+    in_batches,
+    joined,
+    pick,
+    put_track,
+    surest_rows,
+)
 from thor_stream.linking.tracks.earlier import Earlier
 from thor_stream.linking.tracks.growth import Grower, StageInputs, finish, new_workspace
 from thor_stream.linking.tracks.matching import Gate, find_matches
 from thor_stream.linking.tracks.rivals import settle
 
-_GATE = Gate(4.0, -50.0, 0.02, 0.03)
+# The fit of the union decides, so any odds will do here. An ellipse that is carried for months is well curved.
+_GATE = Gate(sigmas=4.0, min_log_odds=-50.0, slack=0.02, widest=0.03)
+_RATE_SLACK_SHARE, _RATE_SLACK = 0.01, 5 * ARCSEC  # a day; for the planets, which are left out
 _POSITION_SLACK = 10 * ARCSEC  # for a wrong member, or a perturbation that a short arc ignores
-_MIN_LOG_GAIN = math.log(1e4)  # the odds of one object against two
+MIN_LOG_GAIN = math.log(1e4)  # the odds of one object against two
 _MOST_PARTNERS = 64
 _BATCH = 2000
 
@@ -68,7 +79,7 @@ def _sky_motion(variationals: np.ndarray, earth: np.ndarray) -> tuple[np.ndarray
     return rates[:, 0], np.linalg.norm(rates[:, 1:] - rates[:, :1], axis=(1, 2)) / nudge
 
 
-def _likely_pairs(run: Run, orbits: np.ndarray, seekers: np.ndarray, targets: np.ndarray) -> np.ndarray:
+def likely_pairs(run: Run, orbits: np.ndarray, seekers: np.ndarray, targets: np.ndarray) -> np.ndarray:
     """Rows of a seeker and a target that it predicts, in both position and rate."""
     if len(seekers) == 0 or len(targets) == 0:
         return np.empty((0, 2), np.int64)
@@ -86,7 +97,7 @@ def _likely_pairs(run: Run, orbits: np.ndarray, seekers: np.ndarray, targets: np
         :, 0
     ]
     (rate, sigma), (its_rate, its_sigma) = _sky_motion(carried, earth), _sky_motion(target["variational"], earth)
-    allowed = 4 * (sigma + its_sigma) + 0.01 * np.linalg.norm(its_rate, axis=1) + 5 * ARCSEC
+    allowed = _GATE.sigmas * (sigma + its_sigma) + _RATE_SLACK_SHARE * np.linalg.norm(its_rate, axis=1) + _RATE_SLACK
     return pairs[np.linalg.norm(rate - its_rate, axis=1) <= allowed]
 
 
@@ -101,7 +112,7 @@ def _unite(fitter: Fitter, grower: Grower, couple: Tracks, buffer: TrackBuffer) 
             add_member(fitter, orbit, as_int(member.row))
     fewest = len(couple.members) - 1 - int(fitter.limits.max_contamination * min(first.count, second.count))
     fitted = orbit.count >= fewest and fit(fitter, orbit, first.epoch, fewest) and finish(fitter, orbit)
-    if fitted and orbit.log_evidence > first.log_evidence + second.log_evidence + _MIN_LOG_GAIN:
+    if fitted and orbit.log_evidence > first.log_evidence + second.log_evidence + MIN_LOG_GAIN:
         put_track(buffer, fitter, orbit)
 
 
@@ -117,25 +128,31 @@ def unite(inputs: StageInputs, tracks: Tracks) -> Tracks:
     return collect_tracks(buffer, len(couples), unite_one)
 
 
-def merge(run: Run, tracks: Tracks, seeking: np.ndarray, earlier: Earlier, index: SkyIndex) -> Tracks:
-    """Join the tracks in a mask to any other track or earlier orbit of the same object."""
+def merge(
+    run: Run, tracks: Tracks, seeking: np.ndarray, earlier: Earlier, index: SkyIndex
+) -> tuple[Tracks, np.ndarray]:
+    """Join the tracks in a mask to any other track or earlier orbit of the same object.
+
+    Also returns the pairs of tracks that were tried, as a pool row of each: see `twins`.
+    """
     if not seeking.any():
-        return tracks
+        return tracks, np.empty((0, 2), np.int64)
     unfetched, count = np.flatnonzero(~earlier.fetched), len(tracks.orbits)
     orbits = np.concatenate([tracks.orbits, earlier.records[unfetched]], dtype=tracks.orbits.dtype)
     seekers, dormant = np.flatnonzero(seeking), count + np.flatnonzero(earlier.dormant[unfetched])
     pairs = np.vstack(
-        [_likely_pairs(run, orbits, seekers, np.arange(len(orbits))), _likely_pairs(run, orbits, dormant, seekers)]
+        [likely_pairs(run, orbits, seekers, np.arange(len(orbits))), likely_pairs(run, orbits, dormant, seekers)]
     )
     if len(pairs) == 0:
-        return tracks
-    wanted, nothing = np.unique(pairs[pairs >= count]), run.index(np.empty(0, np.int64))
-    fetched = run.refit(earlier.fetch(unfetched[wanted - count]), nothing)
+        return tracks, pairs
+    wanted = np.unique(pairs[pairs >= count])
+    fetched = run.refit(earlier.fetch(unfetched[wanted - count]), run.nothing)
     tracks = joined([tracks, fetched])
     pairs = np.where(pairs < count, pairs, count + np.searchsorted(wanted, pairs))
     pairs = pairs[(tracks.orbits["count"][pairs] > 0).all(axis=1)]
-    inputs = run.inputs(nothing)
-    inputs = inputs._replace(limits=inputs.limits._replace(max_iterations=3 * inputs.limits.max_iterations))
+    inputs = run.inputs(run.nothing)
+    inputs = inputs._replace(limits=inputs.limits._replace(max_iterations=PATIENCE * inputs.limits.max_iterations))
     unions = joined(run.map(unite, inputs, in_batches(pick(tracks, pairs.ravel()), 40)))
     run.counts["merger_trials"] += len(pairs)
-    return settle(run, joined([pick(tracks, tracks.orbits["count"] > 0), unions]), index)
+    tried = surest_rows(pick(tracks, pairs.ravel())).reshape(-1, 2)
+    return settle(run, joined([pick(tracks, tracks.orbits["count"] > 0), unions]), index), tried

@@ -10,11 +10,12 @@ import pandas as pd
 from thor_stream.astro.sites import night_end_mjd_utc
 from thor_stream.columns import DETECTION_COLUMNS, ORBIT_COLUMNS
 from thor_stream.errors import ThorStreamError
+from thor_stream.linking.pool import with_learned_errors
 from thor_stream.linking.tracks.arrivals import Attributor
 from thor_stream.service.daemon.worker import Worker
 from thor_stream.service.known import KnownArrivals
 from thor_stream.service.settings import Settings
-from thor_stream.store import catalog, detections, ledger, orbits
+from thor_stream.store import catalog, detections, ledger, orbits, site_errors
 from thor_stream.store.database import open_store
 
 log = logging.getLogger(__name__)
@@ -54,8 +55,8 @@ class Matcher:
     def match(self, after: int, through: int) -> pd.DataFrame:
         """Matches among a range of arrivals, as detections.attribute_provisionally takes them."""
         self.prepare()
-        arrived = detections.read_arrivals(self._store, after, through)
-        rows = arrived[list(DETECTION_COLUMNS)]
+        arrived, learn = detections.read_arrivals(self._store, after, through), self._settings.errors.learn
+        rows = with_learned_errors(arrived, site_errors.read_learned_errors(self._store) if learn else ())
         orbit_ids = self._attributor.match(rows) if self._attributor and len(rows) else np.zeros(len(rows), np.int64)
         names = self._known.match(rows) if self._known else np.full(len(rows), None)
         matches = pd.DataFrame({"arrival": arrived["arrival"], "provisional_orbit_id": pd.array(orbit_ids, "Int64")})

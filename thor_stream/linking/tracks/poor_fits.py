@@ -1,0 +1,160 @@
+"""Objects that their sites' errors do not describe: jets push a comet off its path, and a coma hides its nucleus.
+
+Such an orbit gets non-gravitational terms where its residuals call for them, and then a scatter of its own.
+"""
+
+import math
+
+import numpy as np
+import pandas as pd
+
+from thor_stream.astro.constants import ARCSEC
+from thor_stream.fitting.jets import correct_jets
+from thor_stream.fitting.linearised import JET_SIGMA, SHORTEST_JET_ARC_DAYS
+from thor_stream.linking.run import Run
+from thor_stream.linking.sky_index import SkyIndex, without
+from thor_stream.linking.tracks.arrays import (
+    Tracks,
+    joined,
+    keep_members,
+    owners_of,
+    pick,
+    replaced,
+    starts_of,
+    sums_by_track,
+)
+from thor_stream.linking.tracks.growth import SECURE_SIGNIFICANCE
+from thor_stream.linking.tracks.rivals import settle
+
+# On each axis. A coma's centre wanders less; the ring of a bright star's artefacts, more.
+_WIDEST_SCATTER = 1.5 * ARCSEC
+LOG_ODDS_AGAINST_ODDITY = math.log(1e3)  # about one object in a thousand has a poor fit
+_POOR_CHI2 = 4.0  # reduced
+_MEDIAN_SURPRISE = 2 * math.log(2)  # with two degrees of freedom
+_FEWEST_JET_MEMBERS = 10
+_LEAST_DRIFT = 20.0  # the sum of products of consecutive residuals; noise gives about the root of twice their number
+_JET_CHI2 = 30.0  # what three more unknowns must gain: chance gives it once in a million
+_JET_STEPS, _SCATTER_STEPS = 3, 2
+_MOST_ROUNDS = 6  # of mending an orbit and growing it
+
+
+def has_jets(tracks: Tracks) -> np.ndarray:
+    return tracks.orbits["non_gravitational_sigma"][:, 0] > 0
+
+
+def _freedom(tracks: Tracks) -> np.ndarray:
+    return np.maximum(2 * tracks.orbits["count"] - np.where(has_jets(tracks), 9, 6), 1)
+
+
+def _drift(tracks: Tracks) -> np.ndarray:
+    """How far each track's residuals run together from one member to the next, as a missing force makes them."""
+    members = tracks.members
+    products = sum(members[name] * np.roll(members[name], 1) for name in ("residual_east", "residual_north"))
+    return sums_by_track(tracks, products * (np.diff(owners_of(tracks), prepend=-1) == 0))
+
+
+def _may_have_jets(run: Run, tracks: Tracks) -> np.ndarray:
+    places = np.flatnonzero((tracks.orbits["count"] >= _FEWEST_JET_MEMBERS) & (_drift(tracks) > _LEAST_DRIFT))
+    starts, times, rows = starts_of(tracks), run.pool.observations["mjd_tdb"], tracks.members["row"]
+    may = has_jets(tracks) & (tracks.orbits["count"] > 0)
+    may[places] |= times[rows[starts[places + 1] - 1]] - times[rows[starts[places]]] >= SHORTEST_JET_ARC_DAYS
+    return may
+
+
+def _stepped(run: Run, tracks: Tracks) -> Tracks:
+    """The tracks after a step in the terms of those that have them."""
+    comets, orbits = has_jets(tracks) & (tracks.orbits["count"] > 0), tracks.orbits.copy()
+    orbits[comets] = correct_jets(run.pool.observations, *pick(tracks, comets))
+    return Tracks(orbits, tracks.members)
+
+
+def with_jets_uncertain(run: Run, tracks: Tracks) -> Tracks:
+    """The last word on comets, whose covariances must allow for the terms that the kernels' fits hold fixed."""
+    return _stepped(run, tracks) if has_jets(tracks).any() else tracks
+
+
+def _with_jets(run: Run, tracks: Tracks) -> Tracks:
+    """Give non-gravitational terms to the loosely fitted tracks that need them."""
+    places = np.flatnonzero(_may_have_jets(run, tracks))
+    if len(places) == 0:
+        return tracks
+    trials = pick(tracks, places)
+    trials.orbits["non_gravitational_sigma"] = JET_SIGMA
+    trials = run.fit_loosely(trials)
+    for _ in range(_JET_STEPS):
+        trials = run.fit_loosely(_stepped(run, trials)) if trials.orbits["count"].any() else trials
+    # Residuals that still run together are fewer than they seem, and gain more by chance.
+    noise = np.maximum((trials.orbits["chi2"] + 2 * np.maximum(_drift(trials), 0)) / _freedom(trials), 1)
+    gains = tracks.orbits["chi2"][places] - trials.orbits["chi2"] > _JET_CHI2 * noise
+    better = (gains | has_jets(tracks)[places]) & (trials.orbits["count"] > 0)
+    return replaced(tracks, places[better], pick(trials, better))
+
+
+def _medians(tracks: Tracks, by_member: np.ndarray) -> np.ndarray:
+    return pd.Series(by_member).groupby(owners_of(tracks)).median().reindex(range(len(tracks.orbits))).to_numpy(float)
+
+
+def _misfit(tracks: Tracks) -> np.ndarray:
+    """The reduced chi-square, but for what a few outliers add to it."""
+    typical = _medians(tracks, tracks.members["surprise"]) / _MEDIAN_SURPRISE
+    return np.minimum(tracks.orbits["chi2"] / _freedom(tracks), 2 * typical)
+
+
+def fit_generously(run: Run, tracks: Tracks) -> Tracks:
+    """Fit every member, with whatever jets and scatter that takes. A track that does not converge has no members."""
+    orbits = tracks.orbits.copy()
+    orbits["extra_variance"] = 0
+    tracks = _with_jets(run, run.fit_loosely(Tracks(orbits, tracks.members)))
+    places = np.flatnonzero(_misfit(tracks) > _POOR_CHI2)
+    poor = pick(tracks, places)
+    for _ in range(_SCATTER_STEPS if len(places) else 0):
+        variance = _medians(poor, poor.members["sigma_east"] * poor.members["sigma_north"])
+        poor.orbits["extra_variance"] = np.fmax(poor.orbits["extra_variance"] + (_misfit(poor) - 1) * variance, 0)
+        poor = run.fit_loosely(poor)
+    return replaced(tracks, places, poor)
+
+
+def has_usable_scatter(run: Run, tracks: Tracks) -> np.ndarray:
+    return tracks.orbits["extra_variance"] <= (_WIDEST_SCATTER**2 if run.settings.errors.learn else 0)
+
+
+def _grown(run: Run, tracks: Tracks, index: SkyIndex) -> Tracks:
+    """Tracks fitted generously, and then as any other. One that needs too much scatter has no members."""
+    fitted = fit_generously(run, tracks)
+    grown = run.refit(fitted, index)
+    return keep_members(grown, has_usable_scatter(run, grown)[owners_of(grown)])
+
+
+def refit_whole(run: Run, tracks: Tracks, index: SkyIndex) -> Tracks:
+    """As `Run.extend`, but a sure orbit is not lost because its sites' errors have shrunk since it was found."""
+    grown = run.refit(tracks, index)
+    lost = np.flatnonzero(grown.orbits["count"] == 0)
+    if len(lost):
+        saved = _grown(run, pick(tracks, lost), index)
+        sure = saved.orbits["significance"] >= SECURE_SIGNIFICANCE + LOG_ODDS_AGAINST_ODDITY / math.log(10)
+        grown = replaced(grown, lost[sure], pick(saved, sure))
+    return pick(grown, grown.orbits["count"] > 0)
+
+
+def _is_odd(run: Run, tracks: Tracks) -> np.ndarray:
+    poor = tracks.orbits["chi2"] > _POOR_CHI2 * _freedom(tracks)
+    return poor | (tracks.orbits["extra_variance"] > 0) | _may_have_jets(run, tracks)
+
+
+def mend_poor_fits(run: Run, tracks: Tracks, index: SkyIndex) -> Tracks:
+    """Fit the odd ones among tracks that share nothing. As long as one gains members, it is fitted again."""
+    odd, mended = _is_odd(run, tracks), []
+    if not odd.any():
+        return tracks
+    free, waiting = without(index, run.pool.mask(tracks.members["row"])), pick(tracks, odd)
+    for _ in range(_MOST_ROUNDS):
+        trials = _grown(run, waiting, free)
+        was_odd = has_jets(waiting) | (waiting.orbits["extra_variance"] > 0)
+        gain = trials.orbits["log_evidence"] - waiting.orbits["log_evidence"]
+        better = (was_odd | (gain > LOG_ODDS_AGAINST_ODDITY)) & (trials.orbits["count"] > 0)
+        growing = better & (trials.orbits["count"] > waiting.orbits["count"])
+        mended += [pick(waiting, ~better), pick(trials, better & ~growing)]
+        waiting = pick(trials, growing)
+        if not growing.any():
+            break
+    return settle(run, joined([pick(tracks, ~odd), *mended, waiting]), free)

@@ -1,0 +1,50 @@
+"""Detections that lie close together in one exposure: one measurement under two ids, or two objects that cross."""
+
+import numpy as np
+import pandas as pd
+
+from thor_stream.astro.constants import ARCSEC
+from thor_stream.fitting.members import SAME_EXPOSURE_DAYS
+from thor_stream.linking.pool import Pool
+
+_UNRESOLVED = 0.2 * ARCSEC  # no survey on the ground tells two sources this close apart
+_MOST_NEIGHBOURS = 50  # in latitude; it bounds the work in a ruined exposure
+
+
+def exposures_of(observations: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """A number for each row's exposure."""
+    times, sites = observations["mjd_tdb"][rows], observations["site"][rows]
+    order, numbers = np.lexsort([times, sites]), np.empty(len(rows), np.int64)
+    gap, moved = np.diff(times[order], prepend=-np.inf), np.diff(sites[order], prepend=-1)
+    numbers[order] = np.cumsum((gap > SAME_EXPOSURE_DAYS) | (moved != 0))
+    return numbers
+
+
+def separations(observations: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+    return np.linalg.norm(observations["direction"][pairs[:, 0]] - observations["direction"][pairs[:, 1]], axis=1)
+
+
+def close_pairs(observations: np.ndarray, rows: np.ndarray, radius: float) -> np.ndarray:
+    """(n, 2): rows of one exposure within a radius. Sorted by exposure and latitude, such rows are all but adjacent."""
+    place = 4.0 * exposures_of(observations, rows) + observations["direction"][rows, 2]
+    order = np.argsort(place, kind="stable")
+    place, rows = np.append(place[order], np.inf), rows[order]
+    first, found = np.arange(len(rows)), [np.empty((0, 2), np.int64)]
+    for ahead in range(1, _MOST_NEIGHBOURS + 1):
+        first = first[place[first + ahead] - place[first] <= radius]
+        if len(first) == 0:
+            break
+        pairs = np.column_stack([rows[first], rows[first + ahead]])
+        found.append(pairs[separations(observations, pairs) <= radius])
+    return np.vstack(found)
+
+
+def find_repeats(pool: Pool) -> np.ndarray:
+    """A mask of the unlinked rows that repeat another. That which an orbit holds stands, or else the lowest id."""
+    pairs = close_pairs(pool.observations, np.arange(len(pool.observations)), _UNRESOLVED)
+    rows, which = np.unique(pairs, return_inverse=True)
+    ids, which = pool.detections["obs_id"].iloc[rows], which.reshape(-1, 2)
+    ids = ids.to_numpy() if pd.api.types.is_integer_dtype(ids) else ids.to_numpy(str)
+    rank = np.argsort(np.lexsort([ids, rows < pool.unlinked]))
+    later = np.where(rank[which[:, 0]] > rank[which[:, 1]], pairs[:, 0], pairs[:, 1])
+    return pool.mask(later[later < pool.unlinked])
