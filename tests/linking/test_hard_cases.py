@@ -7,8 +7,12 @@ import pandas as pd
 import pytest
 
 import thor_stream
+from tests.commands_in_process import command
 from tests.hard_cases import case_file, labelled, linked, sigmas_from_truth, swept
 from thor_stream.astro.frames import directions
+from thor_stream.store.catalog import known_linkages
+from thor_stream.store.database import open_store
+from thor_stream.store.site_errors import read_site_errors
 
 
 @pytest.fixture(params=["link", "sweep"])
@@ -100,3 +104,36 @@ def test_objects_that_cross_swap_nothing_where_they_are_resolved(shared, run):
 def test_every_interstellar_object_is_found(shared):
     result = thor_stream.link(case_file(shared, "interstellar"))
     assert len(result.orbits) == 30 and len(result.linkages) == 300
+
+
+def test_a_known_objects_detections_do_not_go_to_a_farther_neighbour(shared, tmp_path):
+    store = tmp_path / "s.sqlite"
+    command("catalog", "import", case_file(shared, "neighbours", ".catalog.csv"), "--store", store)
+    command("sweep", case_file(shared, "neighbours"), "--store", store)
+    with open_store(store) as opened:
+        assert known_linkages(opened).designation.tolist() == ["seen0"] * 8
+
+
+@pytest.mark.parametrize("catalogue_first", [True, False])
+def test_a_late_night_is_noticed_with_a_catalogue(shared, tmp_path, catalogue_first):
+    steps = [
+        ("catalog", "import", case_file(shared, "clock", ".truth-orbits.csv")),
+        ("sweep", case_file(shared, "clock")),
+    ]
+    printed = "".join(
+        command(*step, "--store", tmp_path / "s.sqlite") for step in steps[:: 1 if catalogue_first else -1]
+    )
+    assert printed.count("WARNING Times from I41") == 1 and "s late" in printed
+    with open_store(tmp_path / "s.sqlite") as store:
+        (site,) = read_site_errors(store)
+    assert site["clock_offset_seconds"] == pytest.approx(60, abs=10)
+
+
+def test_a_late_night_widens_the_ellipses_of_objects_that_are_not_in_the_catalogue(shared, tmp_path):
+    truth = pd.read_csv(case_file(shared, "clock", ".truth-orbits.csv"))
+    truth[:15].to_csv(tmp_path / "known.csv", index=False)
+    command("catalog", "import", tmp_path / "known.csv", "--store", tmp_path / "s.sqlite")
+    orbits, linkages, _ = swept(case_file(shared, "clock"), tmp_path / "s.sqlite")
+    linkages["orbit_id"] = pd.to_numeric(linkages.orbit_id, errors="coerce")
+    sigmas = sigmas_from_truth(orbits, labelled(shared, "clock", linkages), truth)
+    assert len(sigmas) == 25 and (sigmas > 3).sum() <= 2

@@ -12,7 +12,7 @@ _NOTABLE_DETECTIONS = 15  # with fewer, a site's figures are mostly those of the
 # A shutter, or a time rounded to five decimals of a day, is good to about a second.
 USUAL_TIMING_SECONDS = 0.5
 _NOTABLE_SECONDS = 2.0
-_CLOCK_SIGMAS = 5.0
+_CLOCK_SIGMAS = 4.0
 PRIOR_FREEDOM = 6.0  # what was believed of a site's errors before they were measured counts as this many residuals
 _FREEDOM_PER_DETECTION = 1.4  # two, less what an orbit of ten takes up
 
@@ -78,7 +78,7 @@ class ClockOffset(NamedTuple):
 
     @property
     def is_notable(self) -> bool:
-        return abs(self.offset_seconds) > max(_NOTABLE_SECONDS, _CLOCK_SIGMAS * self.sigma_seconds)
+        return abs(self.offset_seconds) > _CLOCK_SIGMAS * self.sigma_seconds
 
     def __str__(self) -> str:
         return (

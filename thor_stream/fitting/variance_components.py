@@ -42,7 +42,7 @@ class Sample(NamedTuple):
     orbit: np.ndarray
     site: np.ndarray  # a place in the list of sites
     stated_arcsec: np.ndarray  # (n, 2)
-    trail_arcsec: np.ndarray  # the error along the track that is known beforehand
+    along_arcsec: np.ndarray  # the error along the track that is known beforehand
 
 
 class _Squares(NamedTuple):
@@ -75,7 +75,7 @@ class _AlongAndAcross:
         stated = (turn**2 @ sample.stated_arcsec[:, :, None] ** 2).ravel()
         rate = np.repeat(np.hypot(east, north), 2) / ARCSEC / DAY_S
         self.terms = np.column_stack([stated, np.ones(len(stated)), along * rate**2])
-        self.known = along * np.repeat(sample.trail_arcsec, 2) ** 2
+        self.known = along * np.repeat(sample.along_arcsec, 2) ** 2
 
     def refitted(self, numbers: np.ndarray, earlier_orbits: int) -> _Squares:
         """Solve each orbit again, with the given three numbers for each residual.

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from thor_stream.astro.constants import ARCSEC
+from thor_stream.astro.constants import ARCSEC, DAY_S
 from thor_stream.astro.site_errors import SiteErrors
 from thor_stream.fitting.linearised import linearise
 from thor_stream.fitting.variance_components import Sample, estimate_errors
@@ -101,11 +101,12 @@ def _sampled(pool: Pool, tracks: Tracks) -> Tracks:
 
 
 def _as_sample(pool: Pool, tracks: Tracks) -> Sample:
-    rows = tracks.members["row"]
+    rows, fits = tracks.members["row"], linearise(pool.observations, tracks.orbits, tracks.members)
+    late = np.hypot(*fits.rates.T) * pool.clock_seconds(rows) / DAY_S
     return Sample(
-        fits=linearise(pool.observations, tracks.orbits, tracks.members),
+        fits=fits,
         orbit=owners_of(tracks),
         site=pool.site[rows],
         stated_arcsec=pool.detections.iloc[rows][["sigma_ra_arcsec", "sigma_dec_arcsec"]].to_numpy(float),
-        trail_arcsec=pool.observations["sigma_trail"][rows] / ARCSEC,
+        along_arcsec=np.hypot(pool.observations["sigma_trail"][rows], late) / ARCSEC,
     )

@@ -11,7 +11,7 @@ from thor_stream.astro.bands import v_minus_band
 from thor_stream.astro.constants import ARCSEC, DAY_S, DEGREE
 from thor_stream.astro.frames import directions, east_axes, seen_from_moving_frame
 from thor_stream.astro.observers import locate_observers
-from thor_stream.astro.site_errors import USUAL_TIMING_SECONDS, SiteErrors
+from thor_stream.astro.site_errors import USUAL_TIMING_SECONDS, ClockOffset, SiteErrors
 from thor_stream.astro.sites import night_of
 from thor_stream.columns import DETECTION_COLUMNS, ERROR_HINTS
 from thor_stream.fitting.members import SAME_EXPOSURE_DAYS
@@ -167,7 +167,13 @@ class Pool:
     `site_errors`.
     """
 
-    def __init__(self, unlinked: pd.DataFrame, workers: int, site_errors: Iterable[SiteErrors] = ()) -> None:
+    def __init__(
+        self,
+        unlinked: pd.DataFrame,
+        workers: int,
+        site_errors: Iterable[SiteErrors] = (),
+        wrong_clocks: Iterable[ClockOffset] = (),
+    ) -> None:
         ordered = in_standard_order(unlinked)
         self.fresh = np.array(ordered["fresh"], bool) if "fresh" in ordered else np.ones(len(ordered), bool)
         self.detections = ordered[list(DETECTION_COLUMNS)].assign(
@@ -177,6 +183,7 @@ class Pool:
         self._frequencies = mag_frequencies(ordered)
         self.observations = to_observations(self.detections, self._frequencies)
         self._given = {(site.observatory, site.sigma_assumed): site for site in site_errors}
+        self._wrong_clocks = {clock[:2]: clock.offset_seconds for clock in wrong_clocks}
         self.site_errors: list[SiteErrors] = []
         self.site = self._meet_sites(self.detections)
         self._apply_errors(range(len(self.site_errors)))
@@ -196,11 +203,19 @@ class Pool:
     def _apply_errors(self, places: Iterable[int], first_row: int = 0) -> None:
         for place in places:
             site, rows = self.site_errors[place], first_row + np.flatnonzero(self.site[first_row:] == place)
-            self.observations["sigma_days"][rows] = site.timing_seconds / DAY_S
+            self.observations["sigma_days"][rows] = np.hypot(site.timing_seconds, self.clock_seconds(rows)) / DAY_S
             for field, name in (("sigma_east", "sigma_ra_arcsec"), ("sigma_north", "sigma_dec_arcsec")):
                 self.observations[field][rows] = (
                     _learned_sigmas(self.detections[name].to_numpy(float)[rows], site) * ARCSEC
                 )
+
+    def clock_seconds(self, rows: np.ndarray) -> np.ndarray | float:
+        """How wrong each row's time is known to be. That widens its error: the catalogue might be the one at fault."""
+        if not self._wrong_clocks:
+            return 0.0
+        sites = np.array([site.observatory for site in self.site_errors], object)[self.site[rows]]
+        which, keys = pd.MultiIndex.from_arrays([sites, self.observations["night"][rows]]).factorize()
+        return np.array([self._wrong_clocks.get(key, 0.0) for key in keys])[which]
 
     def given_errors(self) -> list[SiteErrors]:
         """What was believed of each site before this run."""

@@ -6,7 +6,7 @@ from typing import Protocol
 
 import pandas as pd
 
-from thor_stream.astro.site_errors import SiteErrors
+from thor_stream.astro.site_errors import ClockOffset, SiteErrors
 
 Progress = Callable[[str, int, int], None]
 """Called with a stage's name, the tasks it has done and the tasks it has in all."""
@@ -39,6 +39,8 @@ class History:
     archive: Archive | None = None
     site_errors: tuple[SiteErrors, ...] = ()
     """What earlier runs learned."""
+    wrong_clocks: tuple[ClockOffset, ...] = ()
+    """The site-nights whose times the catalogue shows to be wrong."""
 
 
 @dataclass(frozen=True)

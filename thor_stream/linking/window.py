@@ -50,7 +50,7 @@ def link_window(
     history = history or _no_history()
     detections = pool if settings.search.incremental else pool.assign(fresh=True)
     site_errors = history.site_errors if settings.errors.learn else ()
-    run = Run(Pool(detections, runner.workers, site_errors), settings, runner, progress)
+    run = Run(Pool(detections, runner.workers, site_errors, history.wrong_clocks), settings, runner, progress)
     earlier, unfit = Earlier(run, history), _unfit_to_start_orbits(run)
     run.seconds["preparation"] = time.perf_counter() - started
 

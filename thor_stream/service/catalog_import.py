@@ -1,20 +1,25 @@
 """Imports a catalogue beside the store's owner. The slow work only reads, and one transaction makes the change."""
 
+import logging
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from thor_stream.astro.site_errors import ClockOffset
 from thor_stream.ingest.catalogs.orbit_files import OnBadLine
+from thor_stream.linking.known.attribution import clocks_by_identified
 from thor_stream.linking.known.neighbours import CATALOG_DTYPE
 from thor_stream.linking.known.settings import CatalogSettings
 from thor_stream.linking.parallel import Runner, Threads, batches_of
 from thor_stream.linking.results import Progress
 from thor_stream.service.known import identify, read_entries
-from thor_stream.store import catalog, ledger, orbits
+from thor_stream.store import catalog, ledger, orbits, site_errors
 from thor_stream.store.database import Store
 from thor_stream.store.locks import exclusive
+
+log = logging.getLogger(__name__)
 
 _ORBITS_AT_ONCE = 100_000
 _TRIES_BESIDE_RUNS = 3  # a sweep commits so often that the last look at what it changed must make it wait
@@ -36,6 +41,7 @@ class _Comparison:
         self, store: Store, entries: pd.DataFrame, settings: CatalogSettings, runner: Runner, progress: Progress | None
     ) -> None:
         self.designations: dict[int, str] = {}
+        self.clocks: list[ClockOffset] = []
         self._store, self._settings, self._runner, self._progress = store, settings, runner, progress
         latest = entries.sort_values("mjd_tdb", kind="stable").drop_duplicates("designation", keep="last")
         self._names = latest["designation"].to_numpy()
@@ -57,6 +63,7 @@ class _Comparison:
             linkages = orbits.read_linkages(self._store, batch)
             found, self._catalog = identify(self._catalog, linkages, self._settings, self._runner)
             self.designations |= {orbit_id: self._names[place] for orbit_id, place in found.items()}
+            self.clocks += clocks_by_identified(self._catalog, found, linkages, self._settings, self._runner)
             if self._progress:
                 self._progress("Comparing orbits with the catalogue", done, len(batches))
 
@@ -84,5 +91,8 @@ def import_catalog(
             summary = ImportSummary(len(entries), written, catalog.catalog_size(store), len(comparison.designations))
             outcome = f"{written:,} orbits written, {summary.objects:,} in the catalogue"
             ledger.record_action(store, "catalog-import", path.name, outcome=outcome)
+            wrong_clocks = site_errors.write_clock_offsets(store, comparison.clocks)
             ledger.invalidate_runs(store)
+    for clock in wrong_clocks:
+        log.warning("%s", clock)
     return summary

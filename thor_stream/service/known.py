@@ -2,7 +2,7 @@
 
 import logging
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from thor_stream.astro.site_errors import SiteErrors
 from thor_stream.astro.sites import night_end_mjd_utc, night_of
 from thor_stream.columns import ORBIT_COLUMNS, STATE_COLUMNS
 from thor_stream.errors import InputError
@@ -19,6 +20,7 @@ from thor_stream.linking.known import attribution
 from thor_stream.linking.known.neighbours import CATALOG_DTYPE
 from thor_stream.linking.known.settings import CatalogSettings
 from thor_stream.linking.parallel import Runner, Threads
+from thor_stream.linking.pool import with_learned_errors
 from thor_stream.linking.results import LinkResult
 from thor_stream.linking.search.catalog_orbits import choose_test_orbits
 from thor_stream.linking.settings import TestOrbitSettings
@@ -29,7 +31,9 @@ from thor_stream.store.database import Store, open_store
 log = logging.getLogger(__name__)
 
 
-def attribute_known(store: Store, pool: pd.DataFrame, settings: CatalogSettings, runner: Runner) -> KnownNight:
+def attribute_known(
+    store: Store, pool: pd.DataFrame, settings: CatalogSettings, runner: Runner, site_errors: Iterable[SiteErrors] = ()
+) -> KnownNight:
     """Match the pool's fresh detections to the catalogue; after an import, the whole pool. It only reads."""
     if not len(pool) or not stored.has_catalog(store):
         return KnownNight()
@@ -38,12 +42,14 @@ def attribute_known(store: Store, pool: pd.DataFrame, settings: CatalogSettings,
     if not len(detections):
         return KnownNight()
     catalog = _carried_to(store, carried, pool.mjd_utc.max(), runner)
-    matches = attribution.match_known(catalog, detections, settings, runner)
+    matches, clocks = attribution.match_known(catalog, with_learned_errors(detections, site_errors), settings, runner)
     names = stored.designations_of(store, matches.object_id.unique())
     linkages = matches.assign(
         obs_id=detections.obs_id.to_numpy()[matches.row.to_numpy()], designation=matches.object_id.map(names)
     )
-    return KnownNight(linkages[list(KNOWN_COLUMNS)], carried=None if catalog is carried else catalog)
+    return KnownNight(
+        linkages[list(KNOWN_COLUMNS)], carried=None if catalog is carried else catalog, clocks=tuple(clocks)
+    )
 
 
 def identify_discoveries(

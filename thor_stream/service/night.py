@@ -3,7 +3,7 @@
 import logging
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import pandas as pd
@@ -67,7 +67,8 @@ def compute_night(
     sizes = {"pool": len(pool), "fresh": int(pool["fresh"].sum())}
     seconds = {"read": time.perf_counter() - start}
 
-    catalogued = known.attribute_known(store, pool, settings.catalog, runner)
+    catalogued = known.attribute_known(store, pool, settings.catalog, runner, history.site_errors)
+    history = replace(history, wrong_clocks=(*history.wrong_clocks, *(c for c in catalogued.clocks if c.is_notable)))
     if len(catalogued.linkages):
         pool = pool[~pool["obs_id"].isin(catalogued.linkages["obs_id"])].reset_index(drop=True)
     seconds["catalog"] = time.perf_counter() - start - seconds["read"]
@@ -98,7 +99,7 @@ def commit_night(store: Store, result: NightResult, settings: Settings) -> dict[
         detections.mark_seen(store, result.night, result.last_arrival)
         run_counts = result.counts | _save_orbits(store, result)
         review.save_night_review(store, result.noted)
-        news = site_errors.write_learned_errors(store, result.linked.site_errors)
+        news = site_errors.write_findings(store, result.linked.site_errors, result.known.clocks)
         run_counts |= _move_window(store, result, settings)
         elapsed = time.perf_counter() - start
         seconds = result.seconds | {"commit": elapsed, "total": result.seconds["total"] + elapsed}
@@ -153,7 +154,8 @@ def _history(store: Store, first_night: int, settings: Settings) -> History:
         next_orbit_id=orbits.next_orbit_id(store),
         rejected=rejected_linkages(store),
         archive=earlier,
-        site_errors=site_errors.read_learned_errors(store),
+        site_errors=site_errors.read_learned_errors(store) if settings.errors.learn else (),
+        wrong_clocks=site_errors.read_wrong_clocks(store),
     )
 
 

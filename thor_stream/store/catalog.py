@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from thor_stream.astro.site_errors import ClockOffset
 from thor_stream.columns import LINKAGE_COLUMNS, STATE_COLUMNS
 from thor_stream.store.database import Store
 from thor_stream.store.dataframes import as_json, to_rows
@@ -26,6 +27,7 @@ class KnownNight:
     """Discoveries that are catalogue objects, by orbit_id."""
     carried: np.ndarray | None = None
     """The catalogue, if tonight moved it to a new epoch."""
+    clocks: tuple[ClockOffset, ...] = ()
 
     @property
     def counts(self) -> dict[str, int]:

@@ -1,6 +1,6 @@
 """Each site's learned errors and clock offsets. `status` reads them, so this module imports nothing heavy."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from thor_stream.astro.site_errors import ClockOffset, SiteErrors
@@ -22,13 +22,28 @@ def write_learned_errors(store: Store, sites: Sequence[SiteErrors]) -> list[Site
     return [site for site in sites if site.is_notable and not (site[:2] in known and site.is_like(known[site[:2]]))]
 
 
-def write_clock_offsets(store: Store, offsets: Iterable[ClockOffset]) -> None:
-    """A night that is measured again keeps the measurement from more objects, and the newer of two equal ones."""
+def write_clock_offsets(store: Store, offsets: Sequence[ClockOffset]) -> list[ClockOffset]:
+    """A night that is measured again keeps the measurement from more objects, and the newer of two equal ones.
+
+    Returns those that the user should hear of: the wrong clocks that were not known.
+    """
+    known = {clock[:2] for clock in read_wrong_clocks(store)} if offsets else set()
     store.executemany(
         f"INSERT INTO clock_offsets ({', '.join(ClockOffset._fields)}) VALUES (?1, ?2, ?3, ?4, ?5) "
         "ON CONFLICT DO UPDATE SET offset_seconds = ?3, sigma_seconds = ?4, objects = ?5 WHERE objects <= ?5",
         offsets,
     )
+    return [clock for clock in offsets if clock.is_notable and clock[:2] not in known]
+
+
+def write_findings(store: Store, sites: Sequence[SiteErrors], offsets: Sequence[ClockOffset]) -> list[str]:
+    """Keep what a run has learned, and return the warnings that are news."""
+    return [str(finding) for finding in (*write_learned_errors(store, sites), *write_clock_offsets(store, offsets))]
+
+
+def read_wrong_clocks(store: Store) -> tuple[ClockOffset, ...]:
+    rows = store.execute(f"SELECT {', '.join(ClockOffset._fields)} FROM clock_offsets")
+    return tuple(clock for clock in map(ClockOffset._make, rows) if clock.is_notable)
 
 
 def read_site_errors(store: Store) -> list[dict[str, Any]]:

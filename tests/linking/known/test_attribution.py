@@ -27,7 +27,7 @@ def true_objects(sim):
 
 
 def matched(catalog, detections):
-    return known.match_known(catalog, detections, SETTINGS, RUNNER).set_index("row").object_id.to_dict()
+    return known.match_known(catalog, detections, SETTINGS, RUNNER)[0].set_index("row").object_id.to_dict()
 
 
 @pytest.fixture(scope="module")
@@ -65,7 +65,7 @@ def test_gates_of_distance_and_brightness(sim):
     assert not matched(catalog, off.assign(dec_deg=off.dec_deg + 0.02, sigma_dec_arcsec=3600.0))
     assert not matched(catalog, exact.assign(mag=exact.mag - 5))
     catalog["is_comet"] = True
-    residual = known.match_known(catalog, off, SETTINGS, RUNNER).residual_dec_arcsec.item()
+    residual = known.match_known(catalog, off, SETTINGS, RUNNER)[0].residual_dec_arcsec.item()
     assert residual == pytest.approx(3, abs=0.4)
 
 
@@ -102,3 +102,21 @@ def test_a_discovery_is_identified_by_keeping_pace_and_not_by_passing_close(sim)
     assert known.identify(catalog, poor, SETTINGS, RUNNER) == expected
     assert known.identify(catalog, crossing, SETTINGS, RUNNER) == {}
     assert known.identify(catalog, poor.assign(dec_deg=poor.dec_deg + 1), SETTINGS, RUNNER) == {}
+
+
+@pytest.mark.parametrize("late_seconds", [0, -37, 150])
+def test_a_wrong_clock_is_measured_for_its_site_and_night_and_loses_no_detection(late_seconds):
+    sim = simulate(Survey(MIXED, nights=(0, 1, 2), sites=("I41", "703"), false_per_deg2=10))
+    late = sim.detections.observatory == "703"
+    detections = sim.detections.assign(mjd_utc=sim.detections.mjd_utc + late * late_seconds / 86400)
+    matches, clocks = known.match_known(as_catalog(sim.orbits), detections, SETTINGS, RUNNER)
+    assert [clock.offset_seconds for clock in clocks] == pytest.approx([late_seconds, 0, 0], abs=4)
+    assert [clock.is_notable for clock in clocks] == [late_seconds != 0, False, False]
+    assert len(matches) >= 0.97 * len(true_objects(sim))
+
+
+def test_detections_that_lie_near_objects_by_chance_tell_no_time():
+    sim = simulate(Survey({"main-belt": 200}, nights=(0, 1, 2)))
+    east, north = np.random.default_rng(0).uniform(-5, 5, (2, len(sim.detections))) / 3600
+    strangers = sim.detections.assign(ra_deg=sim.detections.ra_deg + east, dec_deg=sim.detections.dec_deg + north)
+    assert known.match_known(as_catalog(sim.orbits), strangers, SETTINGS, RUNNER)[1] == []

@@ -12,8 +12,10 @@ from scipy.spatial import KDTree
 from thor_stream.astro.constants import ARCSEC
 from thor_stream.astro.motion.propagation import propagate
 from thor_stream.astro.observers import observer_states
+from thor_stream.astro.site_errors import USUAL_TIMING_SECONDS, ClockOffset
 from thor_stream.astro.sites import night_of
 from thor_stream.astro.time import utc_to_tdb
+from thor_stream.linking.known.clocks import measure_clocks
 from thor_stream.linking.known.neighbours import (
     NightView,
     chord,
@@ -33,6 +35,9 @@ _GATE_SIGMAS = 4.0
 _MAX_SIGMA_ARCSEC = 5.0  # A vaguer position would match any of a large catalogue's objects by chance.
 _IDENTIFYING_NIGHTS = 3
 _OFFSET_DRIFT = 0.2  # the share by which a poor orbit's offset may change over those nights
+_LOG_ODDS_IF_SEEN = np.log(10)
+_SAME_OBJECT = (2e-3, 2e-5)  # au and au/day: two entries this alike, at one spot of the sky, are one object
+_CLOCK_OBJECTS, _CLOCK_DAYS = 5000, 90  # they bound the work that an import spends on clocks
 _SLOW_REACH = np.radians(0.75)
 
 
@@ -58,10 +63,35 @@ def carry(catalog: np.ndarray, mjd_tdb: float, runner: Runner) -> np.ndarray:
 
 def match_known(
     catalog: np.ndarray, detections: pd.DataFrame, settings: CatalogSettings, runner: Runner
-) -> pd.DataFrame:
-    """The detections that are catalogue objects, as MATCH_COLUMNS; `row` is a place in `detections`."""
+) -> tuple[pd.DataFrame, list[ClockOffset]]:
+    """The detections that are catalogue objects, and what they tell of the sites' clocks, which the matches allow for.
+
+    The matches have MATCH_COLUMNS; `row` is a place in `detections`.
+    """
     pairs = _pairs_by_night(catalog, detections, _widest_gate_arcsec(detections, settings), runner)
-    return _best_matches(pairs, catalog, detections, settings)
+    pairs = _with_detections(pairs, detections)
+    clocks = measure_clocks(pairs)
+    for clock in clocks:
+        if clock.is_notable:
+            late = (pairs.observatory == clock.observatory) & (pairs.night == clock.night)
+            pairs["along"] += late * clock.offset_seconds * pairs.rate
+    return _best_matches(pairs, catalog, settings), clocks
+
+
+def clocks_by_identified(
+    catalog: np.ndarray, object_ids: dict[int, int], linkages: pd.DataFrame, settings: CatalogSettings, runner: Runner
+) -> list[ClockOffset]:
+    """What the latest of the orbits that `identify` found tell of the clocks."""
+    if not object_ids:
+        return []
+    linkages, clocks = linkages[linkages.orbit_id.isin(object_ids)], list[ClockOffset]()
+    latest = linkages.groupby("orbit_id").mjd_utc.max().nlargest(_CLOCK_OBJECTS).index
+    linkages = linkages[linkages.orbit_id.isin(latest) & (linkages.mjd_utc > linkages.mjd_utc.max() - _CLOCK_DAYS)]
+    objects = catalog[np.isin(catalog["object_id"], latest.map(object_ids))]
+    for _, own in linkages.groupby(night_of(linkages.mjd_utc, linkages.observatory) // EPOCH_STEP_DAYS):
+        objects = carry(objects, float(own.mjd_utc.median()), runner)
+        clocks += match_known(objects, own, settings, runner)[1]
+    return clocks
 
 
 def identify(catalog: np.ndarray, linkages: pd.DataFrame, settings: CatalogSettings, runner: Runner) -> dict[int, int]:
@@ -87,7 +117,8 @@ def identify(catalog: np.ndarray, linkages: pd.DataFrame, settings: CatalogSetti
     )
     usual = trials.groupby(["orbit_id", "object"])[["east", "north"]].transform("median")
     trials["offset"] = np.hypot(usual.east, usual.north)
-    allowed = _gates_arcsec(catalog[trials.object.to_numpy()], trials, settings) + _OFFSET_DRIFT * trials.offset
+    gates = _gates_arcsec(catalog[trials.object.to_numpy()], _sigma_arcsec(trials), settings)
+    allowed = gates + _OFFSET_DRIFT * trials.offset
     trials["in_step"] = np.hypot(trials.east - usual.east, trials.north - usual.north) <= allowed
     verdicts = trials.groupby(["orbit_id", "object"]).agg(in_step=("in_step", "all"), offset=("offset", "first"))
     best = verdicts[verdicts.in_step].reset_index().sort_values("offset", kind="stable").drop_duplicates("orbit_id")
@@ -116,7 +147,7 @@ class KnownNightSky:
         chosen = np.concatenate([self._slow[nearby], self._fast])
         objects = self._catalog[chosen]
         pairs = close_pairs(objects, self._states[chosen], view, radius_arcsec)
-        return _best_matches(pairs, objects, detections, settings)
+        return _best_matches(_with_detections(pairs, detections), objects, settings)
 
 
 def _chunks(catalog: np.ndarray) -> list[np.ndarray]:
@@ -144,7 +175,8 @@ def _pairs_by_night(
         rows = np.flatnonzero(nights == night)
         search = _Search(night_view(detections.iloc[rows]), radius_arcsec)
         for number, pairs in enumerate(runner.map(_search_chunk, search, _chunks(catalog))):
-            found.append(pairs.assign(object=pairs.object + number * CHUNK_OBJECTS, row=rows[pairs.row.to_numpy()]))
+            places = {"object": pairs.object + number * CHUNK_OBJECTS, "row": rows[pairs.row.to_numpy()]}
+            found.append(pairs.assign(**places, night=night))
     return pd.concat(found, ignore_index=True)
 
 
@@ -158,27 +190,38 @@ def _widest_gate_arcsec(detections: pd.DataFrame, settings: CatalogSettings) -> 
     return float(np.hypot(radius_arcsec, _GATE_SIGMAS * _sigma_arcsec(detections).max()))
 
 
-def _gates_arcsec(objects: np.ndarray, detections: pd.DataFrame, settings: CatalogSettings) -> np.ndarray:
+def _gates_arcsec(objects: np.ndarray, sigma_arcsec: np.ndarray, settings: CatalogSettings) -> np.ndarray:
     radius_arcsec = np.where(objects["is_comet"], settings.comet_radius_arcsec, settings.radius_arcsec)
-    return np.hypot(radius_arcsec, _GATE_SIGMAS * _sigma_arcsec(detections))
+    return np.hypot(radius_arcsec, _GATE_SIGMAS * sigma_arcsec)
 
 
-def _best_matches(
-    pairs: pd.DataFrame, catalog: np.ndarray, detections: pd.DataFrame, settings: CatalogSettings
-) -> pd.DataFrame:
+def _with_detections(pairs: pd.DataFrame, detections: pd.DataFrame) -> pd.DataFrame:
+    seen = detections.iloc[pairs.row.to_numpy()]
+    columns = {name: seen[name].to_numpy() for name in ("mjd_utc", "observatory", "ra_deg", "mag")}
+    timing_seconds = np.asarray(seen.get("timing_seconds", USUAL_TIMING_SECONDS))
+    return pairs.assign(**columns, sigma=_sigma_arcsec(seen), timing_seconds=timing_seconds)
+
+
+def _best_matches(pairs: pd.DataFrame, catalog: np.ndarray, settings: CatalogSettings) -> pd.DataFrame:
     """Apply the gates, then allow one object for each detection and one detection for each object in an exposure."""
-    objects, seen = catalog[pairs.object.to_numpy()], detections.iloc[pairs.row.to_numpy()]
-    pairs = pairs.assign(
-        object_id=objects["object_id"],
-        # An object can be listed under an old designation and a new one. The newer orbit wins.
-        age=-objects["published_mjd_tdb"],
-        offset=np.hypot(pairs.residual_ra_arcsec, pairs.residual_dec_arcsec),
-        mjd_utc=seen.mjd_utc.to_numpy(),
-        observatory=seen.observatory.to_numpy(),
-        ra_deg=seen.ra_deg.to_numpy(),
-    )
-    too_bright = seen.mag.to_numpy() < objects["h_mag"] + pairs.distance_modulus - settings.max_brighter_mag
-    pairs = pairs[(pairs.offset <= _gates_arcsec(objects, seen, settings)) & ~too_bright]
-    pairs = pairs.sort_values(["age", "offset", "object_id", "ra_deg"]).drop_duplicates("row")
-    pairs = pairs.drop_duplicates(["object_id", "mjd_utc", "observatory"])
+    objects = catalog[pairs.object.to_numpy()]
+    width = _gates_arcsec(objects, pairs.sigma.to_numpy(), settings) / _GATE_SIGMAS
+    length = np.hypot(width, pairs.timing_seconds * pairs.rate)
+    chi2 = (pairs.along / length) ** 2 + (pairs.across / width) ** 2
+    too_bright = pairs.mag < objects["h_mag"] + pairs.distance_modulus - settings.max_brighter_mag
+    pairs = pairs.assign(object_id=objects["object_id"], cost=chi2 / 2 + np.log(width * length))
+    pairs = pairs[(chi2 <= _GATE_SIGMAS**2) & ~too_bright]
+    # Of two objects at one spot, one that is seen elsewhere too is the likelier to be bright enough.
+    seen_alone = pairs.object.isin(pairs.object[~pairs.duplicated("row", keep=False)])
+    pairs = pairs.assign(cost=pairs.cost - _LOG_ODDS_IF_SEEN * seen_alone).sort_values(["cost", "object_id", "ra_deg"])
+    pairs = _newest_of_likeliest(pairs, catalog).drop_duplicates(["object_id", "mjd_utc", "observatory"])
     return pairs.sort_values("row", ignore_index=True)[list(MATCH_COLUMNS)]
+
+
+def _newest_of_likeliest(pairs: pd.DataFrame, catalog: np.ndarray) -> pd.DataFrame:
+    """Each detection's first pair. Where that object is listed under two designations, the newer orbit wins."""
+    objects = catalog[pairs.object.to_numpy()]
+    likeliest = catalog[pairs.groupby("row").object.transform("first").to_numpy()]
+    apart = np.linalg.norm((objects["state"] - likeliest["state"]).reshape(-1, 2, 3), axis=2)
+    entries = pairs.assign(age=-objects["published_mjd_tdb"])[(apart < _SAME_OBJECT).all(axis=1)]
+    return entries.sort_values("age", kind="stable").drop_duplicates("row").sort_values("cost", kind="stable")

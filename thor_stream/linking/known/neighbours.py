@@ -12,7 +12,7 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from thor_stream.astro import frames
-from thor_stream.astro.constants import ARCSEC, EARTH_RADIUS, GM_SUN, LIGHT_SPEED
+from thor_stream.astro.constants import ARCSEC, DAY_S, EARTH_RADIUS, GM_SUN, LIGHT_SPEED
 from thor_stream.astro.ephemeris import sky_positions
 from thor_stream.astro.motion.planets import BODY_GM, EARTH
 from thor_stream.astro.motion.propagation import propagate
@@ -62,7 +62,7 @@ def night_view(detections: pd.DataFrame, middle_mjd_utc: float | None = None) ->
         observer_states("500", middle)[0],
         KDTree(frames.directions(ra_deg, dec_deg)),
         mjd_utc - middle[0],
-        observer_states(observatory, mjd_utc)[:, :3],
+        observer_states(observatory, mjd_utc),
         mjd_utc,
         observatory,
         ra_deg,
@@ -96,11 +96,11 @@ def cones(states: np.ndarray, earth: np.ndarray, days: float) -> tuple[np.ndarra
 def close_pairs(objects: np.ndarray, states: np.ndarray, view: NightView, radius_arcsec: float) -> pd.DataFrame:
     """Every pair within the radius. `states` are the objects' rough states at the view's time.
 
-    The columns are `object` and `row` (places in `objects` and in the view), the residuals, and distance_modulus: what
-    distance adds to H.
+    The columns are `object` and `row` (places in `objects` and in the view), the residuals, the same `along` and
+    `across` the track, `rate` in arcsec a second, and distance_modulus: what distance adds to H.
     """
     which, rows = _in_cones(states, view, radius_arcsec * ARCSEC)
-    sight_lines = _sight_lines(states[which], view.observers[rows], view.days[rows])
+    sight_lines = _sight_lines(states[which], view.observers[rows, :3], view.days[rows])
     distance_au = _length(sight_lines)
     nearest_au = np.minimum(distance_au, _length(states[which, :3] - view.earth[:3]))
     earths_pull = 4 * _GM_EARTH * view.days[rows] ** 2 / nearest_au**3  # generous: the series leaves it out
@@ -112,6 +112,17 @@ def close_pairs(objects: np.ndarray, states: np.ndarray, view: NightView, radius
         objects[which], view.mjd_utc[rows], view.observatory[rows], view.ra_deg[rows], view.dec_deg[rows]
     )
     pairs = pd.DataFrame({"object": which, "row": rows, "residual_ra_arcsec": east, "residual_dec_arcsec": north})
+    east_axes, velocity = frames.east_axes(view.ra_deg[rows]), states[which, 3:] - view.observers[rows, 3:]
+    eastward, northward = (
+        np.sum(velocity * axes, axis=1) for axes in (east_axes, np.cross(view.tree.data[rows], east_axes))
+    )
+    speed = np.hypot(eastward, northward)
+    with np.errstate(invalid="ignore"):  # a residual can be infinite
+        pairs["along"], pairs["across"] = (
+            (east * eastward + north * northward) / speed,
+            (north * eastward - east * northward) / speed,
+        )
+    pairs["rate"] = speed / distance_au[close] / ARCSEC / DAY_S
     pairs["distance_modulus"] = 5 * np.log10(distance_au[close] * _length(states[which, :3]))
     return pairs[np.hypot(east, north) <= radius_arcsec]
 
