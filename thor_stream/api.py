@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 from thor_stream.astro.ephemeris import ephemeris as predict
 from thor_stream.astro.site_errors import SiteErrors
 from thor_stream.backends.cluster import open_runner
-from thor_stream.ingest.tables.load import normalise_detections, normalise_orbits, read_detections
+from thor_stream.ingest.catalogs.orbit_files import normalise_orbits
+from thor_stream.ingest.tables.load import normalise_detections, read_detections
 from thor_stream.linking.results import Progress
 from thor_stream.linking.window import link_window
 from thor_stream.service.known import test_orbits_for

@@ -34,6 +34,11 @@ def site(code: str) -> Site:
     return Site(code, entry["Name"], (entry["Longitude"] + 180) % 360 - 180, entry["cos"], entry["sin"])
 
 
+def is_moving(code: str) -> bool:
+    """Whether a listed code is that of a spacecraft or a roving observer."""
+    return code in _listed_sites() and _listed_sites()[code].get("Longitude") is None
+
+
 def night_of(mjd_utc: ArrayLike, observatory: ArrayLike) -> np.ndarray:
     """Number nights from local noon to local noon, by the MJD of the local date on which they end."""
     codes, which = np.unique(np.asarray(observatory, dtype=str), return_inverse=True)

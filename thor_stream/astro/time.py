@@ -43,13 +43,13 @@ def offline() -> Iterator[None]:
 
 
 @cache
-def _leap_seconds() -> np.ndarray:
+def leap_seconds() -> np.ndarray:
     """Two rows: the MJD of each change since 1972, and TAI minus UTC from then on."""
     return np.loadtxt(astropy_iers_data.IERS_LEAP_SECOND_FILE, usecols=(0, 4), unpack=True)
 
 
 def _tai_minus_utc_s(mjd_utc: np.ndarray) -> np.ndarray:
-    days, seconds = _leap_seconds()
+    days, seconds = leap_seconds()
     offset = seconds[np.searchsorted(days, mjd_utc, side="right") - 1]
     offset[mjd_utc < days[0]] = 0.0
     if (drifting := (mjd_utc >= _FIRST_UTC_MJD) & (mjd_utc < days[0])).any():

@@ -35,7 +35,7 @@ ExposureStart = Annotated[
     bool | None,
     typer.Option(
         "--exposure-start/--mid-exposure",
-        help="Add half an exposure to each time, or do not. By default only ZTF's jd gets it.",
+        help="Add half an exposure to each time, or do not. By default only ZTF's times get it.",
         show_default=False,
         rich_help_panel=_PANEL,
     ),

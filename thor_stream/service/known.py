@@ -14,8 +14,7 @@ from thor_stream.astro.site_errors import SiteErrors
 from thor_stream.astro.sites import night_end_mjd_utc, night_of
 from thor_stream.columns import ORBIT_COLUMNS, STATE_COLUMNS
 from thor_stream.errors import InputError
-from thor_stream.ingest.catalogs.orbit_files import OnBadLine, read_catalog
-from thor_stream.ingest.tables.load import read_orbits
+from thor_stream.ingest.catalogs.orbit_files import OnBadLine, read_catalog, read_orbits
 from thor_stream.linking.known import attribution
 from thor_stream.linking.known.neighbours import CATALOG_DTYPE
 from thor_stream.linking.known.settings import CatalogSettings

@@ -41,6 +41,8 @@ def select_stored(store: Store, orbit_ids: Sequence[str] = ()) -> pd.DataFrame:
 
 def select_listed(orbits: pd.DataFrame, orbit_ids: Sequence[str], source: object) -> pd.DataFrame:
     names = orbits.orbit_id.astype(str)
+    if "designation" in orbits:
+        names = names.where(names.isin(orbit_ids) | ~orbits.designation.isin(orbit_ids), orbits.designation)
     for missing in sorted(set(orbit_ids) - set(names)):
         raise InputError(f"{source} has no orbit {missing}. Give --orbit a value from its orbit_id column.")
     return orbits[names.isin(orbit_ids)] if orbit_ids else orbits

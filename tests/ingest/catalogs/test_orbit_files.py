@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from tests.catalog_lines import comet_line, mpcorb_line
 from thor_stream.errors import InputError
 from thor_stream.ingest.catalogs.designations import unpack_date, unpack_designation
-from thor_stream.ingest.catalogs.orbit_files import read_catalog
+from thor_stream.ingest.catalogs.orbit_files import read_catalog, read_orbits
 
 GAUSS_K = 0.01720209895
 STATE = ["x", "y", "z", "vx", "vy", "vz"]
@@ -35,6 +35,7 @@ def read(path):
         ("K07Tf8A", "2007 TA418"),
         ("PLS2040", "2040 P-L"),
         ("T1S3138", "3138 T-1"),
+        ("I98D00Q", "A898 DQ"),
         ("_OA004S", "2024 AB631"),
     ],
 )
@@ -120,3 +121,14 @@ def test_the_mpcs_own_files_are_read(shared):
     assert comets.designation.tolist() == ["C/1995 O1", "C/2020 F3", "1P"]
     # In July 2020 Hale-Bopp was 43.6 au from the Sun, NEOWISE 0.63 au, and Halley nearly at its aphelion of 35.1 au.
     np.testing.assert_allclose(np.linalg.norm(comets[["x", "y", "z"]], axis=1), [43.6, 0.63, 35.0], rtol=0.01)
+
+
+def test_orbits_are_read_and_kilometres_refused(tmp_path):
+    text = "Orbit_ID;mjd_tdb;x;y;z;vx;vy;vz;h_mag;other\n2020 AB;59107,5;2,5;0;0;0;0,01;0;;x\n"
+    (tmp_path / "o").write_text(text)
+    orbits = read_orbits(tmp_path / "o")
+    assert orbits.iloc[0, :8].tolist() == ["2020 AB", 59107.5, 2.5, 0, 0, 0, 0.01, 0]
+    assert list(orbits.columns[8:]) == ["h_mag", "designation"]
+    (tmp_path / "o").write_text(text.replace("0,01", "18"))
+    with pytest.raises(InputError, match=r"line 2: .*not km/s"):
+        read_orbits(tmp_path / "o")

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from thor_stream.cli.table_options import table_settings
 from thor_stream.columns import DETECTION_COLUMNS
 from thor_stream.errors import InputError
-from thor_stream.ingest.tables.load import normalise_detections, read_detection_chunks, read_detections, read_orbits
+from thor_stream.ingest.tables.load import normalise_detections, read_detection_chunks, read_detections
 from thor_stream.ingest.tables.settings import TableSettings
 
 CLEAN = """obs_id,mjd_utc,ra_deg,dec_deg,sigma_arcsec,mag,band,observatory
@@ -42,7 +42,7 @@ def assert_times_and_places(table):
 
 def test_clean_file_gives_its_values_and_says_that_no_half_exposure_was_added(read):
     table, notes = read(CLEAN)
-    assert tuple(table.columns) == DETECTION_COLUMNS
+    assert tuple(table.columns) == (*DETECTION_COLUMNS, "sigma_assumed")
     assert_times_and_places(table)
     assert table["obs_id"].tolist() == IDS
     assert table[["sigma_dec_arcsec", "mag", "band", "observatory"]].values.tolist() == [
@@ -216,14 +216,14 @@ def test_bad_rows_can_be_skipped_and_are_counted(read):
 
 
 def test_a_header_alone_is_an_empty_table(read):
-    assert read(CLEAN.split("\n")[0]).detections.shape == (0, len(DETECTION_COLUMNS))
+    assert read(CLEAN.split("\n")[0]).detections.shape == (0, len(DETECTION_COLUMNS) + 1)
 
 
 def test_a_dataframe_loses_its_labels_and_is_not_changed():
     given = pd.DataFrame({"mjd_utc": [59107.25], "ra": [-7.5], "dec": [1.0], "stn": [568], "label": ["Ceres"]})
     before = given.copy()
     table, _ = normalise_detections(given)
-    assert tuple(table.columns) == DETECTION_COLUMNS
+    assert tuple(table.columns) == (*DETECTION_COLUMNS, "sigma_assumed")
     assert (table["ra_deg"][0], table["observatory"][0]) == (352.5, "568")
     pd.testing.assert_frame_equal(given, before)
     with pytest.raises(InputError, match=r"row 0: obs_id is the float .* digits are lost"):
@@ -240,17 +240,6 @@ def test_chunks_cover_the_file_and_made_up_ids_do_not_depend_on_them(tmp_path, e
     assert pd.concat(chunks, ignore_index=True).equals(whole.detections)
     assert whole.detections["obs_id"].is_unique
     assert whole.detections["mjd_utc"].equals(table["mjd_utc"])
-
-
-def test_orbits_are_read_and_kilometres_refused(tmp_path):
-    text = "Orbit_ID;mjd_tdb;x;y;z;vx;vy;vz;h_mag;other\n2020 AB;59107,5;2,5;0;0;0;0,01;0;;x\n"
-    (tmp_path / "o").write_text(text)
-    orbits = read_orbits(tmp_path / "o")
-    assert orbits.iloc[0, :8].tolist() == ["2020 AB", 59107.5, 2.5, 0, 0, 0, 0.01, 0]
-    assert list(orbits.columns[8:]) == ["h_mag"]
-    (tmp_path / "o").write_text(text.replace("0,01", "18"))
-    with pytest.raises(InputError, match=r"line 2: .*not km/s"):
-        read_orbits(tmp_path / "o")
 
 
 @settings(max_examples=80)

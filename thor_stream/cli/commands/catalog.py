@@ -28,7 +28,7 @@ def _catalog() -> None:
 
 
 def _import(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="MPCORB.DAT, CometEls.txt, or an export of orbits.")],
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="Such as MPCORB.DAT, or any table of orbits.")],
     store: StoreOption,
     replace: Annotated[bool, typer.Option("--replace", help="Drop every entry that is not in this file.")] = False,
     config: ConfigOption = None,

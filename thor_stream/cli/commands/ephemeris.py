@@ -31,7 +31,7 @@ def register(app: typer.Typer) -> None:
 def _ephemeris(
     observatory: Annotated[str, typer.Option("--observatory", metavar="CODE", help="MPC code; 500 is the geocentre.")],
     mjd_utc: Annotated[list[float], typer.Option("--mjd-utc", metavar="MJD", help="A time. Repeatable.")],
-    file: Annotated[Path | None, typer.Argument(metavar="[ORBITS]", help="A table of orbits.")] = None,
+    file: Annotated[Path | None, typer.Argument(metavar="[ORBITS]", help="A file of orbits.")] = None,
     store: Annotated[Path | None, typer.Option("--store", metavar="FILE", help="Use a store's orbits.")] = None,
     out: Annotated[
         Path | None, typer.Option("--out", metavar="FILE", help="CSV or Parquet. Without it, print the main columns.")
@@ -43,7 +43,8 @@ def _ephemeris(
 ) -> None:
     """Predict positions, rates, magnitudes and uncertainty ellipses.
 
-    A table of orbits needs orbit_id, mjd_tdb, x, y, z, vx, vy, vz: heliocentric ecliptic J2000, in au and au/day.
+    ORBITS is a table of states or elements, or a file of the MPC, JPL or Lowell. Unless it says otherwise, they are
+    heliocentric, in the ecliptic of J2000, in au, days and degrees.
 
     \b
     Example:
@@ -52,7 +53,7 @@ def _ephemeris(
     """
     if (file is None) == (store is None):
         raise InputError("Give either a table of orbits or --store, and not both.")
-    from thor_stream.ingest.tables.load import read_orbits
+    from thor_stream.ingest.catalogs.orbit_files import read_orbits
     from thor_stream.linking.parallel import Threads
     from thor_stream.output.tables import table_ending, write_table_chunks
     from thor_stream.service.predictions import ephemeris_chunks, select_listed, select_stored

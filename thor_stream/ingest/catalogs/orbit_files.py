@@ -1,147 +1,93 @@
-"""Reads catalogues of known orbits: MPCORB.DAT, the MPC's comet file, and our own exports."""
+"""Reads a file of orbits, in whichever format its content shows. The log says how it was understood."""
 
-import math
-import re
-from collections.abc import Callable, Iterator
-from itertools import chain, islice
+import logging
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
-from thor_stream.astro.motion.elements import cometary_to_states, keplerian_to_states
-from thor_stream.columns import STATE_COLUMNS
-from thor_stream.ingest.catalogs.designations import mjd_of_date, unpack_date, unpack_designation
-from thor_stream.ingest.tables.load import read_orbits
-from thor_stream.ingest.text import open_bytes, open_text
+from thor_stream.columns import ORBIT_COLUMNS, STATE_COLUMNS
+from thor_stream.errors import InputError
+from thor_stream.ingest.catalogs.fixed_width import fixed_width_chunks, holds_orbits
+from thor_stream.ingest.catalogs.orbit_names import ORBIT_NAMES
+from thor_stream.ingest.catalogs.orbit_tables import RawOrbits, to_orbits
+from thor_stream.ingest.tables import formats
+from thor_stream.ingest.tables.delimited import find_header
+from thor_stream.ingest.tables.mpc import is_obs80
+from thor_stream.ingest.tables.names import Vocabulary
+from thor_stream.ingest.tables.reading import Reading
+
+log = logging.getLogger(__name__)
 
 ENTRY_COLUMNS = ("designation", "is_comet", "h_mag", "mjd_tdb", *STATE_COLUMNS)
-CHUNK_LINES = 50_000
-_HEADER_LINES = 200  # MPCORB.DAT's header has about 40.
-_COMET_LINE = re.compile(r"[ 0-9]{4}[ACDIPX].{7}  [ 0-9]{4} [ 0-9]{2} ")
-
-_EPOCH_RANGE_MJD = (-94_000, 270_000)  # about 1600 to 2600
+_CHUNK_ROWS = 50_000
+_VOCABULARY = Vocabulary(ORBIT_NAMES)
 
 OnBadLine = Callable[[str], None]
 """Called with a message that names a line and what is wrong with it."""
 
-Elements = tuple[str, float, float, float, float, float, float, float, float]
-"""Designation, H, epoch, and the six arguments of keplerian_to_states or cometary_to_states."""
+
+def read_orbits(path: Path | str) -> pd.DataFrame:
+    """The first eight of ORBIT_COLUMNS, any others that the file has, and `designation`. A bad row is an error."""
+    return _whole(_chunks(Path(path), Reading(str(path))))
+
+
+def normalise_orbits(table: pd.DataFrame) -> pd.DataFrame:
+    """A DataFrame of orbits, under the rules for files."""
+    if not isinstance(table, pd.DataFrame):
+        raise InputError(f"Orbits must be a pandas DataFrame, not {type(table).__name__}.")
+    reading = Reading("The table of orbits")
+    orbits = _whole(_converted(formats.frame_chunks(table, _VOCABULARY, reading), reading))
+    if len(orbits) < len(table):
+        log.warning("%s: %s", reading.source, reading.notes[-1])
+    return orbits
 
 
 def read_catalog(path: Path, on_bad_line: OnBadLine) -> Iterator[pd.DataFrame]:
-    """Yield the file's orbits in chunks of ENTRY_COLUMNS. The format is told from the content, and gzip is undone."""
-    with open_bytes(path) as raw:
-        is_parquet = raw.read(4) == b"PAR1"
-    with open_text(path) as file:
-        opening = [] if is_parquet else list(islice(file, _HEADER_LINES))
-        if is_parquet or any("orbit_id" in line.lower() for line in opening):
-            yield _own_entries(path)
-            return
-        lines = islice(enumerate(chain(opening, file), 1), _header_length(opening), None)
-        while chunk := list(islice(lines, CHUNK_LINES)):
-            yield from _mpc_entries(path, chunk, on_bad_line)
+    """The file's orbits in chunks of ENTRY_COLUMNS. A bad row is reported, and left out."""
+    for orbits in _chunks(path, Reading(str(path), on_fault=on_bad_line)):
+        if (unnamed := orbits["designation"] == "").any():
+            # A bare number would read as a numbered asteroid.
+            names = orbits["orbit_id"].astype(str).str.replace(r"^(\d+)$", r"orbit-\1", regex=True)
+            orbits = orbits.assign(designation=orbits["designation"].mask(unnamed, names))
+        if len(orbits):
+            yield orbits.reindex(columns=list(ENTRY_COLUMNS)).reset_index(drop=True)
 
 
-def _own_entries(path: Path) -> pd.DataFrame:
-    orbits = read_orbits(path)
-    # A bare number would read as a numbered asteroid.
-    names = orbits.orbit_id.astype(str).str.replace(r"^(\d+)$", r"orbit-\1", regex=True)
-    if "designation" in orbits:
-        names = orbits.designation.where(orbits.designation.fillna("") != "", names)
-    return orbits.assign(designation=names, is_comet=False).reindex(columns=list(ENTRY_COLUMNS))
+def _chunks(path: Path, reading: Reading) -> Iterator[pd.DataFrame]:
+    opening = formats.opening_lines(path)
+    if is_obs80(opening):
+        raise InputError(f"{path} holds observations, not orbits. `thor-stream link` finds orbits in them.")
+    if _has_fixed_width(opening):
+        yield from fixed_width_chunks(path, opening, reading)
+    else:
+        yield from _converted(formats.raw_chunks(path, _VOCABULARY, reading, _CHUNK_ROWS), reading)
+    log.info("%s: %s", path.name, " ".join(reading.notes))
 
 
-def _header_length(opening: list[str]) -> int:
-    """The lines up to a rule of dashes, unless an orbit comes first."""
-    for number, line in enumerate(opening, 1):
-        if line.startswith("-" * 10):
-            return number
-        try:
-            _comet(line) if _COMET_LINE.match(line) else _asteroid(line)
-        except ValueError:
-            continue
-        break
-    return 0
+def _has_fixed_width(opening: list[str]) -> bool:
+    """Text with no header is taken for such lines even if none can be read, so that each is told its fault."""
+    text = "".join(opening)
+    if holds_orbits(opening):
+        return True
+    if not text.strip() or text.startswith(("PAR1", "SIMPLE  =")) or not formats.is_delimited(opening):
+        return False
+    header = find_header(opening, _VOCABULARY)
+    return not (header and header.known >= 3) and text.count("\x00") < 8 and text.count(",") < 6
 
 
-def _mpc_entries(path: Path, lines: list[tuple[int, str]], on_bad_line: OnBadLine) -> Iterator[pd.DataFrame]:
-    asteroids: list[Elements] = []
-    comets: list[Elements] = []
-    for number, line in lines:
-        try:
-            if _COMET_LINE.match(line):
-                comets.append(_comet(line))
-            elif line.strip():
-                asteroids.append(_asteroid(line))
-        except ValueError as error:
-            on_bad_line(f"{path}, line {number}: {error}.")
-    for rows, to_states in ((asteroids, keplerian_to_states), (comets, cometary_to_states)):
-        if rows:
-            designations, h_mag, epochs, *elements = zip(*rows)
-            entries = pd.DataFrame({"designation": designations, "is_comet": rows is comets, "h_mag": h_mag})
-            entries["mjd_tdb"] = epochs  # TT, which is within 2 ms of TDB
-            entries[list(STATE_COLUMNS)] = to_states(*(np.array(column) for column in elements))
-            yield entries
+def _converted(chunks: Iterable[pd.DataFrame], reading: Reading) -> Iterator[pd.DataFrame]:
+    rows_before = 0
+    for rows in chunks:
+        if len(rows) or not rows_before:
+            yield to_orbits(RawOrbits(rows, _VOCABULARY, reading), rows_before)
+        rows_before += len(rows)
 
 
-def _asteroid(line: str) -> Elements:
-    _need_length(line, 103)
-    return (
-        unpack_designation(line[:7].strip()),
-        _field(line, 9, 13, "H", -5, 99.99) if line[8:13].strip() else math.nan,
-        unpack_date(line[20:25]),
-        _field(line, 93, 103, "the semi-major axis", 0.01, 1e5),
-        _field(line, 71, 79, "the eccentricity", 0, 0.9999999),
-        _field(line, 60, 68, "the inclination", 0, 180),
-        _field(line, 49, 57, "the node", 0, 360),
-        _field(line, 38, 46, "the argument of perihelion", 0, 360),
-        _field(line, 27, 35, "the mean anomaly", 0, 360),
-    )
-
-
-def _comet(line: str) -> Elements:
-    _need_length(line, 104)
-    year, month = _field(line, 15, 18, "the year", 1, 9999), _field(line, 20, 21, "the month", 1, 12)
-    perihelion_mjd = mjd_of_date(int(year), int(month), _field(line, 23, 29, "the day", 1, 32))
-    epoch_mjd = perihelion_mjd
-    if line[81:89].strip():
-        year, month = _field(line, 82, 85, "the epoch's year", 1, 9999), _field(line, 86, 87, "its month", 1, 12)
-        epoch_mjd = mjd_of_date(int(year), int(month), _field(line, 88, 89, "its day", 1, 31))
-    if not _EPOCH_RANGE_MJD[0] <= epoch_mjd <= _EPOCH_RANGE_MJD[1]:
-        raise ValueError("the epoch is outside the years 1600 to 2600")
-    return (
-        _comet_designation(line[102:158].strip()),
-        math.nan,  # A comet's magnitude follows another law.
-        epoch_mjd,
-        _field(line, 31, 39, "the perihelion distance", 0.001, 1000),
-        _field(line, 42, 49, "the eccentricity", 0, 100),
-        _field(line, 72, 79, "the inclination", 0, 180),
-        _field(line, 62, 69, "the node", 0, 360),
-        _field(line, 52, 59, "the argument of perihelion", 0, 360),
-        epoch_mjd - perihelion_mjd,
-    )
-
-
-def _comet_designation(name: str) -> str:
-    """`1P/Halley` is 1P, and `C/1995 O1 (Hale-Bopp)` is C/1995 O1."""
-    if not name:
-        raise ValueError("columns 103 to 158 hold no designation")
-    return name.split("/")[0] if name[0].isdigit() else name.split(" (")[0]
-
-
-def _need_length(line: str, length: int) -> None:
-    if len(line.rstrip()) < length:
-        raise ValueError(f"the line has {len(line.rstrip())} characters, and an orbit needs at least {length}")
-
-
-def _field(line: str, first: int, last: int, name: str, low: float, high: float) -> float:
-    """The number in columns `first` to `last`, which count from 1 as the MPC's do."""
-    text = line[first - 1 : last]
-    try:
-        value = float(text)
-    except ValueError:
-        raise ValueError(f"{name} (columns {first} to {last}) is {text.strip()!r}, not a number") from None
-    if not low <= value <= high:
-        raise ValueError(f"{name} (columns {first} to {last}) is {text.strip()}, outside {low} to {high}")
-    return value
+def _whole(chunks: Iterable[pd.DataFrame]) -> pd.DataFrame:
+    parts = list(chunks)
+    parts = [part for part in parts if len(part)] or parts[:1] or [pd.DataFrame(columns=list(ORBIT_COLUMNS[:8]))]
+    if len({part["orbit_id"].dtype.kind for part in parts}) > 1:
+        parts = [part.astype({"orbit_id": str}) for part in parts]
+    orbits = pd.concat(parts, ignore_index=True)
+    return orbits[[name for name in (*ORBIT_COLUMNS, "designation") if name in orbits]]

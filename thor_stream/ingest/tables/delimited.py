@@ -2,21 +2,29 @@
 
 import csv
 import re
+from collections import deque
 from collections.abc import Iterable, Iterator
+from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
 
 from thor_stream.errors import InputError
 from thor_stream.ingest.tables.names import Vocabulary
-from thor_stream.ingest.tables.reading import Reading
-from thor_stream.ingest.tables.values import TEXT
+from thor_stream.ingest.tables.reading import TEXT, Reading
 from thor_stream.ingest.text import open_text
 
 SEPARATORS = {",": "commas", "\t": "tabs", ";": "semicolons", "|": "bars", " ": "spaces"}
 
-_NO_DATA = re.compile(r"[\s,;|\"`=+:\x1a\x00-]*$|\s*\"?[#!]")  # blank rows, rules and comments
+_LONGEST_CELL_LINES = 1000
+_LINES_THAT_SHOW_IDS = 300
+_BLANK = re.compile(r"[\s,;|\"`=+:\x1a\x00-]*$|-+ end -+\s*$")  # empty rows, rules, and Astrometrica's last line
+_MARKED = re.compile(r'\s*"?([#!])( *)')
+_NUMERIC = re.compile(r"\s*[+\u2212-]?\.?\d")
 _SPACED_TIME = re.compile(r"(\d{4}-\d\d-\d\d) (\d\d:)")
 _SPACED_POSITION = re.compile(
     r"(?<!\S)(\d\d?) (\d\d) (\d\d(?:\.\d*)?) ([+\u2212-]?\d\d?) (\d\d) (\d\d(?:\.\d*)?)(?!\S)"
@@ -30,29 +38,38 @@ class Header(NamedTuple):
     known: int  # how many of the names are recognised
 
 
-def find_header(lines: Iterable[str], vocabulary: Vocabulary) -> Header | None:
-    """The line and separator that give the most known names. Whatever stands above it is a title."""
-    candidates = [
-        (_header_of(number, line, separator, vocabulary), line.lstrip().startswith("#"))
-        for number, line in enumerate(lines, start=1)
-        for separator in SEPARATORS
-        if separator in line.strip()
-    ]
-    # A header may be commented out, but a comment that lists the columns yields to a real header below it.
-    real = [header for header, commented in candidates if not commented and header.known >= 3]
-    if real:
-        return next(header for header in real if _is_like(header, max(real, key=lambda header: header.known)))
-    return max((header for header, _ in candidates), key=lambda h: (h.known, len(h.names) * h.known), default=None)
+def find_header(lines: list[str], vocabulary: Vocabulary) -> Header | None:
+    """The first line of known names that has a row below it, or else the one with most. Above it is a title."""
+    candidates = []
+    for number, line in enumerate(lines, start=1):
+        headers = [_header_of(number, line, mark, vocabulary) for mark in SEPARATORS if mark in line.strip()]
+        if not (header := max(headers, key=_likeness, default=None)):
+            continue
+        # A header may be commented out, but a comment that lists the columns yields to a real header below it.
+        is_real = header.known >= 3 and not line.lstrip().startswith("#")
+        below = next((later for later in lines[number:] if not _BLANK.match(later)), "")
+        if header.known >= 3 and _is_like_a_row(below, header):
+            return header
+        candidates.append((is_real, _likeness(header), -number, header))
+    return max(candidates)[-1] if candidates else None
 
 
-def _is_like(header: Header, best: Header) -> bool:
-    """ADES may have several blocks, each with its own columns."""
-    return header is best or (header.separator == best.separator == "|" and header.line < best.line)
+def _likeness(header: Header) -> tuple[int, int]:
+    return header.known, len(header.names) * header.known
+
+
+def _is_like_a_row(line: str, header: Header) -> bool:
+    try:
+        cells = _split(line.rstrip("\n"), header.separator)
+    except csv.Error:
+        return False
+    numeric = sum(bool(_NUMERIC.match(cell)) for cell in cells)
+    return len(cells) >= len(header.names) and numeric >= 3 and not line.startswith("# ")
 
 
 def _header_of(number: int, line: str, separator: str, vocabulary: Vocabulary) -> Header:
     try:
-        names = [name.strip() for name in _split(line.lstrip("#\ufeff ").rstrip("\n"), separator)]
+        names = [name.strip() for name in _split(line.lstrip("#!\ufeff ").rstrip("\n"), separator)]
     except csv.Error:
         names = []
     while names and not names[-1]:
@@ -69,70 +86,129 @@ def _reader(lines: Iterable[str], separator: str) -> Iterator[list[str]]:
     return csv.reader(lines, delimiter=separator, skipinitialspace=True, quoting=quoting)  # type: ignore[arg-type]
 
 
-class _Lines:
-    """Feeds the CSV parser the lines that hold data, and keeps their numbers."""
-
-    def __init__(self, file: Iterable[str], header: Header) -> None:
-        self.file, self.header = file, header
-        self.row_start = 0  # the line on which the row being parsed began; 0 between rows
-        self.last = 0
-        self.after_gap = False
-
-    def __iter__(self) -> Iterator[str]:
-        spaced = self.header.separator == " "
-        for line in self.file:
-            self.last += 1
-            if self.last <= self.header.line:
-                continue
-            if not self.row_start:
-                if not line[0].isalnum() and _NO_DATA.match(line):
-                    self.after_gap = True
-                    continue
-                self.row_start = self.last
-            yield " ".join(line.split()) if spaced else line
-
-
 def text_chunks(
     path: Path, header: Header, vocabulary: Vocabulary, reading: Reading, chunk_rows: int
 ) -> Iterator[pd.DataFrame]:
     """The recognised columns as text, indexed by line."""
     reading.counted_in, reading.header_line, reading.names = "line", header.line, header.names
-    rows: list[list[str]] = []
-    numbers: list[int] = []
-    for number, row in _rows(path, header, vocabulary, reading):
-        if isinstance(row, Header) or len(rows) == chunk_rows:
-            yield _frame(rows, numbers, header.names, vocabulary)
-            rows, numbers = [], []
-        if isinstance(row, Header):
-            header = row
-        else:
-            rows.append(row)
-            numbers.append(number)
-    yield _frame(rows, numbers, header.names, vocabulary)
-
-
-def _rows(
-    path: Path, header: Header, vocabulary: Vocabulary, reading: Reading
-) -> Iterator[tuple[int, list[str] | Header]]:
-    """Rows of the header's width, and any later header, as in ADES blocks or files joined end to end."""
+    parser, first = _Parser(header, vocabulary, reading), header.line + 1
     with open_text(path) as file:
-        lines = _Lines(file, header)
+        deque(islice(file, header.line), maxlen=0)
+        while True:
+            lines = list(islice(file, chunk_rows))
+            text = "".join(lines)
+            if text.count('"') % 2:  # The block may end inside a cell.
+                for line in islice(file, _LONGEST_CELL_LINES):
+                    lines.append(line)
+                    if line.count('"') % 2:
+                        break
+                text = "".join(lines)
+            if not lines and first > header.line + 1:
+                return
+            if first == header.line + 1:
+                parser.learn_ids(lines[:_LINES_THAT_SHOW_IDS])
+            plain = _plain_frame(text, len(lines), first, parser.header, vocabulary)
+            yield from parser.frames(lines, first) if plain is None else [plain]
+            first += len(lines) or 1
+
+
+def _plain_frame(text: str, rows: int, first: int, header: Header, vocabulary: Vocabulary) -> pd.DataFrame | None:
+    """Arrow's quick reading of lines that are each one row of the header's width. Anything else gives None."""
+    separator = header.separator
+    if not text or (f'{separator} "' in text if separator != " " else "  " in text or "\t" in text):
+        return None
+    if _header_of(first, text[: text.find("\n")], separator, vocabulary).known >= 3:
+        return None
+    wanted = {str(i): name for i, name in enumerate(header.names) if vocabulary.knows(name)}
+    read = list(dict.fromkeys(["0", *wanted]))
+    if not wanted:
+        return None
+    try:
+        table = pyarrow.csv.read_csv(
+            pa.BufferReader(text.encode()),
+            pyarrow.csv.ReadOptions(column_names=list(map(str, range(len(header.names)))), use_threads=False),
+            pyarrow.csv.ParseOptions(delimiter=separator, quote_char=separator != "|" and '"'),
+            pyarrow.csv.ConvertOptions(
+                column_types=dict.fromkeys(read, pa.large_string()),
+                include_columns=read,
+                null_values=[""],
+                strings_can_be_null=True,
+            ),
+        )
+    except pa.ArrowInvalid:
+        return None
+    opening = table["0"]
+    if len(table) != rows or opening.null_count or not pc.all(pc.match_substring_regex(opening, r"^ *-?\w")).as_py():
+        return None
+    if pc.any(pc.equal(pc.ascii_trim_whitespace(opening), header.names[0])).as_py():
+        return None
+    frame = table.select(list(wanted)).to_pandas(types_mapper=lambda _: pd.StringDtype("pyarrow"))
+    return frame.set_axis(list(wanted.values()), axis="columns").set_axis(pd.RangeIndex(first, first + rows))
+
+
+class _Parser:
+    """Reads lines one by one, among which may be comments, rules, later headers and rows of the wrong width."""
+
+    def __init__(self, header: Header, vocabulary: Vocabulary, reading: Reading) -> None:
+        self.header, self.vocabulary, self.reading = header, vocabulary, reading
+        self._id_marks = ""  # the comment marks with which an id in the first column may start
+        self._row_start = 0  # the line on which the row being parsed began; 0 between rows
+        self._last = 0
+        self._after_gap = False
+
+    def learn_ids(self, lines: list[str]) -> None:
+        """Among ids that are numbers, `#1003,...` is a row that was commented out. Among others it is a row."""
+        if self.header.names and self.vocabulary.is_id(self.header.names[0]):
+            ids = [found[0] for line in lines if (found := re.match(r'\s*"?\w[^,;|\s"]*', line))]
+            self._id_marks = "!" if ids and all(text.strip('" \t').isdigit() for text in ids) else "#!"
+
+    def frames(self, lines: list[str], first: int) -> Iterator[pd.DataFrame]:
+        """One frame, and another after each later header, as in ADES blocks or files joined end to end."""
+        rows: dict[int, list[str]] = {}
+        self._last, self._after_gap = first - 1, True
         try:
-            for row in _reader(lines, header.separator):
-                number, lines.row_start = lines.row_start, 0
-                after_gap, lines.after_gap = lines.after_gap, False
-                if after_gap or (row[0].strip("\ufeff ") == header.names[0] and header.names[0]):
-                    later = _header_of(number, header.separator.join(row), header.separator, vocabulary)
-                    if later.known >= 3:
-                        header = later
-                        yield number, header
-                        continue
-                if lines.last > number:
-                    _check_quotes(row, number, header, reading)
-                if len(row) == len(header.names) or _mend(row, number, header, reading):
-                    yield number, row
+            for row in _reader(self._data(lines), self.header.separator):
+                number, self._row_start = self._row_start, 0
+                if later := self._later_header(row, number):
+                    yield _frame(rows, self.header.names, self.vocabulary)
+                    rows, self.header = {}, later
+                    continue
+                if self._last > number:
+                    _check_quotes(row, number, self.header, self.reading)
+                if len(row) == len(self.header.names) or _mend(row, number, self.header, self.reading):
+                    rows[number] = row
         except csv.Error as error:
-            raise InputError(f"{reading.place(lines.row_start)}: {error}. Is a quotation mark left open?") from None
+            place = self.reading.place(self._row_start)
+            raise InputError(f"{place}: {error}. Is a quotation mark left open?") from None
+        yield _frame(rows, self.header.names, self.vocabulary)
+
+    def _later_header(self, row: list[str], number: int) -> Header | None:
+        after_gap, self._after_gap = self._after_gap, False
+        if not after_gap and not (row[0].strip("\ufeff ") == self.header.names[0] and self.header.names[0]):
+            return None
+        later = _header_of(number, self.header.separator.join(row), self.header.separator, self.vocabulary)
+        return later if later.known >= 3 and not any(name[:1].isdigit() for name in later.names) else None
+
+    def _data(self, lines: list[str]) -> Iterator[str]:
+        for line in lines:
+            self._last += 1
+            if not self._row_start:
+                if not line[0].isalnum() and (_BLANK.match(line) or self._is_comment(line)):
+                    self._after_gap = True
+                    continue
+                self._row_start = self._last
+            yield " ".join(line.split()) if self.header.separator == " " else line
+
+    def _is_comment(self, line: str) -> bool:
+        if not (marked := _MARKED.match(line)):
+            return False
+        if not _is_like_a_row(line.lstrip().replace(marked[1] + marked[2], "", 1), self.header):
+            return True
+        if marked[1] in self._id_marks and not marked[2]:
+            self.reading.count("Rows whose id starts with # or !, used (a space after # makes a comment)", 1)
+            return False
+        self.reading.count("Rows that are commented out, left out", 1)
+        return True
 
 
 def _check_quotes(row: list[str], number: int, header: Header, reading: Reading) -> None:
@@ -161,7 +237,7 @@ def _mend(row: list[str], number: int, header: Header, reading: Reading) -> bool
     return False
 
 
-def _frame(rows: list[list[str]], numbers: list[int], names: list[str], vocabulary: Vocabulary) -> pd.DataFrame:
+def _frame(rows: dict[int, list[str]], names: list[str], vocabulary: Vocabulary) -> pd.DataFrame:
     wanted = [i for i, name in enumerate(names) if vocabulary.knows(name)]
-    frame = pd.DataFrame({i: pd.array([row[i] for row in rows], dtype=TEXT) for i in wanted}, index=numbers)
-    return frame.set_axis([names[i] for i in wanted], axis="columns")
+    cells = {i: pd.array([row[i] for row in rows.values()], dtype=TEXT) for i in wanted}
+    return pd.DataFrame(cells, index=pd.Index(list(rows), dtype="int64")).set_axis([names[i] for i in wanted], axis=1)

@@ -1,145 +1,119 @@
-"""Reads tables of detections and of orbits, as people have them."""
+"""Reads tables of detections, as people have them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from thor_stream.columns import ORBIT_COLUMNS, STATE_COLUMNS
+from thor_stream.columns import ERROR_HINTS
 from thor_stream.errors import InputError
-from thor_stream.ingest.tables import values
-from thor_stream.ingest.tables.detections import RawDetections, to_detections, to_utc_scale
-from thor_stream.ingest.tables.formats import raw_chunks
-from thor_stream.ingest.tables.names import DETECTION_NAMES, ORBIT_NAMES, Vocabulary, listed
-from thor_stream.ingest.tables.reading import Reading
+from thor_stream.ingest.tables.detections import to_detections
+from thor_stream.ingest.tables.formats import CHUNK_ROWS, frame_chunks, raw_chunks
+from thor_stream.ingest.tables.ids import with_ids
+from thor_stream.ingest.tables.names import DETECTION_NAMES, LOOSE_IDS, Vocabulary
+from thor_stream.ingest.tables.raw import RawDetections
+from thor_stream.ingest.tables.reading import TEXT, Reading
 from thor_stream.ingest.tables.settings import TableSettings
 
-CHUNK_ROWS = 100_000
+_NO_ROWS = pd.DataFrame(columns=["mjd_utc", "ra_deg", "dec_deg", "observatory"], dtype=TEXT)
 
 
 class DetectionTable(NamedTuple):
     detections: pd.DataFrame
-    """DETECTION_COLUMNS and nothing else, in the table's order."""
+    """DETECTION_COLUMNS, sigma_assumed and, if the table has trails, trail_arcsec. The rows keep the table's order."""
     notes: list[str]
     """Sentences that say how the table was read."""
 
 
 def read_detections(path: Path | str, settings: TableSettings | None = None) -> DetectionTable:
     """A whole file of detections, in any supported format."""
-    settings = settings or TableSettings()
-    vocabulary = Vocabulary(DETECTION_NAMES, settings.columns)
-    reading = Reading(str(path), settings.skip_bad_rows)
-    rows = _whole(Path(path), vocabulary, reading)
-    detections = to_detections(RawDetections(rows, vocabulary, settings, reading), number_rows=True)
-    return DetectionTable(detections.reset_index(drop=True), reading.notes)
+    reader = _Reader(str(path), settings)
+    return reader.whole(raw_chunks(Path(path), reader.vocabulary, reader.reading, CHUNK_ROWS))
 
 
 def read_detection_chunks(
     path: Path | str, settings: TableSettings | None = None, chunk_rows: int = CHUNK_ROWS
 ) -> Iterator[DetectionTable]:
-    """A file of any length, in at least one chunk. Each chunk's notes cover the file so far.
+    """A file of any length, in at least one chunk. Each chunk's notes cover the file so far, and the last's all of it.
 
     Ids are checked for repeats, and typed as int64 or text, within each chunk only. Rows without an id get one
     from their content, so that it is the same in every run and differs between files.
     """
-    settings = settings or TableSettings()
-    vocabulary = Vocabulary(DETECTION_NAMES, settings.columns)
-    reading = Reading(str(path), settings.skip_bad_rows)
-    for rows in raw_chunks(Path(path), vocabulary, reading, chunk_rows):
-        detections = to_detections(RawDetections(rows, vocabulary, settings, reading), number_rows=False)
-        yield DetectionTable(detections.reset_index(drop=True), reading.notes)
+    reader = _Reader(str(path), settings)
+    chunks = reader.converted(raw_chunks(Path(path), reader.vocabulary, reader.reading, chunk_rows))
+    chunk = next(chunks)
+    for later in chunks:
+        yield reader.finished(chunk, number_rows=False)
+        chunk = later
+    yield reader.finished(chunk, number_rows=False)
 
 
 def normalise_detections(table: pd.DataFrame, settings: TableSettings | None = None) -> DetectionTable:
     """A DataFrame of detections, under the rules for files. Errors count its rows from 0, as `iloc` does."""
     if not isinstance(table, pd.DataFrame):
         raise InputError(f"Detections must be a pandas DataFrame, not {type(table).__name__}.")
-    settings = settings or TableSettings()
-    vocabulary = Vocabulary(DETECTION_NAMES, settings.columns)
-    reading = Reading("The table of detections", settings.skip_bad_rows)
-    detections = to_detections(
-        RawDetections(_plain(table, vocabulary), vocabulary, settings, reading), number_rows=True
-    )
-    return DetectionTable(detections.reset_index(drop=True), reading.notes)
+    reader = _Reader("The table of detections", settings)
+    return reader.whole(frame_chunks(table, reader.vocabulary, reader.reading))
 
 
-def read_orbits(path: Path | str) -> pd.DataFrame:
-    """A file of orbits: the first eight of ORBIT_COLUMNS, and whichever of the others and `designation` it has."""
-    reading = Reading(str(path))
-    return _to_orbits(_whole(Path(path), Vocabulary(ORBIT_NAMES), reading), reading)
+class _Reader:
+    def __init__(self, source: str, settings: TableSettings | None) -> None:
+        self.settings = settings or TableSettings()
+        self.vocabulary = Vocabulary(DETECTION_NAMES, self.settings.columns)
+        advice = "; --skip-bad-rows leaves such rows out"
+        self.reading = Reading(source, self.settings.skip_bad_rows, skip_advice=advice)
+        self._loose_id = ""
+
+    def converted(self, chunks: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
+        """At least one chunk. One with no usable row is passed over, for it may lack columns, as radar's does."""
+        rows_before, blank, any_usable = 0, _NO_ROWS, False
+        for rows in chunks:
+            raw = RawDetections(rows, self.vocabulary, self.settings, self.reading)
+            raw.order += rows_before
+            rows_before += len(rows)
+            raw.keep_positions()
+            if len(raw.rows):
+                any_usable = True
+                if raw.keys.get("obs_id") in LOOSE_IDS and "obs_id" not in raw.mapped:
+                    self._loose_id = raw.columns["obs_id"].name
+                yield to_detections(raw)
+            blank = _NO_ROWS if rows_before else rows
+        if not any_usable:
+            settings = self.settings.model_copy(update={"columns": {}}) if rows_before else self.settings
+            reading = Reading(self.reading.source) if rows_before else self.reading
+            yield to_detections(RawDetections(blank, Vocabulary(DETECTION_NAMES, settings.columns), settings, reading))
+
+    def whole(self, chunks: Iterable[pd.DataFrame]) -> DetectionTable:
+        return self.finished(_joined(self.converted(chunks)), number_rows=True)
+
+    def finished(self, table: pd.DataFrame, *, number_rows: bool) -> DetectionTable:
+        table = with_ids(table, self.reading, self._loose_id, number_rows=number_rows)
+        table.index = pd.RangeIndex(len(table))
+        return DetectionTable(table, self.reading.notes)
 
 
-def normalise_orbits(table: pd.DataFrame) -> pd.DataFrame:
-    """A DataFrame of orbits, under the rules for files."""
-    rows = _plain(table, Vocabulary(ORBIT_NAMES))
-    return _to_orbits(rows, Reading("The table of orbits", names=list(rows.columns)))
-
-
-def _plain(table: pd.DataFrame, vocabulary: Vocabulary) -> pd.DataFrame:
-    named_index = table.index.name not in table.columns and vocabulary.knows(table.index.name)
-    return table.reset_index(drop=not named_index).rename(columns=str)
-
-
-def _whole(path: Path, vocabulary: Vocabulary, reading: Reading) -> pd.DataFrame:
-    chunks = []
-    for chunk in raw_chunks(path, vocabulary, reading, CHUNK_ROWS):
-        if not chunk.columns.is_unique:
-            twice = chunk.columns[chunk.columns.duplicated()][0]
-            raise InputError(f"{reading.header}: two columns are named {twice!r}. Rename one of them.")
-        chunks.append(chunk)
-    return pd.concat([chunk for chunk in chunks if len(chunk)] or chunks[:1])
-
-
-def _to_orbits(rows: pd.DataFrame, reading: Reading) -> pd.DataFrame:
-    found = Vocabulary(ORBIT_NAMES).find(rows.columns, reading.header)
-    if missing := [name for name in ORBIT_COLUMNS[:8] if name not in found]:
-        raise InputError(
-            f"{reading.header}: no column {listed(missing)} among: {listed(reading.names)}. Orbits need "
-            f"{listed(ORBIT_COLUMNS[:8])}: heliocentric, ecliptic J2000, in au and au/day."
-        )
-    cells = {role: rows[column.name] for role, column in found.items()}
-    orbits = {"orbit_id": _orbit_ids(cells["orbit_id"], reading)}
-    orbits["mjd_tdb"] = _to_tdb(values.mjd(cells["mjd_tdb"], reading)[0], found["mjd_tdb"].unit)
-    for name in (*ORBIT_COLUMNS[2:], "designation"):
-        if name in cells:
-            is_text = name in ("model", "designation")
-            orbits[name] = values.as_text(cells[name]).astype(str) if is_text else values.numbers(cells[name], reading)
-    for name in STATE_COLUMNS:
-        values.require(cells[name], orbits[name], reading)
-    table = pd.DataFrame(orbits, index=rows.index)
-    _check_states(table, reading)
-    return table.reset_index(drop=True)
-
-
-def _orbit_ids(cells: pd.Series, reading: Reading) -> pd.Series:
-    ids = values.identifiers(cells, reading)
-    if ids.dtype != np.int64:
-        ids = ids.astype(str)
-        reading.refuse(cells, ids == "", lambda _: f"{cells.name} is empty. Give each orbit a name or number.")
-    return ids
-
-
-def _to_tdb(mjd: np.ndarray, scale: str) -> np.ndarray:
-    if scale == "tdb":
-        return mjd
-    from thor_stream.astro.time import utc_to_tdb
-
-    return utc_to_tdb(to_utc_scale(mjd, scale))
-
-
-def _check_states(orbits: pd.DataFrame, reading: Reading) -> None:
-    """Catch the usual slip: kilometres, or kilometres a second."""
-    distance = pd.Series(np.linalg.norm(orbits[["x", "y", "z"]], axis=1), index=orbits.index)
-    speed = pd.Series(np.linalg.norm(orbits[["vx", "vy", "vz"]], axis=1), index=orbits.index)
-    reading.refuse(
-        distance,
-        (distance < 1e-3) | (distance > 1e5),
-        lambda value: f"x, y and z put the object {value} au from the Sun. They must be heliocentric, in au.",
-    )
-    reading.refuse(
-        speed,
-        (speed == 0) | (speed > 0.5),
-        lambda value: f"vx, vy and vz give a speed of {value} au/day. They must be in au/day, not km/s.",
-    )
+def _joined(chunks: Iterable[pd.DataFrame]) -> pd.DataFrame:
+    """Numbers go into arrays that grow in place, so that a large table is never in memory twice."""
+    numbers: dict[str, np.ndarray] = {}
+    texts: dict[str, list[pd.Series]] = {"obs_id": [], "observatory": [], "band": []}
+    names: dict[str, None] = {}
+    length = 0
+    for chunk in chunks:
+        names |= dict.fromkeys(chunk.columns)
+        for name, cells in chunk.assign(place=chunk.index).items():
+            if name in texts:
+                texts[name].append(cells.copy() if cells.dtype == np.int64 else cells)
+                continue
+            if name not in numbers:
+                numbers[name] = np.full(length, ERROR_HINTS.get(name, 0), dtype=cells.dtype)
+            numbers[name].resize(length + len(chunk), refcheck=False)
+            numbers[name][length:] = cells.to_numpy()
+        length += len(chunk)
+        for name in numbers.keys() & ERROR_HINTS.keys() - set(chunk.columns):
+            numbers[name] = np.append(numbers[name], np.full(len(chunk), ERROR_HINTS[name]))
+    if len({part.dtype == np.int64 for part in texts["obs_id"]}) > 1:
+        texts["obs_id"] = [part.astype(TEXT) for part in texts["obs_id"]]
+    columns = numbers | {name: pd.concat(texts.pop(name), ignore_index=True).array for name in list(texts)}
+    return pd.DataFrame({name: columns[name] for name in names}, index=pd.Index(numbers["place"]), copy=False)

@@ -2,10 +2,13 @@
 
 import re
 from collections.abc import Iterable, Mapping
+from functools import lru_cache
 from typing import NamedTuple
 
-from thor_stream.columns import ORBIT_COLUMNS, STATE_COLUMNS
 from thor_stream.errors import InputError
+
+Names = Mapping[str, Mapping[str, str]]
+"""For each role, the keys of its names from the most to the least preferred, with their units. The id comes first."""
 
 
 class Column(NamedTuple):
@@ -13,60 +16,89 @@ class Column(NamedTuple):
     unit: str  # an angle's unit or a time's scale; empty if the name does not say
 
 
+_PREFIX = re.compile(r"^([a-z]:|(candidate|diasource|coordinates|photometry)\.)")
+_TIME_ROLES = ("time", "mjd_tdb", "perihelion_time")
+_SCALE_WORDS = {scale: scale for scale in ("utc", "tai", "tt", "tdb", "ut1", "tcb", "gps")}
+_ANGLE_WORDS = {"deg": "deg", "degree": "deg", "degrees": "deg", "rad": "rad", "radians": "rad", "arcsec": "arcsec"}
+_ANGLE_WORDS |= {"mas": "mas", "arcmin": "arcmin", "hours": "hours", "hr": "hours", "hourangle": "hours"}
+# In orbits, case alone tells these from Q, the aphelion, and omega, the argument of perihelion.
+_BY_CASE = ("q", "Omega")
+
+
+@lru_cache(maxsize=4096)
 def key_of(name: object) -> str:
-    """`RA (deg)`, `ra_deg` and `RA [deg]` have one key. Fink's `i:` and ZTF's `candidate.` are dropped."""
-    text = re.sub(r"^([a-z]:|candidate\.|diasource\.)", "", str(name).strip().lower())
+    """`RA (deg)`, `ra_deg` and `RA [deg]` have one key. Fink's `i:`, and a record's name as in `candidate.`, go."""
+    text = _PREFIX.sub("", str(name).strip().lower())
     return re.sub(r"[^a-z0-9]", "", text.replace("°", "deg").replace("degrees", "deg"))
 
 
-def _named(names: str, unit: str = "") -> dict[str, str]:
+def words_of(name: str) -> list[str]:
+    """`fieldMJD_TAI` is field, mjd and tai."""
+    return [word.lower() for word in re.findall(r"UT1|ut1|[A-Z]+(?![a-z])|[A-Z]?[a-z]+", name)]
+
+
+def named(names: str, unit: str = "") -> dict[str, str]:
     return {key_of(name): unit for name in names.split()}
 
 
-def _suffixed(stems: str, units: str) -> dict[str, str]:
+def suffixed(stems: str, units: str) -> dict[str, str]:
     return {key_of(stem + unit): unit for unit in units.split() for stem in stems.split()}
 
 
-def _errors(axis: str) -> dict[str, str]:
+def _errors(axis: str, in_arcsec: str) -> dict[str, str]:
     stems = f"sigma_{axis} {axis}_sigma {axis}_err {axis}_error err_{axis} e_{axis} {axis}_unc sig_{axis}"
-    return _suffixed(f"{stems} rms{axis}", "arcsec deg mas") | _named(f"rms{axis}", "arcsec") | _named(stems)
+    return suffixed(f"{stems} rms{axis}", "arcsec deg mas") | named(f"rms{axis} {in_arcsec}", "arcsec") | named(stems)
 
 
-_SCALES = "utc tai tt tdb"
-_ANY_ERROR = "sigma pos_err pos_error position_error astrometric_error"
+_ANY_ERROR = "sigma pos_err pos_error position_error astrometric_error astrometricSigma"
+_TIMES = "mjd jd obsTime time datetime date epoch midpointMjd midpoint fieldMJD mjd_mid"
+_STARTS = "mjd_start jd_start start_mjd exposure_mjd_start observationStartMJD"
 
-# For each role, its names from the most to the least preferred.
-DETECTION_NAMES: dict[str, dict[str, str]] = {
-    "obs_id": _named("obs_id obsSubID candid diaSourceId detection_id det_id observation_id alert_id id"),
-    "time": _suffixed("mjd jd obsTime time datetime date epoch midpointMjd midpoint", _SCALES)
-    | _named("obsTime utc", "utc")
-    | _named("jd mjd mjd_mid jd_mid mid_mjd obs_mjd obs_jd mjd_obs date_obs datetime timestamp time epoch date"),
-    "ra": _suffixed("ra right_ascension", "deg rad hours") | _named("ra RAJ2000 ra_icrs right_ascension ra_hms"),
-    "dec": _suffixed("dec decl declination", "deg rad")
-    | _named("dec decl DEJ2000 DecJ2000 de_icrs dec_icrs declination dec_dms"),
-    "sigma_ra": _errors("ra"),
-    "sigma_dec": _errors("dec"),
-    "sigma": _suffixed(_ANY_ERROR, "arcsec deg mas") | _named(_ANY_ERROR),
-    "observatory": _named("observatory observatory_code stn obs_code mpc_code site_code station site"),
-    "mag": _named("mag magpsf magnitude psf_mag dcmag"),
-    "mag_err": _named("mag_err rmsMag sigmapsf mag_sigma mag_error sigma_mag e_mag dcmagerr"),
-    "band": _named("band filter fid fltr passband filter_name"),
-    "exposure": _named("exptime exp exposure_time exposure_seconds exposure_duration"),
-    "date": _named("date date_obs date_utc obs_date"),
+DETECTION_NAMES: Names = {
+    "obs_id": named("obs_id obsSubID candid diaSourceId detection_id det_id measurement_id observation_id alert_id id"),
+    "time": suffixed(_TIMES, "utc tai tt tdb")
+    | named("obsTime utc", "utc")
+    | named("time.days obsTime.days jd mjd mjd_mid jd_mid mid_mjd exposure_mjd_mid obs_mjd obs_jd mjd_obs fieldMJD")
+    | named(f"date_obs datetime timestamp time epoch date {_STARTS}"),
+    "nanos": named("time.nanos obsTime.nanos"),
+    "ra": suffixed("ra right_ascension AstRA", "deg rad hours")
+    | named("ra RAJ2000 ra_icrs right_ascension ra_hms alpha_j2000"),
+    "dec": suffixed("dec decl declination AstDec", "deg rad")
+    | named("dec decl DEJ2000 DecJ2000 de_icrs dec_icrs declination dec_dms delta_j2000"),
+    "sigma_ra": _errors("ra", "rmsRACosDec sig_across"),
+    "sigma_dec": _errors("dec", "sig_along") | named("declErr"),
+    "sigma": suffixed(_ANY_ERROR, "arcsec deg mas") | named(_ANY_ERROR),
+    "sigma_assumed": named("sigma_assumed"),
+    "trail": named("trail_arcsec trailLength trail_len"),
+    "observatory": named("observatory observatory_code stn obs_code mpc_code site_code station site origin.code"),
+    "mag": named(
+        "mag magpsf magnitude trailedSourceMag observedTrailedSourceMag psf_mag observedPSFMag MaginFilter dcmag "
+        "mag_auto"
+    ),
+    "mag_err": named(
+        "mag_err rmsMag sigmapsf mag_sigma mag_error sigma_mag e_mag sigmag trailedSourceMagSigma PSFMagSigma "
+        "PhotometricSigmaTrailedSource(mag) PhotometricSigma(mag) dcmagerr magerr_auto"
+    ),
+    "flux": named("psfFlux psFlux"),
+    "flux_err": named("psfFluxErr psFluxErr"),
+    "band": named("band filter fid fltr passband filter_name optFilter"),
+    "exposure": named("exptime exp exposure_time exposure_seconds exposure_duration"),
+    "date": named("date date_obs date_utc obs_date"),
+    # THOR's Observations have these for ra, dec and their variances. In other tables they mean other things.
+    **{role: named(role) for role in ("lon", "lat", "cov_1_1", "cov_2_2")},
+    # What ADES says of records that are not positions from a fixed site, or are no longer to be used.
+    **{role: named(role) for role in ("deprecated", "sys", "mode", "trx", "rcv", "delay", "doppler")},
+    **{role: named(role) for role in ("raStar", "obsCenter")},
 }
 
-ORBIT_NAMES: dict[str, dict[str, str]] = {name: _named(name) for name in ORBIT_COLUMNS} | {
-    "orbit_id": _named("orbit_id designation targetname object_id name id"),
-    "designation": _named("designation"),
-    "mjd_tdb": _suffixed("mjd epoch_mjd epoch jd epoch_jd", "tdb tt utc tai"),
-    **{name: _named(f"{name} {name}_au {name}_au_day {name}_au_per_day") for name in STATE_COLUMNS},
-}
+# Programs give these to an object, a visit or a measurer's own count as often as to one detection.
+LOOSE_IDS = frozenset(named("id obsSubID observation_id"))
 
 
 class Vocabulary:
     """Finds the column for each role among a table's names, with the user's own mapping first."""
 
-    def __init__(self, known: Mapping[str, Mapping[str, str]], mapped: Mapping[str, str] | None = None) -> None:
+    def __init__(self, known: Names, mapped: Mapping[str, str] | None = None) -> None:
         self.known = known
         self.mapped = dict(self._role_of(ours, theirs) for ours, theirs in (mapped or {}).items())
         self._keys = {key for names in known.values() for key in names}
@@ -75,15 +107,34 @@ class Vocabulary:
     def _role_of(self, ours: str, theirs: str) -> tuple[str, Column]:
         for role, names in self.known.items():
             if key_of(ours) in names:
-                return role, Column(theirs, names[key_of(ours)])
+                unit, said = names[key_of(ours)], unit_in_name(theirs, role)
+                if unit and said and unit != said:
+                    raise InputError(
+                        f"Column mapping {ours}={theirs}: its name says that {theirs} is in {said}, and not {unit}. "
+                        f"Write {role}={theirs}. If the name is wrong, change it in the table."
+                    )
+                return role, Column(theirs, unit or said)
         raise InputError(
             f"Column mapping {ours}={theirs}: {ours!r} is not a name that thor-stream knows. Put ours first, as in "
-            "ra_deg=alpha: obs_id, mjd_utc, time, ra_deg, dec_deg, sigma_arcsec, sigma_ra_arcsec, sigma_dec_arcsec, "
+            "ra_deg=alpha: obs_id, time, mjd_utc, ra_deg, dec_deg, sigma_arcsec, sigma_ra_arcsec, sigma_dec_arcsec, "
             "observatory, mag, mag_err, band or exptime."
         )
 
     def knows(self, name: object) -> bool:
         return key_of(name) in self._keys or str(name).strip().lower() in self._own
+
+    def is_id(self, name: str) -> bool:
+        role, names = next(iter(self.known.items()))
+        return self.mapped[role].name.lower() == name.lower() if role in self.mapped else key_of(name) in names
+
+    def scale_in(self, name: str) -> str | None:
+        """The time scale that the name of a column of times gives, which may be none. None for any other column."""
+        for role in _TIME_ROLES:
+            if role in self.mapped and self.mapped[role].name.lower() == name.lower():
+                return self.mapped[role].unit
+            if key_of(name) in self.known.get(role, ()):
+                return self.known[role][key_of(name)]
+        return None
 
     def find(self, names: Iterable[str], place: str) -> dict[str, Column]:
         names = list(names)
@@ -93,12 +144,13 @@ class Vocabulary:
             if name not in {column.name for column in found.values()}:
                 by_key.setdefault(key_of(name), []).append(name)
         for role, aliases in self.known.items():
-            key = next((key for key in aliases if key in by_key), None)
+            key = next((key for key in aliases if by_key.get(key)), None)
             if key is None or role in found:
                 continue
-            first, *others = by_key.pop(key)
+            first, *others = [name for name in by_key[key] if name in _BY_CASE] or by_key[key]
             if others:
                 raise InputError(f"{place}: both {first!r} and {others[0]!r} could be {role}. Rename one of them.")
+            by_key[key].remove(first)
             found[role] = Column(first, aliases[key])
         return found
 
@@ -111,6 +163,15 @@ class Vocabulary:
             count = "more than one" if matches else "no"
             raise InputError(f"{place}: {count} column is named {wanted!r}. The columns are: {listed(names)}.")
         return Column(matches[0], column.unit)
+
+
+def unit_in_name(name: str, role: str) -> str:
+    """The time scale or the unit of angle that any name spells out, as `t_mid_TAI` and `alphaRad` do."""
+    if role not in ("time", "ra", "dec", "sigma", "sigma_ra", "sigma_dec"):
+        return ""
+    words = _SCALE_WORDS if role == "time" else _ANGLE_WORDS
+    known = DETECTION_NAMES[role].get(key_of(name))
+    return known or next((words[word] for word in reversed(words_of(name)) if word in words), "")
 
 
 def listed(names: Iterable[str], most: int = 30) -> str:

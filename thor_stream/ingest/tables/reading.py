@@ -1,13 +1,19 @@
 """The state of one table's reading: where its faults lie, and the notes on how it was understood."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from thor_stream.errors import InputError
+
+TEXT = "string[pyarrow]"
+
+Rows = Iterator[tuple[int, Mapping[str, str | None]]]
+"""Each row's line or number, and its cells by name."""
 
 
 @dataclass
@@ -16,16 +22,25 @@ class Reading:
 
     source: str
     skip_bad_rows: bool = False
+    on_fault: Callable[[str], None] | None = None
+    """Told of each unusable row, which is then left out."""
+    skip_advice: str = ""
+    """How the caller's user can go on past such rows."""
     counted_in: str = "row"
     header_line: int | None = None
     names: list[str] = field(default_factory=list)
     """Every column of the table, also those that are not read."""
     units: dict[str, str] = field(default_factory=dict)
     """The units and time scales that the file itself declares, by column."""
+    frame: str = ""
+    """The frame of its coordinates, if it declares one."""
+    decided: set[str] = field(default_factory=set)
+    """What earlier chunks have shown of the whole table."""
     bad_rows: set[Any] = field(default_factory=set)
     """Rows of the current chunk that are to be left out."""
+    examples: dict[str, str] = field(default_factory=dict)
+    """The first case of each thing that is counted with an example."""
     _notes: dict[str, int | None] = field(default_factory=dict)
-    _first_fault: str = ""
 
     def place(self, row: object = None) -> str:
         return self.source if row is None else f"{self.source}, {self.counted_in} {row}"
@@ -47,11 +62,16 @@ class Reading:
 
     def fault(self, row: object, cause: str, rows: int = 1) -> None:
         """Stop at an unusable row, or count it if the user asked to go on."""
+        if self.on_fault:
+            return self.on_fault(f"{self.place(row)}: {cause}")
         if not self.skip_bad_rows:
-            more = f" ({rows - 1:,} more like it; --skip-bad-rows leaves such rows out.)" if rows > 1 else ""
+            more = f" ({rows - 1:,} more like it{self.skip_advice}.)" if rows > 1 else ""
             raise InputError(f"{self.place(row)}: {cause}{more}")
-        self._first_fault = self._first_fault or f"{self.counted_in} {row}: {cause}"
-        self.count(f"Bad rows left out (such as {self._first_fault})", rows)
+        example = self.examples.setdefault("fault", f"{self.counted_in} {row}: {cause}")
+        self.count(f"Bad rows left out (such as {example})", rows)
+
+    def good_rows(self, table: Any) -> Any:
+        return table[~table.index.isin(self.bad_rows)] if self.bad_rows else table
 
     def refuse(self, cells: pd.Series, bad: Any, cause: Callable[[str], str]) -> None:
         """Treat the rows marked `bad` as faults. `cause` words the first, given its value."""
@@ -59,9 +79,20 @@ class Reading:
         if bad.any() and self.bad_rows:
             bad = bad & ~cells.index.isin(self.bad_rows)
         if bad.any():
-            first = int(bad.argmax())
-            self.fault(cells.index[first], cause(_shown(cells.iloc[first])), int(bad.sum()))
+            for row in np.flatnonzero(bad) if self.on_fault else [bad.argmax()]:
+                self.fault(cells.index[row], cause(_shown(cells.iloc[row])), int(bad.sum()))
             self.bad_rows.update(cells.index[bad])
+
+
+def chunks_of(rows: Rows, chunk_rows: int, names: Sequence[str] = ()) -> Iterator[pd.DataFrame]:
+    """At least one DataFrame of text. It has the columns `names`, and any others that its rows have."""
+    while True:
+        chunk = dict(islice(rows, chunk_rows))
+        present = dict.fromkeys(chain(names, *chunk.values()))
+        cells = {name: pd.array([row.get(name) for row in chunk.values()], dtype=TEXT) for name in present}
+        yield pd.DataFrame(cells, index=pd.Index(list(chunk), dtype="int64"))
+        if len(chunk) < chunk_rows:
+            return
 
 
 def _shown(value: object) -> str:

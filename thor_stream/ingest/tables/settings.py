@@ -15,11 +15,11 @@ class TableSettings(Section):
     time_scale: Literal["utc", "tai", "tt", "tdb"] | None = None
     """The scale of times whose column does not name one. Unset means UTC."""
     exposure_start: bool | None = None
-    """Whether times mark the start of the exposure. Unset means that only ZTF's `jd` does."""
+    """Whether times mark the start of the exposure. Unset means that only ZTF's, and those named so, do."""
     exposure_seconds: float = Field(30.0, ge=0, le=86400)
     """The length of an exposure, where times mark its start and no column gives it."""
     sigma_arcsec: float | None = Field(None, gt=0, le=3600)
-    """The position error on each axis, where the table has none. Unset means 0.2, or ZTF's error model."""
+    """The position error on each axis, where the table has none. Unset means 0.2, or the survey's error model."""
     observatory: str | None = None
     """The MPC code of the site, where the table has none."""
     skip_bad_rows: bool = False

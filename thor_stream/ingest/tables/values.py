@@ -1,6 +1,8 @@
 """Columns of numbers, angles, times and ids, however they are typed."""
 
 import re
+from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,11 +12,10 @@ from pandas.api import types
 
 from thor_stream.astro.constants import MJD_ZERO_JD
 from thor_stream.errors import InputError
-from thor_stream.ingest.tables.reading import Reading
+from thor_stream.ingest.tables.reading import TEXT, Reading
 from thor_stream.ingest.text import UNDECODED
 
-TEXT = "string[pyarrow]"
-FIRST_MJD, LAST_MJD = 15020, 124593  # the years 1900 and 2200
+_LEAST_JD = 1_500_000  # As an MJD it is the year 5965, and as a JD 607 BC.
 
 _BLANKS = ["", "nan", "null", "none", "na", "n/a", "#n/a", "<na>", "-", "--", "\u2013", "\u2014", "\\n"]
 _NUMBER = r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?"
@@ -29,6 +30,18 @@ def as_text(cells: pd.Series) -> pd.Series:
     """Trimmed text, in which every way of writing "no value" is empty."""
     text = cells.astype(TEXT).fillna("").str.strip()
     return text.mask(text.str.lower().isin(_BLANKS), "")
+
+
+def distinct_text(cells: pd.Series) -> tuple[np.ndarray, list[str]]:
+    """For a column of few values: each cell's place in the list of them."""
+    which, distinct = pd.factorize(cells, use_na_sentinel=False)
+    return which, list(as_text(pd.Series(distinct)))
+
+
+def is_among(cells: pd.Series, *wanted: str) -> np.ndarray:
+    """Which cells hold one of these words, which are in capitals, in any case."""
+    which, distinct = distinct_text(cells)
+    return np.array([text.upper() in wanted for text in distinct], dtype=bool)[which]
 
 
 def as_words(cells: pd.Series, reading: Reading) -> pd.Series:
@@ -129,27 +142,29 @@ def _sexagesimal(cells: pd.Series, reading: Reading, is_ra: bool) -> np.ndarray:
     return np.where(parts["sign"] == "-", -size, size)
 
 
-def mjd(cells: pd.Series, reading: Reading) -> tuple[np.ndarray, str, bool]:
-    """Modified Julian dates in the column's own scale, the form they had, and whether they carry a time zone."""
+class Times(NamedTuple):
+    mjd: np.ndarray  # in the column's own scale; NaN for an empty cell
+    form: str
+    zoned: bool  # whether they carry a time zone
+    whole: bool  # whether they are numbers, and none has a fraction
+
+
+def times(cells: pd.Series, reading: Reading) -> Times:
+    whole = False
     if types.is_datetime64_any_dtype(cells):
         values, form, zoned = _from_stamps(pd.to_datetime(cells, utc=True)), "timestamps", cells.dt.tz is not None
     else:
         if cells.dtype == np.float32:
             raise InputError(f"{reading.header}: {cells.name} is a 32-bit float, minutes coarse. Export it in 64 bits.")
         values, unread = _parse_numbers(cells, reading)
-        is_jd = values > MJD_ZERO_JD
+        whole = not unread.any() and np.isfinite(values).any() and not (values % 1 > 0).any()
+        is_jd = values > _LEAST_JD
         values[is_jd] -= MJD_ZERO_JD
         form, zoned = "JD" if is_jd.any() else "MJD", False
         if unread.any():
             values[unread], zoned = _from_iso(cells[unread], reading)
             form = "ISO 8601"
-    require(cells, values, reading)
-    reading.refuse(
-        cells,
-        (values < FIRST_MJD) | (values > LAST_MJD),
-        lambda value: f"{cells.name} is {value}, which is no MJD or JD of the years 1900 to 2200. Is it the time?",
-    )
-    return values, form, zoned
+    return Times(values, form, zoned, bool(whole))
 
 
 def _from_iso(cells: pd.Series, reading: Reading) -> tuple[np.ndarray, bool]:
@@ -180,6 +195,12 @@ def identifiers(cells: pd.Series, reading: Reading) -> pd.Series:
     """int64 if every id is a plain integer that fits, and otherwise text, empty where there is none."""
     if types.is_signed_integer_dtype(cells) and not cells.hasnans:
         return cells.astype(np.int64)
+    if types.is_string_dtype(cells) and not cells.hasnans:
+        with suppress(pa.ArrowException):
+            written = pa.array(cells, pa.large_string())
+            read = pc.cast(written, pa.int64())
+            if pc.all(pc.equal(pc.cast(read, pa.large_string()), written), min_count=0).as_py():
+                return pd.Series(read.to_numpy(), index=cells.index)
     lost = "so its last digits are lost. Export the column as integers or text."
     if types.is_float_dtype(cells):
         exact_below = 2.0 ** (24 if cells.dtype == np.float32 else 53)

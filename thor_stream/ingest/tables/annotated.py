@@ -1,0 +1,110 @@
+"""The formats that declare their units, as astropy reads them: FITS, VOTable, ECSV and IPAC."""
+
+import io
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from thor_stream.astro.time import leap_seconds, offline
+from thor_stream.errors import InputError
+from thor_stream.ingest.tables.names import Vocabulary
+from thor_stream.ingest.tables.reading import Reading
+from thor_stream.ingest.text import compression_of, open_bytes, open_text
+
+_UNITS = {"degree": "deg", "degrees": "deg", "hourangle": "hours", "h": "hours", "radian": "rad", "radians": "rad"}
+_NO_UNITS = ("", "---", "none", "unitless", '"h:m:s"', '"d:m:s"', "h:m:s", "d:m:s", "hms", "dms")
+
+
+def annotated_chunks(
+    path: Path, form: str, vocabulary: Vocabulary, reading: Reading, chunk_rows: int
+) -> Iterator[pd.DataFrame]:
+    try:
+        with offline():
+            warnings.simplefilter("ignore")
+            table = _votable(path, reading) if form == "votable" else _table(path, form)
+            columns = _plain_columns(table, vocabulary, reading)
+    except InputError:
+        raise
+    except Exception as error:  # astropy lets errors of many kinds through
+        raise InputError(f"{path}: no table could be read from it ({error}). Export it again.") from None
+    reading.names = list(columns)
+    for first in range(0, max(len(table), 1), chunk_rows):
+        rows = slice(first, min(first + chunk_rows, len(table)))
+        chunk = {name: _series(column[rows]) for name, column in columns.items() if vocabulary.knows(name)}
+        yield pd.DataFrame(chunk, index=range(rows.stop - first)).set_axis(pd.RangeIndex(first + 1, rows.stop + 1))
+
+
+def _table(path: Path, form: str) -> Any:
+    from astropy.table import Table
+
+    if form == "fits":
+        return Table.read(path, format=form, memmap=not compression_of(path), astropy_native=True)
+    with open_text(path) as file:
+        return Table.read([line.rstrip("\n") for line in file if line.strip()], format=form)
+
+
+def _votable(path: Path, reading: Reading) -> Any:
+    from astropy.io import votable
+
+    with open_bytes(path) as file:
+        content = file.read()
+    if b"<STREAM" in content and any(b"href" in part.partition(b">")[0] for part in content.split(b"<STREAM")[1:]):
+        raise InputError(f"{path} only points to its rows, and nothing is downloaded. Save it with the rows inside.")
+    document = votable.parse(io.BytesIO(content), verify="ignore")
+    first, *others = document.iter_tables()
+    reading.count("Further tables in the file, passed over", len(others))
+    if any(info.name == "QUERY_STATUS" and info.value == "OVERFLOW" for info in document.iter_info()):
+        reading.note("The service cut this result short (OVERFLOW), so rows are missing.")
+    table = first.to_table(use_names_over_ids=True)
+    systems = {system.ID: system for system in document.iter_timesys()}
+    for field in first.fields:
+        if (system := systems.get(field.ref)) and system.timescale != "UNKNOWN":
+            if system.refposition in ("BARYCENTER", "HELIOCENTER"):
+                raise InputError(f"{path}: {field.name} is not the time at the telescope. Give that of the exposure.")
+            reading.units[field.name] = system.timescale.lower()
+            if isinstance(system.timeorigin, float):
+                table[field.name] = table[field.name] + system.timeorigin
+    return table
+
+
+def _plain_columns(table: Any, vocabulary: Vocabulary, reading: Reading) -> dict[str, Any]:
+    """One-dimensional columns, with astropy's times and coordinates taken apart and all units recorded."""
+    from astropy.coordinates import SkyCoord
+    from astropy.time import Time
+
+    columns = {}
+    for name, column in table.columns.items():
+        if isinstance(column, Time):
+            # The MJD of astropy's UTC is not the clock's on a day with a leap second.
+            columns[name] = column.isot if column.scale == "utc" and _on_leap_day(column) else column.mjd
+            reading.units[name] = column.scale
+        elif isinstance(column, SkyCoord):
+            columns["ra_deg"], columns["dec_deg"] = column.icrs.ra.deg, column.icrs.dec.deg
+        elif np.ndim(column) == 1:
+            columns[name] = column
+            unit = str(getattr(column, "unit", None)).lower().replace(" ", "")
+            if (scale := vocabulary.scale_in(name)) is not None:
+                if not scale and "TIMESYS" in table.meta:
+                    reading.units.setdefault(name, str(table.meta["TIMESYS"]).strip().lower())
+            elif unit not in _NO_UNITS:
+                reading.units[name] = _UNITS.get(unit, unit)
+    return columns
+
+
+def _on_leap_day(times: Any) -> bool:
+    return bool(np.isin(np.floor(times.mjd) + 1, leap_seconds()[0]).any())
+
+
+def _series(column: Any) -> pd.Series:
+    values = np.asarray(column)
+    if values.dtype.kind == "S":
+        values = np.char.decode(values, "utf-8", "replace")
+    series = pd.Series(values.astype(values.dtype.newbyteorder("=")))
+    missing = np.asarray(getattr(column, "mask", False))
+    if not missing.any():
+        return series
+    return (series.convert_dtypes() if values.dtype.kind in "iu" else series).mask(missing)
