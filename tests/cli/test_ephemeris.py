@@ -39,7 +39,9 @@ def test_positions_rates_and_magnitudes_at_opposition(orbits, tmp_path):
 
 def test_one_orbit_is_printed_without_out(orbits):
     printed = command("ephemeris", orbits, "--observatory", "i41", "--mjd-utc", 59114, "--orbit", "far")
-    assert [line.split()[0] for line in printed.splitlines()] == ["orbit_id", "far"]
+    logged, *table = printed.splitlines()
+    assert "The origin is assumed to be the Sun" in logged
+    assert [line.split()[0] for line in table] == ["orbit_id", "far"]
 
 
 @pytest.mark.parametrize(

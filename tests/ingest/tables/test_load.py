@@ -59,6 +59,7 @@ FORMS = {
     "decimal commas": CLEAN.replace(",", ";").replace(".", ","),
     "spaces": CLEAN.replace(",", "   "),
     "spaces and tabs": CLEAN.replace(",", "\t", 2).replace(",", "\u00a0 "),
+    "aligned with tabs": CLEAN.replace(",", "\t\t", 3).replace(",", "\t"),
     "with an index": "," + CLEAN.replace("\n1", "\n0,1"),
     "commented header": "# " + CLEAN.replace(",", " "),
     "padded": CLEAN.replace(",", " , "),

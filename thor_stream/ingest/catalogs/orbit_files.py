@@ -56,6 +56,8 @@ def read_catalog(path: Path, on_bad_line: OnBadLine) -> Iterator[pd.DataFrame]:
 
 def _chunks(path: Path, reading: Reading) -> Iterator[pd.DataFrame]:
     opening = formats.opening_lines(path)
+    if not "".join(opening).strip():
+        raise InputError(f"{path} is empty, and so holds no orbit. Check the path.")
     if is_obs80(opening):
         raise InputError(f"{path} holds observations, not orbits. `thor-stream link` finds orbits in them.")
     if _has_fixed_width(opening):
@@ -70,7 +72,7 @@ def _has_fixed_width(opening: list[str]) -> bool:
     text = "".join(opening)
     if holds_orbits(opening):
         return True
-    if not text.strip() or text.startswith(("PAR1", "SIMPLE  =")) or not formats.is_delimited(opening):
+    if text.startswith(("PAR1", "SIMPLE  =")) or not formats.is_delimited(opening):
         return False
     header = find_header(opening, _VOCABULARY)
     return not (header and header.known >= 3) and text.count("\x00") < 8 and text.count(",") < 6

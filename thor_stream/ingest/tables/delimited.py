@@ -42,7 +42,8 @@ def find_header(lines: list[str], vocabulary: Vocabulary) -> Header | None:
     """The first line of known names that has a row below it, or else the one with most. Above it is a title."""
     candidates = []
     for number, line in enumerate(lines, start=1):
-        headers = [_header_of(number, line, mark, vocabulary) for mark in SEPARATORS if mark in line.strip()]
+        spaced = line.strip().replace("\t", "\t ")
+        headers = [_header_of(number, line, mark, vocabulary) for mark in SEPARATORS if mark in spaced]
         if not (header := max(headers, key=_likeness, default=None)):
             continue
         # A header may be commented out, but a comment that lists the columns yields to a real header below it.
@@ -54,8 +55,9 @@ def find_header(lines: list[str], vocabulary: Vocabulary) -> Header | None:
     return max(candidates)[-1] if candidates else None
 
 
-def _likeness(header: Header) -> tuple[int, int]:
-    return header.known, len(header.names) * header.known
+def _likeness(header: Header) -> tuple[int, bool, int]:
+    """Tabs that leave gaps among the names only align the columns, as spaces would."""
+    return header.known, all(header.names[1:]), len(header.names) * header.known
 
 
 def _is_like_a_row(line: str, header: Header) -> bool:

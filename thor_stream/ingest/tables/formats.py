@@ -21,8 +21,7 @@ CHUNK_ROWS = 100_000
 _HEADER_WITHIN_LINES = 300
 _LONGEST_LINE = 100_000
 _FORMATS = "CSV, TSV, space-separated text, Parquet, FITS, VOTable, ECSV, IPAC, JSON, ADES or MPC 80-column"
-_SUFFIXES = (".csv", ".tsv", ".parquet", ".pq", ".fits", ".fit", ".ecsv", ".psv", ".obs", ".obs80", ".mpc")
-_SUFFIXES += (".vot", ".votable")
+_SUFFIXES = (".csv", ".tsv", ".parquet", ".pq", ".fits", ".fit", ".ecsv", ".psv", ".obs", ".obs80", ".vot")
 _NOT_READ = {
     (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"): "is a spreadsheet or a zip archive. Save or unpack the table as CSV",
     (b"\x89HDF",): "is HDF5, which is not read. Save the table as CSV or Parquet",
