@@ -68,3 +68,11 @@ MEMBER_COLUMNS = (
 )
 
 LINKAGE_COLUMNS = ("orbit_id", *DETECTION_COLUMNS[:4], *MEMBER_COLUMNS, *HINTED_DETECTION_COLUMNS[4:])
+
+# What vetting measures of an orbit once, when it changes, with each column's type. docs/outputs.md has the meanings.
+APPROACH_COLUMNS: dict[str, type] = {
+    **dict.fromkeys(("moid_au", "approach_mjd_utc", "sigma_approach_days", "approach_au", "sigma_approach_au"), float),
+    "possible_impact": bool,
+    **dict.fromkeys(("impact_probability", "impact_mjd_utc", "sigma_impact_days"), float),
+    "possible_artificial": bool,
+}

@@ -28,7 +28,7 @@ _BODIES = (
     (((0, 7),), 5_794_556.4),
     (((0, 8),), 6_836_527.10058),
 )
-SUN, EARTH, JUPITER = 0, 1, 6  # the other giants follow Jupiter
+SUN, EARTH, MOON, JUPITER = 0, 1, 2, 6  # the other giants follow Jupiter
 BODY_GM = tuple(gm * GM_PER_KM3_S2 for _, gm in _BODIES)
 
 FIRST_MJD, LAST_MJD = -112_000, 287_000  # the years 1552 to 2644, just inside DE440
@@ -77,6 +77,23 @@ def planets_over(*mjd_tdb: np.ndarray) -> Planets:
     first, last = (times.min(), times.max()) if times.size else (0.0, 0.0)
     blocks = range(int(first - 64) // _BLOCK_DAYS, int(last + 64) // _BLOCK_DAYS + 1)
     return Planets(float(blocks[0] * _BLOCK_DAYS), np.concatenate([_block(number) for number in blocks]))
+
+
+def heliocentric_states(body: int, mjd_tdb: np.ndarray) -> np.ndarray:
+    """At times of any shape, from the table's cubics: for many times, far cheaper than DE440 itself."""
+    planets = planets_over(mjd_tdb)
+    daily = planets.states[:, body] - planets.states[:, SUN]
+    elapsed = mjd_tdb - planets.first_mjd_tdb
+    day = elapsed.astype(np.intp)
+    u = (elapsed - day)[..., None]
+    if not u.any():
+        return daily[day]
+    before, after = daily[day], daily[day + 1]
+    rise, slope = after[..., :3] - before[..., :3], before[..., 3:]
+    cubic = slope + after[..., 3:] - 2 * rise
+    square = rise - slope - cubic
+    position = before[..., :3] + u * (slope + u * (square + u * cubic))
+    return np.concatenate([position, slope + u * (2 * square + 3 * u * cubic)], axis=-1)
 
 
 @kernel

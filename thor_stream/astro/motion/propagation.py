@@ -64,7 +64,7 @@ def propagate_variationals(
 ) -> np.ndarray:
     """Variational states (n, rows, 6) to (n, m, rows, 6). Times, in any order, are (m,) for all or (n, 1) for each.
 
-    `jets` are the non-gravitational terms, (3,) for all or (n, 3).
+    Ascending times may also be (n, m). `jets` are the non-gravitational terms, (3,) for all or (n, 3).
     """
     variationals = np.array(starts, dtype=float, order="C")
     epochs = np.array(np.broadcast_to(epochs_tdb, len(variationals)), dtype=float)
