@@ -2,13 +2,15 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from thor_stream.vetting.grades import VETTING_COLUMNS, classify, vet
+from thor_stream.vetting.classes import classify
+from thor_stream.vetting.grades import VETTING_COLUMNS, vet
 from thor_stream.vetting.settings import VettingSettings
 
 MINUTE = 1 / 1440
 GOOD = {"orbit_id": 7, "a_au": 2.7, "e": 0.1, "i_deg": 5.0, "q_au": 2.43, "sigma_q_au": 0.01, "sigma_e": 0.01}
 GOOD |= {"n_obs": 5, "n_nights": 5, "arc_days": 8.0, "significance": 20.0, "mag_scatter": 0.2}
-GOOD |= {"mjd_tdb": 59104.0, "x": 2.7, "y": 0.0, "z": 0.0}
+GOOD |= {"mjd_tdb": 59104.0, "x": 2.7, "y": 0.0, "z": 0.0, "vx": 0.0, "vy": 0.0105, "vz": 0.001}
+GOOD |= {"h_mag": 18.0, "rms_arcsec": 0.1}
 
 
 def track(days=(0, 2, 4, 6, 8), rate_deg_day=0.2):
@@ -45,7 +47,8 @@ def test_each_test_gives_its_grade_and_reason(changes, grade, reason):
 
 @pytest.mark.parametrize(("minutes", "kept"), [((29,), 4), ((30,), 5), ((20, 40), 5), ((20, 40, 60, 80), 6)])
 def test_close_detections_are_thinned_to_one_every_30_minutes(minutes, kept):
-    row = verdict(track([0, *(gap * MINUTE for gap in minutes), 2, 4, 6]))
+    papers = VettingSettings(close_detection_weight=0)
+    row = verdict(track([0, *(gap * MINUTE for gap in minutes), 2, 4, 6]), settings=papers)
     assert (row["n_separated"], row["vetted"]) == (kept, kept >= 5)
 
 

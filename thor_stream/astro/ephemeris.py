@@ -8,6 +8,7 @@ from thor_stream.astro.compiled import kernel
 from thor_stream.astro.constants import ARCSEC, LIGHT_SPEED
 from thor_stream.astro.frames import east_axes, normalized, seen_from_moving_frame, sky_angles
 from thor_stream.astro.motion.covariance import propagate_orbits
+from thor_stream.astro.motion.encounters import impact_times
 from thor_stream.astro.motion.propagation import propagate, sight_line
 from thor_stream.astro.observers import locate_observers
 from thor_stream.astro.photometry import phase_angles, v_minus_h
@@ -42,12 +43,18 @@ def sky_positions(
 
 
 def ephemeris(orbits: pd.DataFrame, observatory: str, mjd_utc: ArrayLike, n_body: bool = True) -> pd.DataFrame:
-    """Every orbit at every time. `v_mag` needs the column `h_mag`, and the one-sigma ellipse needs the covariance."""
+    """Every orbit at every time, or at its own row of ascending times. After an impact, a row has no numbers.
+
+    `v_mag` needs the column `h_mag`, and the one-sigma ellipse needs the covariance.
+    """
     times = np.atleast_1d(np.asarray(mjd_utc, dtype=float))
-    observers = locate_observers(observatory, times)
-    variationals = propagate_orbits(orbits, observers.mjd_tdb, n_body)
+    observers, shape = locate_observers(observatory, times.ravel()), (len(orbits), times.shape[-1])
+    mjd_tdb = observers.mjd_tdb.reshape(times.shape)
+    variationals = propagate_orbits(orbits, mjd_tdb, n_body)
+    variationals[mjd_tdb >= impact_times(orbits, mjd_tdb.max(initial=-np.inf))[:, None]] = np.nan
     variationals = variationals.reshape(-1, *variationals.shape[2:])
-    sites, sun_velocity = (np.tile(rows, (len(orbits), 1)) for rows in (observers.states, observers.sun_velocity))
+    which = np.broadcast_to(np.arange(times.size).reshape(times.shape), shape).ravel()
+    sites, sun_velocity = observers.states[which], observers.sun_velocity[which]
 
     lines = sight_lines(variationals[:, 0], sites)
     distance, direction, position = np.linalg.norm(lines, axis=1), normalized(lines), sites[:, :3] + lines
@@ -63,8 +70,8 @@ def ephemeris(orbits: pd.DataFrame, observatory: str, mjd_utc: ArrayLike, n_body
     h_mag = orbits["h_mag"].to_numpy(float) if "h_mag" in orbits else np.full(len(orbits), np.nan)
     return pd.DataFrame(
         {
-            "orbit_id": np.repeat(orbits["orbit_id"].to_numpy(), len(times)),
-            "mjd_utc": np.tile(times, len(orbits)),
+            "orbit_id": np.repeat(orbits["orbit_id"].to_numpy(), shape[1]),
+            "mjd_utc": times.ravel()[which],
             "ra_deg": ra_deg,
             "dec_deg": dec_deg,
             "observatory": observatory,
@@ -74,7 +81,7 @@ def ephemeris(orbits: pd.DataFrame, observatory: str, mjd_utc: ArrayLike, n_body
             "sun_distance_au": np.linalg.norm(position, axis=1),
             "phase_deg": np.degrees(phase_angles(position, lines)),
             "elongation_deg": np.degrees(phase_angles(-sites[:, :3], lines)),
-            "v_mag": np.repeat(h_mag, len(times)) + v_minus_h(position, lines),
+            "v_mag": np.repeat(h_mag, shape[1]) + v_minus_h(position, lines),
             **_ellipses(offsets[0], offsets[1]),
         }
     )

@@ -1,16 +1,20 @@
 """A store's orbits as people see them: graded, named, and with what was decided and sent."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Mapping
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from thor_stream.columns import EVIDENCE_COLUMNS
 from thor_stream.errors import InputError
+from thor_stream.store import evidence, review, submissions
 from thor_stream.store import orbits as stored
-from thor_stream.store import review, submissions
 from thor_stream.store.database import Store
-from thor_stream.vetting.grades import vet
+from thor_stream.vetting.evidence import count_visits, gather
+from thor_stream.vetting.grades import GRADED_EVIDENCE_COLUMNS, GRADED_ORBIT_COLUMNS, grade
+from thor_stream.vetting.members import members_of
 from thor_stream.vetting.settings import VettingSettings
 
 _TRK_SUB_DIGITS = 6
@@ -19,41 +23,117 @@ _TRK_SUBS_PER_STORE = 1_000_000
 
 class Graded(NamedTuple):
     orbits: pd.DataFrame
-    """The stored columns, VETTING_COLUMNS, review, candidate, trk_sub and n_sent."""
+    """The stored columns, EVIDENCE_COLUMNS, VETTING_COLUMNS, review, candidate, held, trk_sub and n_sent.
+
+    `held` is empty, or says why nothing but `accept` may put the orbit in a submission.
+    """
     linkages: pd.DataFrame
     """The stored columns, stationary and sent, by orbit and time."""
 
 
 def read_graded(store: Store, settings: VettingSettings, prefix: str, orbit_ids: Iterable[int] | None = None) -> Graded:
     """All live orbits, or the given ones. `prefix` is the stream's first letter of each trkSub."""
-    wanted = None if orbit_ids is None else list(orbit_ids)
     with store.snapshot():
-        orbits = stored.read_orbits(store, wanted)
-        linkages = stored.read_linkages(store, wanted)
-        decisions = {orbit_id: row["decision"] for orbit_id, row in review.decisions(store).items()}
-        rejected = [orbit_id for orbit_id in wanted or () if decisions.get(orbit_id) == "rejected"]
-        if rejected:
-            parts = [linkages, *(review.rejected_members(store, orbit_id) for orbit_id in rejected)]
-            linkages = pd.concat([part for part in parts if len(part)], ignore_index=True)
-        linkages["stationary"] = linkages["obs_id"].isin(review.stationary_ids(store))
-        linkages["sent"] = linkages["obs_id"].isin(submissions.sent_ids(store, wanted))
-        names = trk_subs(store, orbits["orbit_id"], prefix)
-
-    orbits = vet(orbits, linkages, settings)
-    orbits["review"] = pd.Series([decisions.get(orbit_id, "") for orbit_id in orbits["orbit_id"]], dtype=str)
-    orbits["candidate"] = (orbits["vetted"] | (orbits["review"] == "accepted")) & (orbits["state"] != "withdrawn")
-    orbits["trk_sub"] = pd.Series(names, dtype=str)
-    orbits["n_sent"] = linkages.groupby("orbit_id")["sent"].sum().reindex(orbits["orbit_id"], fill_value=0).to_numpy()
-    return Graded(orbits, linkages)
+        grader = Grader(store, settings, prefix)
+        return grader.graded(np.concatenate(list(grader.batches())) if orbit_ids is None else orbit_ids)
 
 
-def trk_subs(store: Store, orbit_ids: Iterable[int], prefix: str) -> list[str]:
+class Grader:
+    """Grades a store's orbits a batch at a time, so that memory does not grow with the store. Use it in a snapshot."""
+
+    def __init__(self, store: Store, settings: VettingSettings, prefix: str) -> None:
+        self._store, self._settings, self._prefix = store, settings, prefix
+        self.decisions = review.decisions(store)
+
+    @cached_property
+    def sent_names(self) -> dict[int, str]:
+        return submissions.sent_names(self._store)
+
+    def batches(self) -> Iterator[np.ndarray]:
+        """The ids of all live orbits, in at least one batch."""
+        batches = stored.live_id_chunks(self._store)
+        yield next(batches, np.empty(0, np.int64))
+        yield from batches
+
+    def graded(self, orbit_ids: Iterable[int]) -> Graded:
+        orbits = stored.read_orbits(self._store, orbit_ids)
+        linkages = self.linkages(orbits["orbit_id"])
+        orbits = self._judged(orbits, linkages, EVIDENCE_COLUMNS)
+        return Graded(self._named(orbits, linkages["orbit_id"][linkages["sent"]].value_counts()), linkages)
+
+    def orbits(self, orbit_ids: Iterable[int]) -> pd.DataFrame:
+        """Live orbits as `graded` gives them, without the cost of their linkages."""
+        orbits = self._judged(stored.read_orbits(self._store, orbit_ids), None, EVIDENCE_COLUMNS)
+        return self._named(orbits, pd.Series(review.count_sent(self._store, orbits["orbit_id"]), dtype=np.int64))
+
+    def outline(self, orbit_ids: np.ndarray, own: Iterable[str] = (), measured: Iterable[str] = ()) -> pd.DataFrame:
+        """Live orbits' grades, flags and `candidate`, with no more columns than those take and the ones named."""
+        orbits = evidence.read_orbit_columns(self._store, orbit_ids, (*GRADED_ORBIT_COLUMNS, *own))
+        return self._judged(orbits, None, (*GRADED_EVIDENCE_COLUMNS, *measured), worded=False)
+
+    def linkages(self, orbit_ids: pd.Series) -> pd.DataFrame:
+        """A rejected orbit's are those that it had."""
+        parts = [stored.read_linkages(self._store, orbit_ids)]
+        parts += [review.rejected_members(self._store, each) for each in orbit_ids[self._was(orbit_ids, "rejected")]]
+        linkages = pd.concat([part for part in parts if len(part)] or parts, ignore_index=True)
+        return linkages.assign(**review.marked_among(self._store, linkages["obs_id"]))
+
+    def _was(self, orbit_ids: pd.Series, decision: str) -> pd.Series:
+        return orbit_ids.isin([orbit_id for orbit_id, row in self.decisions.items() if row["decision"] == decision])
+
+    def _judged(
+        self, orbits: pd.DataFrame, linkages: pd.DataFrame | None, columns: Iterable[str], worded: bool = True
+    ) -> pd.DataFrame:
+        orbit_ids = orbits["orbit_id"]
+        orbits = orbits.assign(**self._evidence(orbit_ids, list(columns)))
+        if (orbits["separation_minutes"] != self._settings.separation_minutes).any():
+            members = members_of(orbits, self.linkages(orbit_ids) if linkages is None else linkages)
+            orbits = orbits.assign(**count_visits(members, self._settings))
+        named = review.named_members(self._store, orbit_ids) if linkages is None else linkages
+        orbits = grade(orbits, named, self._settings, worded)
+        stands = orbits["state"] != "withdrawn" if "state" in orbits else True
+        return orbits.assign(candidate=(orbits["vetted"] | self._was(orbit_ids, "accepted")) & stands)
+
+    def _evidence(self, orbit_ids: pd.Series, columns: list[str]) -> pd.DataFrame:
+        rows = evidence.read(self._store, orbit_ids, columns)
+        if len(rows) < len(orbit_ids):
+            late = self._unmeasured
+            if len(ended := orbit_ids[~orbit_ids.isin(rows["orbit_id"]) & ~orbit_ids.isin(late["orbit_id"])]):
+                late = pd.concat([late, self._measured(ended)])
+            rows = pd.concat([rows, late[rows.columns]]).set_index("orbit_id").loc[orbit_ids].reset_index()
+        return rows[columns]
+
+    @cached_property
+    def _unmeasured(self) -> pd.DataFrame:
+        """All at once, so that they are compared with each other, whichever of them is asked for."""
+        return self._measured(evidence.unmeasured(self._store))
+
+    def _measured(self, orbit_ids: Iterable[int]) -> pd.DataFrame:
+        orbits = stored.read_orbits(self._store, orbit_ids)
+        return gather(orbits, self.linkages(orbits["orbit_id"]), self._settings)
+
+    def _named(self, orbits: pd.DataFrame, n_sent: pd.Series) -> pd.DataFrame:
+        orbit_ids, decided = orbits["orbit_id"].tolist(), {key: row["decision"] for key, row in self.decisions.items()}
+        waits = ~orbits["candidate"] & (orbits["grade"] != "K")
+        holds = {
+            "possibly artificial": waits & orbits["possible_artificial"],
+            "one object with another orbit": waits & orbits["same_object_as"].notna(),
+        }
+        return orbits.assign(
+            review=pd.Series([decided.get(orbit_id, "") for orbit_id in orbit_ids], dtype=str),
+            held=pd.Series(np.select(list(holds.values()), list(holds), ""), dtype=str),
+            trk_sub=pd.Series(trk_subs(self._store, orbit_ids, self._prefix, self.sent_names), dtype=str),
+            n_sent=n_sent.reindex(orbit_ids, fill_value=0).to_numpy(),
+        )
+
+
+def trk_subs(store: Store, orbit_ids: Iterable[int], prefix: str, sent: Mapping[int, str] | None = None) -> list[str]:
     """A letter and the orbit's id in base 36, unless the orbit was already sent under another name.
 
     The count starts at a place set by the night of the store's first orbit, so that a store begun afresh on a
     later night does not use an earlier store's names again.
     """
-    sent = submissions.sent_names(store)
+    sent = submissions.sent_names(store) if sent is None else sent
     start = submissions.first_orbit_night(store) * _TRK_SUBS_PER_STORE
     return [sent.get(orbit_id) or prefix + _base_36(start + orbit_id) for orbit_id in orbit_ids]
 

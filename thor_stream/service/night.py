@@ -76,7 +76,7 @@ def compute_night(
     test_orbits = known.test_orbits_for(settings.test_orbits, pool)
     linked = link_window(pool, settings, history, test_orbits=test_orbits, runner=runner, progress=progress)
     catalogued = known.identify_discoveries(store, catalogued, linked, settings.catalog, runner)
-    noted = review.review_night(store, pool, linked, first_night, night, settings.vetting)
+    noted = review.review_night(store, pool, linked, first_night, night, settings.vetting, catalogued.carried)
     return NightResult(
         night=night,
         started_at=started_at,

@@ -1,7 +1,7 @@
 """What people decided about orbits, and the evidence that vetting keeps."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import pandas as pd
@@ -102,6 +102,37 @@ def add_stationary(store: Store, obs_ids: Sequence[int | str]) -> None:
 
 def stationary_ids(store: Store) -> list[int | str]:
     return [obs_id for (obs_id,) in store.execute("SELECT obs_id FROM stationary_detections")]
+
+
+def marked_among(store: Store, obs_ids: pd.Series) -> dict[str, pd.Series]:
+    """Which of the detections are `stationary`, and which were `sent`."""
+    marks, listed = {}, [as_json(obs_ids)]
+    for mark in ("stationary", "sent"):
+        is_used = store.scalar(f"SELECT 1 FROM {mark}_detections LIMIT 1")
+        sql = f"SELECT obs_id FROM {mark}_detections WHERE obs_id {orbits.LISTED}"
+        marks[mark] = obs_ids.isin([obs_id for (obs_id,) in store.execute(sql, listed)] if is_used else [])
+    return marks
+
+
+def count_sent(store: Store, orbit_ids: Iterable[int]) -> dict[int, int]:
+    """How many of each orbit's detections were sent, where any were."""
+    if not store.scalar("SELECT 1 FROM sent_detections LIMIT 1"):
+        return {}
+    sql = (
+        "SELECT detections.orbit_id, count(*) FROM detections CROSS JOIN sent_detections USING (obs_id) "
+        f"WHERE detections.orbit_id {orbits.LISTED} GROUP BY 1"
+    )
+    return dict(store.execute(sql, [as_json(orbit_ids)]))
+
+
+def named_members(store: Store, orbit_ids: Iterable[int]) -> pd.DataFrame:
+    """Those of the orbits' detections whose alerts name a known object."""
+    return store.frame(
+        "SELECT orbit_id, mjd_utc, known_name, known_distance_arcsec FROM detections INDEXED BY detections_by_orbit "
+        f"WHERE orbit_id IN (SELECT orbit_id FROM named_orbits WHERE orbit_id {orbits.LISTED}) "
+        "AND orbit_id IS NOT NULL AND known_name IS NOT NULL",
+        [as_json(orbit_ids)],
+    )
 
 
 def _path(name: str) -> str:

@@ -19,7 +19,7 @@ from thor_stream.columns import APPROACH_COLUMNS
 HORIZON_DAYS = 3653.0
 # Many a new near-Earth orbit is so vague that it has some chance of an impact, which says nothing about the object.
 LEAST_IMPACT_PROBABILITY = 1e-4
-_CIRCLING_HORIZON_DAYS = 60.0  # sunlight and thrusters soon take a spacecraft off any orbit
+_ARTIFICIAL_HORIZON_DAYS = 90.0  # such a path is chaotic, and sunlight and thrusters soon take a spacecraft off it
 _LOOK_BACK_DAYS = 15.0  # an object is often found as it goes by, and then that pass is the one to tell of
 _SCREEN_SIGMAS, _VAGUEST_SCREENED_AU = 3.0, 0.1
 _NEGLECTED_PULL_AU_DAY2 = 1e-8  # Jupiter's, on the main belt: the error of a two-body path
@@ -31,7 +31,7 @@ _ORBITS_PER_CHUNK = 5000
 
 def find_approaches(orbits: pd.DataFrame) -> dict[str, np.ndarray]:
     """APPROACH_COLUMNS."""
-    columns = {name: np.zeros(len(orbits), kind) for name, kind in APPROACH_COLUMNS.items()}
+    columns: dict[str, np.ndarray] = {name: np.zeros(len(orbits), kind) for name, kind in APPROACH_COLUMNS.items()}
     for start in range(0, len(orbits), _ORBITS_PER_CHUNK):
         with np.errstate(all="ignore"):
             for name, values in _approaches(orbits.iloc[start : start + _ORBITS_PER_CHUNK]).items():
@@ -46,12 +46,14 @@ def _approaches(orbits: pd.DataFrame) -> dict[str, np.ndarray]:
     moid_au, relative = earth_moid_au(starts[:, 0], epochs), encounters.geocentric(starts[:, 0], epochs)
     margin = _SCREEN_SIGMAS * np.nan_to_num(orbits["sigma_q_au"].to_numpy(float)).clip(max=_VAGUEST_SCREENED_AU)
     is_near = moid_au < CLOSE_AU + margin
+    is_slow = encounters.excess_speed_squared(relative) < (_ARTIFICIAL_KM_S * DAY_S / AU_KM) ** 2
+    moves_with_earth = is_slow & (np.linalg.norm(relative[:, :3], axis=1) < _ARTIFICIAL_WITHIN_AU)
     columns = {name: np.full(len(orbits), np.nan) for name in APPROACH_COLUMNS}
     columns["impact_probability"][:] = 0.0
 
     if len(rows := np.flatnonzero(is_near)):
         since, jets = np.maximum(first, last - _LOOK_BACK_DAYS)[rows], non_gravitational_terms(orbits)[0][rows]
-        until = last[rows] + np.where(encounters.circles_earth(relative[rows]), _CIRCLING_HORIZON_DAYS, HORIZON_DAYS)
+        until = last[rows] + np.where(moves_with_earth[rows], _ARTIFICIAL_HORIZON_DAYS, HORIZON_DAYS)
         moved = propagate_variationals(starts[rows], epochs[rows], since[:, None], jets=jets)[:, 0]
         passes = encounters.n_body_passes(moved, since, until, jets)
         _note_near(columns, passes._replace(orbit=rows[passes.orbit]), last)
@@ -61,11 +63,10 @@ def _approaches(orbits: pd.DataFrame) -> dict[str, np.ndarray]:
     for name, values in _measures(passes, neglected_au).items():
         columns[name][rows[passes.orbit]] = values
 
-    is_slow = encounters.excess_speed_squared(relative) < (_ARTIFICIAL_KM_S * DAY_S / AU_KM) ** 2
     return columns | {
         "moid_au": moid_au,
         "possible_impact": columns["impact_probability"] >= LEAST_IMPACT_PROBABILITY,
-        "possible_artificial": is_slow & (np.linalg.norm(relative[:, :3], axis=1) < _ARTIFICIAL_WITHIN_AU),
+        "possible_artificial": moves_with_earth,
     }
 
 
@@ -77,7 +78,9 @@ def _note_near(columns: dict[str, np.ndarray], passes: Passes, last_seen: np.nda
     chosen = _best(passes.orbit, np.abs(days_ahead) + ~is_close * HORIZON_DAYS, is_close | (days_ahead > 0))
     for name, values in measures.items():
         columns[name][passes.orbit[chosen]] = values[chosen]
-    probability = _impact_probability(passes)
+    # Far from the Earth, the Sun changes the momentum that the probability rests on.
+    may_reach = measures["approach_au"] - 2 * _SCREEN_SIGMAS * np.nan_to_num(measures["sigma_approach_au"]) < CLOSE_AU
+    probability = _impact_probability(passes) * may_reach
     chosen = _best(passes.orbit, -probability, days_ahead > 0)
     columns["impact_probability"][passes.orbit[chosen]] = probability[chosen]
     chosen = chosen[probability[chosen] >= LEAST_IMPACT_PROBABILITY]

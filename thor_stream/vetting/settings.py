@@ -10,6 +10,8 @@ class VettingSettings(Section):
     """Detections that must remain once close ones are thinned and stationary ones are discounted."""
     separation_minutes: float = Field(30.0, ge=0)
     """Detections closer in time than this count as one."""
+    close_detection_weight: float = Field(0.5, ge=0, le=1)
+    """What the second and third detections of such a group add to that count. 0 is the filter of Moeyens et al."""
     min_significance: float = 4.0
     """The least log10 of the odds that a linkage is one object and not chance."""
     strong_significance: float = 10.0
@@ -20,3 +22,5 @@ class VettingSettings(Section):
     """A detection is stationary if something was seen this close to it at another time. 0 turns the test off."""
     flag_sigmas: float = Field(2.0, ge=0)
     """An orbit is flagged as possibly near-Earth or hyperbolic within this many standard errors of being so."""
+    complete_v_mag: float = 20.3
+    """An asteroid that is brighter than this at an average opposition is flagged as too bright to be unknown."""

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.spatial import cKDTree
 
 from thor_stream.output.candidates import Graded
-from thor_stream.vetting.grades import unit_vectors
+from thor_stream.vetting.stationary import unit_vectors
 
 _SAME_ARCSEC, _SAME_SECONDS = 0.2, 1.0  # above the rounding of 80-column records
 
@@ -32,16 +32,18 @@ def select(
     """
     orbits = graded.orbits
     known = ~orbits["candidate"] & (orbits["grade"] == "K")
-    failed = ~orbits["candidate"] & ~known & (not include_unvetted)
+    held = orbits["held"] != ""
+    failed = ~orbits["candidate"] & ~known & ~held & (not include_unvetted)
     held_back = [
         f"{counted(count, 'orbit')} {why}"
         for count, why in (
             (known.sum(), "of known objects"),
+            *((count, f"as {why} (see `accept`)") for why, count in orbits["held"][held].value_counts().items()),
             (failed.sum(), "that failed vetting (see `accept`, or --include-unvetted)"),
         )
         if count
     ]
-    chosen = orbits[~known & ~failed].set_index("orbit_id")
+    chosen = orbits[~known & ~held & ~failed].set_index("orbit_id")
     rows = graded.linkages[graded.linkages["orbit_id"].isin(chosen.index)]
     rows = rows.assign(trk_sub=rows["orbit_id"].map(chosen["trk_sub"]))
     others = ", ".join(sorted(set(rows["observatory"].unique()) - {observatory}))
