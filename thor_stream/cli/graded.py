@@ -11,7 +11,7 @@ from thor_stream.errors import InputError
 
 if TYPE_CHECKING:
     from thor_stream.ingest.consumer import Consumer
-    from thor_stream.output.candidates import Graded
+    from thor_stream.output.candidates import Graded, Grader
     from thor_stream.store.database import Store
     from thor_stream.vetting.settings import VettingSettings
 
@@ -43,6 +43,12 @@ def vetting_of(store: "Store", config: Path | None) -> "VettingSettings":
         return settings_from(config).vetting
     runs = read_runs(store, last=1)
     return VettingSettings.model_validate(runs[0]["settings"].get("vetting", {}) if runs else {})
+
+
+def grader_of(store: "Store", config: Path | None, consumer: str | None = None) -> "Grader":
+    from thor_stream.output.candidates import Grader
+
+    return Grader(store, vetting_of(store, config), consumer_of(store, consumer).ades.trk_sub_prefix)
 
 
 def graded_in(

@@ -1,9 +1,14 @@
 """A store's orbits and linkages as tables."""
 
+from collections.abc import Iterator
+
 import pandas as pd
 
 from thor_stream.columns import LINKAGE_COLUMNS, ORBIT_COLUMNS
-from thor_stream.output.candidates import Graded
+from thor_stream.output.candidates import Grader
+from thor_stream.store import catalog, review
+from thor_stream.store.database import Store
+from thor_stream.store.orbits import read_linkages
 from thor_stream.vetting.grades import VETTING_COLUMNS
 
 EXPORTED_ORBIT_COLUMNS = (
@@ -21,22 +26,24 @@ EXPORTED_ORBIT_COLUMNS = (
 EXPORTED_LINKAGE_COLUMNS = (*LINKAGE_COLUMNS, "designation", "known_name")
 
 
-def orbits_table(graded: Graded) -> pd.DataFrame:
-    return graded.orbits[list(EXPORTED_ORBIT_COLUMNS)]
+def orbit_chunks(grader: Grader, only_candidates: bool) -> Iterator[pd.DataFrame]:
+    for orbit_ids in grader.batches():
+        orbits = grader.orbits(orbit_ids)
+        yield (orbits[orbits["candidate"]] if only_candidates else orbits)[list(EXPORTED_ORBIT_COLUMNS)]
 
 
-def linkages_table(graded: Graded, known_linkages: pd.DataFrame | None = None) -> pd.DataFrame:
-    """The observations of the graded orbits, then any that were attributed to catalogue objects."""
-    linkages = graded.linkages[graded.linkages["orbit_id"].isin(graded.orbits["orbit_id"])]
-    designations = graded.orbits.set_index("orbit_id")["designation"]
-    linkages = linkages.assign(designation=linkages["orbit_id"].map(designations).astype(object))
-    if known_linkages is not None and len(known_linkages):
+def linkage_chunks(store: Store, grader: Grader, only_candidates: bool) -> Iterator[pd.DataFrame]:
+    """The observations of the orbits, then any that were attributed to catalogue objects."""
+    known = None if only_candidates else catalog.known_linkages(store)
+    # Every chunk must have the types of the first.
+    kinds = {"designation": object} | ({"obs_id": object} if review.has_text_ids(store) else {})
+    kinds |= {"orbit_id": object} if known is not None and len(known) else {}
+    for orbit_ids in grader.batches():
+        orbits = grader.outline(orbit_ids).set_index("orbit_id")
+        linkages = read_linkages(store, orbits.index[orbits["candidate"] | (not only_candidates)])
+        linkages["designation"] = linkages["orbit_id"].map(orbits["designation"])
+        yield linkages[list(EXPORTED_LINKAGE_COLUMNS)].astype(kinds)
+    if known is not None and len(known):
         # A numbered object is written in brackets, as the MPC does. Bare, it would pass for one of our ids.
-        names = known_linkages["designation"].astype(str).str.replace(r"^(\d+)$", r"(\1)", regex=True)
-        known = known_linkages.assign(orbit_id=names.astype(object), known_name=None)
-        linkages = pd.concat([linkages, known], ignore_index=True) if len(linkages) else known
-    return linkages[list(EXPORTED_LINKAGE_COLUMNS)]
-
-
-def only_candidates(graded: Graded) -> Graded:
-    return graded._replace(orbits=graded.orbits[graded.orbits["candidate"]])
+        names = known["designation"].astype(str).str.replace(r"^(\d+)$", r"(\1)", regex=True)
+        yield known.assign(orbit_id=names, known_name=None)[list(EXPORTED_LINKAGE_COLUMNS)].astype(kinds)

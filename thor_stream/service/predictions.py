@@ -4,12 +4,15 @@ import logging
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from functools import partial
+from itertools import islice
 
 import numpy as np
 import pandas as pd
 
 from thor_stream.astro.ephemeris import ephemeris
+from thor_stream.astro.motion.encounters import impact_times
 from thor_stream.astro.sites import site
+from thor_stream.astro.time import to_utc
 from thor_stream.backends.openorb.session import oorb_ephemeris, open_oorb
 from thor_stream.errors import InputError
 from thor_stream.linking.parallel import Runner
@@ -22,6 +25,7 @@ log = logging.getLogger(__name__)
 _ROWS_PER_TASK, _ORBITS_PER_TASK = 20_000, 1000
 _MJD_RANGE = (-94_000, 270_000)  # about 1600 to 2600
 _FAILURES_NAMED = 10
+_TDB_AHEAD_DAYS = 0.001  # of UTC, and a little more
 
 
 def select_stored(store: Store, orbit_ids: Sequence[str] = ()) -> pd.DataFrame:
@@ -67,20 +71,37 @@ def ephemeris_chunks(
     size = max(1, min(_ROWS_PER_TASK // len(mjd_utc), _ORBITS_PER_TASK))
     tasks = [orbits.iloc[start : start + size] for start in range(0, max(len(orbits), 1), size)]
     failed: list[object] = []
+    impacts: dict[object, float] = {}
     with ExitStack() as stack:
         if use_oorb:
             predict = partial(oorb_ephemeris, stack.enter_context(open_oorb()))
             chunks: Iterator[pd.DataFrame] = (predict(task, *request) for task in tasks)
         else:
             chunks = _in_batches(runner, request, tasks)
-        for done, chunk in enumerate(chunks, 1):
-            failed += chunk.orbit_id[chunk.ra_deg.isna()].unique().tolist()
+        for done, (task, chunk) in enumerate(zip(tasks, chunks), 1):
+            if use_oorb or chunk.ra_deg.isna().any():
+                impacts |= _blank_after_impacts(task, chunk)
+            failed += [each for each in chunk.orbit_id[chunk.ra_deg.isna()].unique().tolist() if each not in impacts]
             if progress:
                 progress("Ephemeris", done, len(tasks))
             yield chunk
+    for orbit_id, mjd in islice(impacts.items(), _FAILURES_NAMED):
+        log.warning("Orbit %s hits the Earth at MJD %.5f UTC, and has no position after that.", orbit_id, mjd)
+    if len(impacts) > _FAILURES_NAMED:
+        log.warning("%d more orbits hit the Earth.", len(impacts) - _FAILURES_NAMED)
     if failed:
         named = ", ".join(map(str, failed[:_FAILURES_NAMED]))
         log.warning("%d orbit(s) could not be followed to every time, and have empty rows: %s", len(failed), named)
+
+
+def _blank_after_impacts(orbits: pd.DataFrame, chunk: pd.DataFrame) -> dict[object, float]:
+    """Empty the rows of an ephemeris that follow an impact, and return the time of each in UTC."""
+    times = impact_times(orbits, chunk.mjd_utc.max() + _TDB_AHEAD_DAYS)
+    hits = np.isfinite(times)
+    impacts = dict(zip(orbits.orbit_id[hits].tolist(), to_utc(times[hits], "tdb").tolist()))
+    numbers = chunk.select_dtypes(float).columns.drop(["mjd_utc", "orbit_id"], errors="ignore")
+    chunk.loc[chunk.mjd_utc >= chunk.orbit_id.map(impacts).astype(float), numbers] = np.nan
+    return impacts
 
 
 def _in_batches(runner: Runner, request: tuple, tasks: list[pd.DataFrame]) -> Iterator[pd.DataFrame]:

@@ -68,3 +68,8 @@ def seen_since(store: Store, mjd_utc: float, but_for: Iterable[int]) -> "pd.Data
         f"EXCEPT SELECT value FROM json_each(?)) AND {_LIVE} AND same_object_as IS NULL ORDER BY orbit_id",
         [mjd_utc, json.dumps(list(map(int, but_for)))],
     ).astype(dict.fromkeys(reals, float))
+
+
+def catalog_epochs(store: Store) -> dict[int, int]:
+    """How many of the catalogue's objects have each epoch, as a whole MJD."""
+    return dict(store.execute("SELECT CAST(mjd_tdb AS INTEGER), count(*) FROM catalog WHERE NOT retired GROUP BY 1"))

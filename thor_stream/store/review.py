@@ -114,6 +114,10 @@ def marked_among(store: Store, obs_ids: pd.Series) -> dict[str, pd.Series]:
     return marks
 
 
+def has_text_ids(store: Store) -> bool:
+    return store.scalar("SELECT 1 FROM detections WHERE obs_id >= '' LIMIT 1") is not None  # text sorts after numbers
+
+
 def count_sent(store: Store, orbit_ids: Iterable[int]) -> dict[int, int]:
     """How many of each orbit's detections were sent, where any were."""
     if not store.scalar("SELECT 1 FROM sent_detections LIMIT 1"):

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from thor_stream.cli.graded import StoreConsumerOption, consumer_of, graded_in, say
+from thor_stream.cli.graded import StoreConsumerOption, consumer_of, graded_in, grader_of, say
 from thor_stream.cli.options import ConfigOption, StoreOption
 from thor_stream.errors import InputError
 
@@ -57,11 +57,9 @@ def orbits(store: StoreOption, out: TableOut, candidates: OnlyCandidates = False
 
     tables.table_ending(out)
     _check_apart(store, out)
-    with open_store(store) as opened:
-        graded = graded_in(opened, config)
-    table = exports.orbits_table(exports.only_candidates(graded) if candidates else graded)
-    tables.write_table(table, out)
-    say(f"Wrote {counted(len(table), 'orbit')} to {out}.")
+    with open_store(store) as opened, opened.snapshot():
+        rows = tables.write_table_chunks(exports.orbit_chunks(grader_of(opened, config), candidates), out)
+    say(f"Wrote {counted(rows, 'orbit')} to {out}.")
 
 
 def linkages(
@@ -75,17 +73,20 @@ def linkages(
     """
     from thor_stream.output import exports, tables
     from thor_stream.output.mpc.submission import counted
-    from thor_stream.store.catalog import known_linkages
     from thor_stream.store.database import open_store
 
     tables.table_ending(out)
     _check_apart(store, out)
+    objects = []
+
+    def tallied(chunk: "pd.DataFrame") -> "pd.DataFrame":
+        objects.append(chunk["orbit_id"].nunique())
+        return chunk
+
     with open_store(store) as opened, opened.snapshot():
-        graded = graded_in(opened, config)
-        known = None if candidates else known_linkages(opened)
-    table = exports.linkages_table(exports.only_candidates(graded) if candidates else graded, known)
-    tables.write_table(table, out)
-    say(f"Wrote {counted(len(table), 'observation')} of {counted(table['orbit_id'].nunique(), 'object')} to {out}.")
+        chunks = exports.linkage_chunks(opened, grader_of(opened, config), candidates)
+        rows = tables.write_table_chunks(map(tallied, chunks), out)
+    say(f"Wrote {counted(rows, 'observation')} of {counted(sum(objects), 'object')} to {out}.")
 
 
 def ades(
@@ -114,6 +115,7 @@ def ades(
     Example:
       thor-stream export ades --store survey.sqlite --out batch.psv --submitter "Y. Name"
     """
+    from thor_stream.output.doubts import submission_doubts
     from thor_stream.output.mpc.ades import sender_of
     from thor_stream.output.mpc.submission import count_identifiable, counted, select
     from thor_stream.output.mpc.writers import format_of
@@ -129,6 +131,9 @@ def ades(
         batches = {out: chosen.rows} | ({singles_out: chosen.singles} if singles_out else {})
         for path, rows in batches.items():
             _write_batch(rows, sender, path, forms[path])
+        written = graded.orbits["orbit_id"].isin([each for rows in batches.values() for each in rows["orbit_id"]])
+        for doubt in submission_doubts(opened, graded.orbits[written]):
+            say(doubt)
         if mark:
             with opened.transaction():
                 marked = sum(submissions.mark_sent(opened, rows, str(path.resolve())) for path, rows in batches.items())

@@ -46,6 +46,7 @@ def link(
       thor-stream link detections.csv --out results
     """
     from thor_stream import api
+    from thor_stream.output.doubts import impact_warnings
     from thor_stream.output.tables import atomic_file, write_table
 
     chosen = {"test_orbits__file": test_orbits, "search__measure_false_links": false_links or None}
@@ -70,7 +71,7 @@ def link(
         f"{len(linked.orbits):,} orbits from {len(linked.linkages):,} of {linked.counts['pool']:,} detections; "
         f"{linked.orbits['vetted'].sum():,} pass vetting. They are in {printable(str(out / 'orbits.csv'))}."
     )
-    for warning in linked.warnings:
+    for warning in (*linked.warnings, *impact_warnings(linked.orbits)):
         log.warning("%s", warning)
     _tell_of_limits_and_chance(linked.counts)
 
