@@ -58,14 +58,14 @@ def linearise(observations: np.ndarray, orbits: np.ndarray, members: np.ndarray)
     carried = _at_members(orbits, seen["mjd_tdb"])
     axes = np.stack([seen["east"], np.cross(seen["direction"], seen["east"])], axis=1)
     axes /= np.linalg.norm(carried[:, 0, :3] - seen["observer"], axis=1)[:, None, None]
-    times, which = np.unique(seen["mjd_tdb"], return_inverse=True)
+    times, which = np.unique(seen["mjd_tdb"].round(1), return_inverse=True)
     rates = np.einsum("naj,nj->na", axes, carried[:, 0, 3:] - earth_states(times)[which, 3:])
     return Linearised(sky_residuals(members), axes @ carried[:, 1:, :3].transpose(0, 2, 1), rates)
 
 
 def covariances(rows: np.ndarray, starts: np.ndarray) -> np.ndarray:
     """(orbits, 9, 9), from partials in sigmas, a row for each residual. Each orbit's rows begin at its start."""
-    normal = np.add.reduceat(rows[:, :, None] * rows[:, None], starts) + np.diag(_PRIOR_WEIGHTS)
+    normal = np.array([own.T @ own for own in np.split(rows, starts[1:])]) + np.diag(_PRIOR_WEIGHTS)
     root = np.sqrt(np.einsum("nii->ni", normal))
     sizes = root[:, :, None] * root[:, None]
-    return np.linalg.pinv(normal / sizes, hermitian=True) / sizes
+    return np.linalg.inv(normal / sizes + 1e-14 * np.eye(9)) / sizes

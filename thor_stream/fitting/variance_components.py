@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import nnls
 
 from thor_stream.astro.constants import ARCSEC, DAY_S
 from thor_stream.astro.site_errors import PRIOR_FREEDOM, USUAL_TIMING_SECONDS, SiteErrors
 from thor_stream.fitting.linearised import Linearised, covariances
 
+_TERMS = ("scale", "floor_arcsec", "timing_seconds")
 _SCALE, _FLOOR, _TIMING = range(3)
 _LEAST = np.array([0.1**2, 0.0, USUAL_TIMING_SECONDS**2])  # stated errors are never cut to less than a tenth
 # What freeing a term must gain in chi-square: two sigma for the scale, and over three for the others, which are rarer.
@@ -32,7 +32,8 @@ _CLIPPED_CHI2 = 3.5**2  # a wilder residual counts as this, which biases Gaussia
 _ODD_ORBIT_FACTOR = 5.0
 # A thin night must not undo what many taught, so up to this many earlier detections have a say.
 _MEMORY, _DETECTIONS_PER_ORBIT = 200, 10
-_ROUNDS, _STEPS = 4, 3
+_ROUNDS, _STEPS = 4, 2
+_SETTLED = 0.2  # a smaller share of change in the variances would change the residuals too little to matter
 
 
 class Sample(NamedTuple):
@@ -58,8 +59,8 @@ class _Squares(NamedTuple):
         return _Squares(*(column[rows] for column in self))
 
 
-def _numbers(site: SiteErrors) -> np.ndarray:
-    return np.square(site.model)
+def _numbers(sites: Sequence[SiteErrors]) -> np.ndarray:
+    return np.square([site.model for site in sites])
 
 
 class _AlongAndAcross:
@@ -95,36 +96,64 @@ class _AlongAndAcross:
         return _Squares(clipped * variance, chi2 * variance, freedom * ordinary, self.terms, self.known)
 
 
-def _deviance(squares: _Squares, numbers: np.ndarray) -> float:
-    variance = squares.terms @ numbers + squares.known
-    return float(squares.freedom @ (squares.values / variance + np.log(variance)))
+class _Likelihood:
+    """Of every site's three numbers at once. Each site has one more row, for what was believed of it."""
+
+    def __init__(self, squares: _Squares, site: np.ndarray, priors: np.ndarray, weights: np.ndarray) -> None:
+        stated, count = pd.Series(squares.terms[:, _SCALE]).groupby(site), len(priors)
+        typical, spread = (
+            each.reindex(range(count)).to_numpy() for each in (stated.median(), stated.max() / stated.min())
+        )
+        self.priors = priors
+        self.can_tell_floor = (np.bincount(site, squares.freedom, count) >= _ENOUGH_FOR_A_FLOOR) & (spread > 2)
+        terms = np.column_stack([np.nan_to_num(typical, nan=1.0), np.ones(count), np.zeros(count)])
+        believed = np.sum(terms * priors, axis=1)
+        beliefs, site = (believed, believed, weights, terms, np.zeros(count)), np.append(site, np.arange(count))
+        self._rows = _Squares(*map(np.concatenate, zip(squares, beliefs))).of(np.argsort(site, kind="stable"))
+        self._sizes = np.bincount(site)
+        self._starts = np.cumsum(self._sizes) - self._sizes
+
+    def _variances(self, numbers: np.ndarray) -> np.ndarray:
+        return np.einsum("nk,nk->n", self._rows.terms, np.repeat(numbers, self._sizes, axis=0)) + self._rows.known
+
+    def deviance(self, numbers: np.ndarray) -> np.ndarray:
+        rows, variance = self._rows, self._variances(numbers)
+        return np.add.reduceat(rows.freedom * (rows.values / variance + np.log(variance)), self._starts)
+
+    def likeliest(self, start: np.ndarray, free: list[int]) -> np.ndarray:
+        """Fisher scoring in the free terms, with the others as they were believed."""
+        rows, least = self._rows, self.priors.copy()
+        least[:, free] = _LEAST[free]
+        numbers, terms, excess = start, rows.terms[:, free], rows.values - self._variances(least)
+        for _ in range(_STEPS if len(free) > 1 or _TIMING in free else 1):
+            weighted = terms * (rows.freedom / self._variances(numbers) ** 2)[:, None]
+            normal = np.add.reduceat(weighted[:, :, None] * terms[:, None], self._starts)
+            numbers = least.copy()
+            numbers[:, free] += _solve_non_negative(normal, np.add.reduceat(weighted * excess[:, None], self._starts))
+        return numbers
 
 
-def _likeliest(squares: _Squares, prior: np.ndarray, start: np.ndarray, free: list[int]) -> np.ndarray:
-    """Fisher scoring in the free terms, with the others as they were."""
-    least = prior.copy()
-    least[free] = _LEAST[free]
-    numbers, excess = start, squares.values - squares.known - squares.terms @ least
-    for _ in range(_STEPS):
-        weight = np.sqrt(squares.freedom) / (squares.terms @ numbers + squares.known)
-        numbers = least.copy()
-        numbers[free] += nnls(squares.terms[:, free] * weight[:, None], excess * weight)[0]
-    return numbers
+def _solve_non_negative(normal: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+    """Many small normal equations. An unknown that comes out negative is held at zero, and the rest solved again."""
+    diagonal, size = np.einsum("nii->ni", normal), gradient.shape[1]
+    unit = (diagonal > 0) / np.sqrt(diagonal + 1e-300)
+    for _ in range(size):
+        scaled = normal * unit[:, :, None] * unit[:, None] + 1e-9 * np.eye(size)
+        solution = unit * np.linalg.solve(scaled, (gradient * unit)[:, :, None])[:, :, 0]
+        unit *= solution > 0
+    return np.maximum(solution, 0)
 
 
-def _best_for_site(squares: _Squares, prior: np.ndarray, weight: float, start: np.ndarray) -> np.ndarray:
-    """The prior, but for those terms that the residuals call for."""
-    stated, freedom = squares.terms[:, _SCALE], squares.freedom.sum()
-    can_tell_floor = freedom >= _ENOUGH_FOR_A_FLOOR and stated.max() > 2 * stated.min()
-    typical = np.array([np.median(stated), 1.0, 0.0])
-    belief = (typical @ prior, typical @ prior, weight, typical, 0.0)
-    squares = _Squares(*(np.concatenate([column, [row]]) for column, row in zip(squares, belief)))
-    best, least_cost = prior, _deviance(squares, prior)
+def _best_numbers(likelihood: _Likelihood, start: np.ndarray) -> np.ndarray:
+    """The priors, but for those terms that each site's residuals call for."""
+    best, least_cost = likelihood.priors.copy(), likelihood.deviance(likelihood.priors)
     for free in _CHOICES:
-        if can_tell_floor or _FLOOR not in free:
-            numbers = _likeliest(squares, prior, start, free)
-            if (cost := _deviance(squares, numbers) + _PRICE[free].sum()) < least_cost:
-                best, least_cost = numbers, cost
+        allowed = likelihood.can_tell_floor | (_FLOOR not in free)
+        if allowed.any():
+            numbers = likelihood.likeliest(start, free)
+            cost = likelihood.deviance(numbers) + _PRICE[free].sum()
+            better = allowed & (cost < least_cost)
+            best[better], least_cost[better] = numbers[better], cost[better]
     return best
 
 
@@ -141,7 +170,7 @@ def _pooled_priors(squares: _Squares, site: np.ndarray, sites: Sequence[SiteErro
     """A site not met before starts from the mean of all such sites, if that is worse than it states. Each has one
     vote, or less, so that a large and careful survey does not vouch for a small telescope.
     """
-    priors = np.array([_numbers(each) for each in sites])
+    priors = _numbers(sites)
     variance = np.sum(squares.terms * numbers[site], axis=1) + squares.known
     freedom = np.bincount(site, squares.freedom, len(sites))
     # What the other terms explain at present is not laid on the scale.
@@ -155,27 +184,25 @@ def _pooled_priors(squares: _Squares, site: np.ndarray, sites: Sequence[SiteErro
     return priors
 
 
-def estimate_errors(sample: Sample, sites: Sequence[SiteErrors]) -> list[SiteErrors]:
-    """`sites` holds what was believed before this run, and the result is in the same order."""
+def estimate_errors(sample: Sample, sites: Sequence[SiteErrors], start: Sequence[SiteErrors]) -> list[SiteErrors]:
+    """`sites` holds what was believed before this run, and `start` the best guess so far, in the same order."""
     turned, site = _AlongAndAcross(sample), np.repeat(sample.site, 2)
-    earlier_orbits = min(sum(each.detections for each in sites), _MEMORY) // _DETECTIONS_PER_ORBIT
-    rows_of = pd.Series(site).groupby(site).indices
-    numbers = np.array([_numbers(each) for each in sites])
+    earlier = np.array([each.detections for each in sites])
+    earlier_orbits = min(earlier.sum(), _MEMORY) // _DETECTIONS_PER_ORBIT
+    weights, numbers = PRIOR_FREEDOM + np.minimum(earlier, _MEMORY) / 2, _numbers(start)
     for _ in range(_ROUNDS):
         squares, before = turned.refitted(numbers[site], earlier_orbits), numbers
-        numbers = _pooled_priors(squares, site, sites, before)
-        for place, rows in rows_of.items():
-            weight = PRIOR_FREEDOM + min(sites[place].detections, _MEMORY) / 2
-            numbers[place] = _best_for_site(squares.of(rows), numbers[place], weight, before[place])
-        if np.allclose(numbers, before, rtol=0.1):
+        numbers = _best_numbers(
+            _Likelihood(squares, site, _pooled_priors(squares, site, sites, before), weights), before
+        )
+        old, new = (np.einsum("nk,nk->n", squares.terms, each[site]) for each in (before, numbers))
+        if np.mean(np.log(new / old) ** 2) < _SETTLED**2:
             break
-    learned, counts = [], np.bincount(sample.site, minlength=len(sites))
-    for place, each in enumerate(sites):
-        scale, floor_arcsec, timing_seconds = np.sqrt(numbers[place]).round(3).tolist()
-        each = each._replace(scale=scale, floor_arcsec=floor_arcsec, timing_seconds=timing_seconds)
-        if counts[place]:
-            each = each._replace(tail=_tail(squares.of(rows_of[place]), numbers[place], each.tail))
-            stated_arcsec = float(np.median(sample.stated_arcsec[sample.site == place]))
-            each = each._replace(stated_arcsec=stated_arcsec, detections=max(each.detections, int(counts[place])))
-        learned.append(each)
+    learned = [each._replace(**dict(zip(_TERMS, own))) for each, own in zip(sites, np.sqrt(numbers).round(3).tolist())]
+    for place, rows in pd.Series(site).groupby(site).indices.items():
+        learned[place] = learned[place]._replace(
+            stated_arcsec=float(np.median(sample.stated_arcsec[rows[::2] // 2])),
+            detections=max(sites[place].detections, len(rows) // 2),
+            tail=_tail(squares.of(rows), numbers[place], sites[place].tail),
+        )
     return learned

@@ -21,7 +21,8 @@ _UNKNOWN_SHARE = 0.2  # a pilot search is made when this much of what is fresh c
 _FEWEST_TRACKS = 3
 _TRIAL_SCALE = 4.0  # a search finds some orbits with errors 4 times too small, so a second try reaches 16
 # Errors that grow by more than this had cut off the worst residuals, so the orbits are grown and measured again.
-_CUT_OFF_FACTOR = 1.25
+_CUT_OFF_FACTOR = 1.5
+_CUT_OFF_SHARE = 0.05  # of the members: for fewer, another round is not worth its time
 _MOST_ROUNDS = 4
 _NEGLIGIBLE = 0.05  # a smaller share of change in the errors is not worth fitting every orbit again
 _USUAL_ARCSEC_PER_S = 0.01  # a main-belt asteroid's rate at opposition
@@ -48,14 +49,14 @@ def learn_after_search(run: Run, tracks: Tracks, index: SkyIndex) -> bool:
     if not run.settings.errors.learn or len(tracks.orbits) == 0:
         return False
     learned = _learned(run, tracks, index)
-    changed = [abs(np.log(_growth(old, new))).max() > _NEGLIGIBLE for old, new in zip(used, learned)]
+    changed = abs(np.log(_growth(used, learned))).max(axis=1) > _NEGLIGIBLE
     pool.set_errors(
         [
             new if change else old._replace(stated_arcsec=new.stated_arcsec, detections=new.detections, tail=new.tail)
             for old, new, change in zip(used, learned, changed)
         ]
     )
-    return any(changed)
+    return bool(changed.any())
 
 
 def _trusted(tracks: Tracks) -> Tracks:
@@ -69,9 +70,9 @@ def _learned(run: Run, tracks: Tracks, index: SkyIndex) -> list[SiteErrors]:
     for rounds_left in reversed(range(_MOST_ROUNDS)):
         if len(tracks.orbits) == 0:
             break
-        learned = estimate_errors(_as_sample(pool, tracks), believed)
-        growth = max(_growth(old, new).max() for old, new in zip(pool.site_errors, learned))
-        if growth < _CUT_OFF_FACTOR or not rounds_left:
+        learned = estimate_errors(_as_sample(pool, tracks), believed, pool.site_errors)
+        cut_off = _growth(pool.site_errors, learned).max(axis=1) > _CUT_OFF_FACTOR
+        if cut_off[pool.site[tracks.members["row"]]].mean() < _CUT_OFF_SHARE or not rounds_left:
             break
         pool.set_errors(learned)
         index = run.reindex(index)
@@ -79,13 +80,13 @@ def _learned(run: Run, tracks: Tracks, index: SkyIndex) -> list[SiteErrors]:
     return learned
 
 
-def _growth(old: SiteErrors, new: SiteErrors) -> np.ndarray:
-    """The factors by which errors change: a precise, a usual and a poor detection's, of a slow and a fast object."""
-    if np.isnan(new.stated_arcsec):
-        return np.array([new.scale / old.scale])
-    stated, rate = np.meshgrid(new.stated_arcsec * np.array([0.5, 1, 2]), _USUAL_ARCSEC_PER_S * np.array([1, 10]))
+def _growth(old: list[SiteErrors], new: list[SiteErrors]) -> np.ndarray:
+    """Each site's factors of change: for a precise, a usual and a poor detection, of a slow and a fast object."""
+    usual = np.array([site.stated_arcsec for site in new])[:, None]
+    stated, rate = np.nan_to_num(usual, nan=1.0) * np.tile([0.5, 1, 2], 2), _USUAL_ARCSEC_PER_S * np.repeat([1, 10], 3)
     before, after = (
-        np.hypot(np.hypot(site.scale * stated, site.floor_arcsec), site.timing_seconds * rate) for site in (old, new)
+        np.hypot(np.hypot(scale * stated, floor), timing * rate)
+        for scale, floor, timing in (np.array([site.model for site in sites]).T[:, :, None] for sites in (old, new))
     )
     return after / before
 

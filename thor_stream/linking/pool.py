@@ -89,8 +89,10 @@ def _error_hints(detections: pd.DataFrame) -> dict[str, np.ndarray]:
     }
 
 
-def _learned_sigmas(stated_arcsec: np.ndarray, site: SiteErrors) -> np.ndarray:
-    learned = np.hypot(site.scale * stated_arcsec, site.floor_arcsec)
+def _learned_sigmas(
+    stated_arcsec: np.ndarray, scale: np.ndarray | float, floor_arcsec: np.ndarray | float
+) -> np.ndarray:
+    learned = np.sqrt((scale * stated_arcsec) ** 2 + floor_arcsec**2)
     return np.maximum(learned, np.minimum(stated_arcsec, _FINEST_ARCSEC))
 
 
@@ -104,7 +106,7 @@ def with_learned_errors(detections: pd.DataFrame, site_errors: Iterable[SiteErro
             rows = rows[assumed[rows] == site.sigma_assumed]
             timing_seconds[rows] = site.timing_seconds
             for column in sigmas.values():
-                column[rows] = _learned_sigmas(column[rows], site)
+                column[rows] = _learned_sigmas(column[rows], site.scale, site.floor_arcsec)
     return detections.assign(**sigmas, timing_seconds=timing_seconds)
 
 
@@ -186,7 +188,7 @@ class Pool:
         self._wrong_clocks = {clock[:2]: clock.offset_seconds for clock in wrong_clocks}
         self.site_errors: list[SiteErrors] = []
         self.site = self._meet_sites(self.detections)
-        self._apply_errors(range(len(self.site_errors)))
+        self._apply_errors()
 
     def _meet_sites(self, detections: pd.DataFrame) -> np.ndarray:
         """Each detection's place in `site_errors`, which gains the sites that are new to it."""
@@ -200,16 +202,16 @@ class Pool:
                     site[own] = places.get((code, flag), len(self.site_errors) - 1)
         return site
 
-    def _apply_errors(self, places: Iterable[int], first_row: int = 0) -> None:
-        for place in places:
-            site, rows = self.site_errors[place], first_row + np.flatnonzero(self.site[first_row:] == place)
-            self.observations["sigma_days"][rows] = np.hypot(site.timing_seconds, self.clock_seconds(rows)) / DAY_S
-            for field, name in (("sigma_east", "sigma_ra_arcsec"), ("sigma_north", "sigma_dec_arcsec")):
-                self.observations[field][rows] = (
-                    _learned_sigmas(self.detections[name].to_numpy(float)[rows], site) * ARCSEC
-                )
+    def _apply_errors(self, first_row: int = 0) -> None:
+        site, own = self.site[first_row:], self.observations[first_row:]
+        scale, floor_arcsec, timing_seconds = np.reshape([each.model for each in self.site_errors], (-1, 3)).T
+        late = self.clock_seconds(slice(first_row, None))
+        own["sigma_days"] = np.sqrt(timing_seconds[site] ** 2 + late**2) / DAY_S
+        for field, name in (("sigma_east", "sigma_ra_arcsec"), ("sigma_north", "sigma_dec_arcsec")):
+            stated_arcsec = self.detections[name].to_numpy(float)[first_row:]
+            own[field] = _learned_sigmas(stated_arcsec, scale[site], floor_arcsec[site]) * ARCSEC
 
-    def clock_seconds(self, rows: np.ndarray) -> np.ndarray | float:
+    def clock_seconds(self, rows: np.ndarray | slice) -> np.ndarray | float:
         """How wrong each row's time is known to be. That widens its error: the catalogue might be the one at fault."""
         if not self._wrong_clocks:
             return 0.0
@@ -223,11 +225,10 @@ class Pool:
         return [self._given.get(key, SiteErrors(*key)) for key in keys]
 
     def set_errors(self, site_errors: list[SiteErrors]) -> None:
-        changed = [
-            place for place, (old, new) in enumerate(zip(self.site_errors, site_errors)) if old.model != new.model
-        ]
+        changed = any(old.model != new.model for old, new in zip(self.site_errors, site_errors))
         self.site_errors = list(site_errors)
-        self._apply_errors(changed)
+        if changed:
+            self._apply_errors()
 
     def add(self, detections: pd.DataFrame) -> np.ndarray:
         """Append detections that have a density and `linked_by`, and return their rows."""
@@ -238,7 +239,7 @@ class Pool:
             self.observations = np.concatenate([self.observations, more], dtype=OBSERVATION)
             self.fresh = np.concatenate([self.fresh, np.zeros(len(added), bool)])
             self.site = np.concatenate([self.site, self._meet_sites(added)])
-            self._apply_errors(np.unique(self.site[first:]), first)
+            self._apply_errors(first)
         return np.arange(first, len(self.observations))
 
     def discount(self, explained: np.ndarray) -> None:

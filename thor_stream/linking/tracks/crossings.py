@@ -33,7 +33,7 @@ def _best_trades(run: Run, tracks: Tracks, meetings: np.ndarray) -> tuple[np.nda
     for (first, second), meeting in zip(owners.tolist(), meetings):
         if first >= 0:
             meetings_of.setdefault((first, second), []).append(meeting)
-    places, dealt = [], []
+    places, dealt = list[int](), []
     for couple, own in meetings_of.items():
         a, b = (tracks.members["row"][starts[track] : starts[track + 1]] for track in couple)
         rows, in_first = np.concatenate([a, b]), np.arange(len(a) + len(b)) < len(a)
