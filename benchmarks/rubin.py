@@ -82,12 +82,12 @@ def full_messages(rows):
 
 
 def per_second(action, items):
-    """The best of three, since other work on the machine can only slow it."""
+    """By processor time, and the best of three, since other work on the machine can only slow it."""
     seconds = []
     for _ in range(3):
-        start = time.perf_counter()
+        start = time.process_time()
         action(items)
-        seconds.append(time.perf_counter() - start)
+        seconds.append(time.process_time() - start)
     return round(len(items) / min(seconds))
 
 
@@ -134,11 +134,12 @@ def stamps(arguments):
             with own_store(Path(folder, "store.sqlite"), "benchmark") as store:
                 intake = Intake(store, load_consumer(), load_settings(None, {"ingest.stamps": keep}))
                 intake.decoder.decode(messages[:WARM_UP])
-                start = time.perf_counter()
+                start, start_cpu = time.perf_counter(), time.process_time()
                 for first in range(0, len(messages), 2000):
                     intake.add_packets(messages[first : first + 2000])
-                rate = round(len(messages) / (time.perf_counter() - start))
-            figures[label] = {"per_second": rate, "store_bytes_each": store.path.stat().st_size // len(messages)}
+                seconds = {"per_second": time.perf_counter() - start, "per_cpu_second": time.process_time() - start_cpu}
+            figures[label] = {name: round(len(messages) / taken) for name, taken in seconds.items()}
+            figures[label]["store_bytes_each"] = store.path.stat().st_size // len(messages)
     return figures
 
 

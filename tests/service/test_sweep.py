@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from tests.alerts import write_tarball
 from tests.commands_in_process import command
 from thor_stream.astro.ephemeris import ephemeris
 from thor_stream.errors import InputError
-from thor_stream.ingest.surveys.packet_writer import write_tarballs
+from thor_stream.ingest.surveys.packet_writer import packets, write_tarballs
 from thor_stream.simulation.score import score
 from thor_stream.simulation.survey import Survey, simulate
 from thor_stream.store.archive import archive_size
@@ -109,6 +110,15 @@ def test_tarballs_alone_or_among_tables_give_the_same_linkages(sim, swept, store
         sim.detections[~packed].to_parquet(paths[-1], index=False)
     command("sweep", *paths, "--store", store)
     assert groups(store) == groups(swept)
+    assert run_nights(store) == list(NIGHTS)
+
+
+def test_packets_with_no_date_in_their_name_take_their_place_among_the_tables(sim, swept, store, tmp_path):
+    packed = sim.detections.mjd_utc.astype(int) % 2 == 0
+    write_tarball(tmp_path / "alerts.tar.gz", {f"{n}.avro": data for n, data in packets(sim.detections[packed])})
+    sim.detections[~packed].to_parquet(tmp_path / "rest.parquet", index=False)
+    command("sweep", tmp_path / "alerts.tar.gz", tmp_path / "rest.parquet", "--store", store)
+    assert 0 < packed.mean() < 1 and groups(store) == groups(swept)
     assert run_nights(store) == list(NIGHTS)
 
 

@@ -18,7 +18,7 @@ from thor_stream.ingest.sources import ParquetFile, Source, find_sources
 from thor_stream.ingest.tarballs import DamagedFileError
 from thor_stream.linking.parallel import Runner
 from thor_stream.linking.results import Progress
-from thor_stream.service.intake import Intake, Tally, warn_of_alerts_left
+from thor_stream.service.intake import Intake, Tally, warn_if_too_old, warn_of_alerts_left
 from thor_stream.service.night import link_night
 from thor_stream.service.owed import next_night
 from thor_stream.service.settings import Settings
@@ -46,12 +46,14 @@ def replay(
     nights: tuple[float, float] | None = None,
     step: int = 1,
     keep_going: bool = False,
+    before: int | None = None,
 ) -> Tally:
     """Read files and folders of alerts, and link each night once it is whole. The store comes from own_store.
 
     It resumes where an earlier call ended. `nights` are the first and last to take. After a damaged file the rest is
     still read, but linking waits for the repair unless `keep_going`; either way DamagedFileError is raised at the end.
-    Of several streams, each packet goes to the first whose survey recognises it.
+    Of several streams, each packet goes to the first whose survey recognises it. Nights from `before` on are left
+    unlinked, for a caller that has more to add to them.
     """
     first, last = nights or (-math.inf, math.inf)
     streams = streams_of(consumer)
@@ -78,9 +80,12 @@ def replay(
         except DamagedFileError as error:
             log.warning("%s", error)
             damage.append(str(error))
-    link_owed(before=None)
+    link_owed(before)
     reader.progress("Files", len(sources), len(sources))
-    warn_of_alerts_left(store, tally)
+    if before is None:
+        warn_of_alerts_left(store, tally)
+    else:
+        warn_if_too_old(tally)
     if damage:
         raise DamagedFileError(_damage_message(damage, keep_going))
     return tally

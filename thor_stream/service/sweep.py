@@ -14,7 +14,7 @@ import pandas as pd
 from thor_stream.astro.dates import date_of
 from thor_stream.errors import InputError
 from thor_stream.ingest.consumer import Consumer
-from thor_stream.ingest.sources import is_visible_file, mjd_in_name, sort_files, warn_of_passing_over
+from thor_stream.ingest.sources import Source, is_visible_file, sort_files, warn_of_passing_over
 from thor_stream.ingest.tables.formats import is_table
 from thor_stream.linking.parallel import Runner
 from thor_stream.linking.results import Progress
@@ -33,8 +33,12 @@ ALL_NIGHTS = (-math.inf, math.inf)
 
 
 class Inputs(NamedTuple):
-    packet_files: list[Path]
+    alerts: list[Source]
     tables: list[Path]
+
+    @property
+    def files(self) -> list[Path]:
+        return _files_of(self.alerts) + self.tables
 
 
 def find_inputs(
@@ -42,7 +46,7 @@ def find_inputs(
 ) -> Inputs:
     """Tell alerts from tables. A folder gives its alerts or, if it has none, its tables, and the rest is named."""
     sources, tables, others = sort_files(paths, streams)
-    packet_files = [file for source in sources for file in source.paths]
+    packet_files = _files_of(sources)
     for folder, files in others.items():
         if any(file.is_relative_to(folder) for file in packet_files):
             warn_of_passing_over(files, "their folder holds alerts and they are not")
@@ -54,14 +58,7 @@ def find_inputs(
             )
         warn_of_passing_over([file for file in files if file not in found], "they are hidden, or are not tables")
         tables += found
-    inputs = Inputs(packet_files, sorted(tables))
-    undated = [source.paths[0] for source in sources if source.mjd is None]
-    if inputs.tables and undated:
-        raise InputError(
-            f"{undated[0]} is not a tarball with a date in its name, so its place among the tables' nights is unknown. "
-            "Sweep the packets and the tables one after the other, the earlier first."
-        )
-    return inputs
+    return Inputs(sources, sorted(tables))
 
 
 def check_range(settings: Settings, nights: tuple[float, float], step: int) -> None:
@@ -95,10 +92,10 @@ def sweep(
     inputs = find_inputs(paths, streams, settings.table.columns)
     run = _Sweep(store, streams, settings, runner, progress or (lambda *_: None), nights, step, keep_going)
     if not inputs.tables:
-        return run.replay(inputs.packet_files)
+        return run.replay(inputs.alerts)
     # Beside the store, because the system's temporary folder is often in memory.
     with tempfile.TemporaryFile(dir=store.path.parent) as scratch:
-        return run.sweep_tables(run.sort_tables(inputs.tables, NightSorter(scratch, nights)), inputs.packet_files)
+        return run.sweep_tables(run.sort_tables(inputs.tables, NightSorter(scratch, nights)), inputs.alerts)
 
 
 @dataclass(frozen=True)
@@ -112,11 +109,11 @@ class _Sweep:
     step: int
     keep_going: bool
 
-    def replay(self, files: list[Path]) -> Tally:
-        if not files:
+    def replay(self, sources: list[Source], before: int | None = None) -> Tally:
+        if not sources:
             return Tally()
-        arguments = (files, self.store, self.streams, self.settings, self.runner, self.progress)
-        return replay(*arguments, nights=self.nights, step=self.step, keep_going=self.keep_going)
+        arguments = (_files_of(sources), self.store, self.streams, self.settings, self.runner, self.progress)
+        return replay(*arguments, nights=self.nights, step=self.step, keep_going=self.keep_going, before=before)
 
     def sort_tables(self, tables: list[Path], sorter: NightSorter) -> NightSorter:
         """Every table is read before any night is linked, so a bad row stops the sweep before it has begun."""
@@ -137,14 +134,14 @@ class _Sweep:
             log.warning("The tables have no row to sweep.")
         return sorter
 
-    def sweep_tables(self, sorter: NightSorter, tarballs: list[Path]) -> Tally:
-        intake, from_tables, from_tarballs = Intake(self.store, self.streams[0], self.settings), Tally(), Tally()
+    def sweep_tables(self, sorter: NightSorter, alerts: list[Source]) -> Tally:
+        intake, from_tables, from_alerts = Intake(self.store, self.streams[0], self.settings), Tally(), Tally()
         guard_window(self.store, self.settings)
         done = swept_before = 0
         for night in sorted(sorter.sizes):
-            earlier = [path for path in tarballs if (mjd_in_name(path.name) or 0) < night]
-            tarballs = [path for path in tarballs if path not in earlier]
-            from_tarballs += self.replay(earlier)
+            earlier = sum((source.mjd or 0) < night for source in alerts)  # Those with no date come first.
+            from_alerts += self.replay(alerts[:earlier], before=night)
+            alerts = alerts[earlier:]
             rows = sorter.night(night)
             fingerprint = _fingerprint(rows)
             if sweeps.is_swept(self.store, night, fingerprint):
@@ -156,17 +153,21 @@ class _Sweep:
                     from_tables += intake.add_detections(rows)
                     sweeps.mark_swept(self.store, night, fingerprint)
             done += len(rows)
-        from_tarballs += self.replay(tarballs)
+        from_alerts += self.replay(alerts)
         self._link_owed(before=None)
         self.progress("Sweep", done, done)
         _report(from_tables, swept_before)
         warn_of_alerts_left(self.store, from_tables)
-        from_tables += from_tarballs
+        from_tables += from_alerts
         return from_tables
 
     def _link_owed(self, before: int | None) -> None:
         while (night := next_night(self.store, self.settings, before, self.step)) is not None:
             link_night(self.store, night, self.settings, self.runner, self.progress)
+
+
+def _files_of(sources: list[Source]) -> list[Path]:
+    return [file for source in sources for file in source.paths]
 
 
 def _report(tally: Tally, swept_before: int) -> None:

@@ -54,6 +54,13 @@ def test_ztf_from_fink_has_its_schema_in_the_key():
     assert reasons(found) == ["not_avro"]
 
 
+def test_finks_light_ztf_packets_are_flat():
+    schema = alerts.schema()["fields"][0]["type"]
+    packet = Packet("", bare(alerts.alert(5)["candidate"], schema), key=json.dumps(schema).encode())
+    found = Decoder(load_consumer("fink-ztf"), IngestSettings()).decode([packet]).alerts
+    assert (found.obs_id[0], found.mjd_utc[0]) == (5, pytest.approx(59100.25 + 15 / 86400, abs=1e-8))
+
+
 def test_a_record_must_fill_its_message_exactly():
     whole = framed(RECORD)
     batch = decoder(kept={1000: KEY}).decode(

@@ -176,6 +176,13 @@ def test_light_packets_are_flat_and_have_no_errors():
     assert 0.06 < found.sigma_ra_arcsec[0] < 0.08
 
 
+def test_a_light_static_packet_of_a_known_object_stays_out_of_the_pool():
+    fields = {name: SOURCE[name] for name in ("diaSourceId", "midpointMjdTai", "ra", "dec")}
+    schema = record_type("light", fields | {"pred": record_type("pred", {"is_sso": ("boolean", "null")})})
+    records = [source(n) | {"pred": {"is_sso": is_sso}} for n, is_sso in enumerate([True, False, None])]
+    assert decode([Packet("test", container(records, schema))]).alerts.cut.tolist() == ["known_object", "", ""]
+
+
 def test_babamuls_time_is_already_mid_exposure_utc_and_it_is_never_taken_for_ztf():
     band = ("null", {"type": "enum", "name": "band", "symbols": list("grizyu")})
     extra = {"jd": "double", "magpsf": "float", "ndethist": "int", "jdstarthist": "double", "band": band}

@@ -72,8 +72,7 @@ def sweep(
     nights = (_night("--from", first, -math.inf), _night("--to", last, math.inf))
     # A mistake in these should not leave an empty store behind.
     service.check_range(settings, nights, step)
-    inputs = service.find_inputs(paths, streams, settings.table.columns)
-    files = inputs.packet_files + inputs.tables
+    files = service.find_inputs(paths, streams, settings.table.columns).files
     with open_runner(workers, scheduler) as runner, own_store(store, "sweep") as owned, progress_display() as progress:
         service.sweep(
             files, owned, streams, settings, runner, progress, nights=nights, step=step, keep_going=keep_going

@@ -15,6 +15,7 @@ SOURCE_FIELDS = (
 )
 
 _NAME = "unpacked_primary_provisional_designation"  # `ssSource.designation` has changed its form between versions.
+_UNNAMED = "unnamed"
 AB_MAG_OF_ONE_NJY = 31.4
 MAGS_PER_RELATIVE_FLUX = 2.5 / math.log(10)
 COS_DEC_TWICE_UNTIL_MJD = 61041  # the start of 2026
@@ -29,6 +30,7 @@ def paths(stream: Consumer) -> dict[str, str]:
         "prvDiaSources.midpointMjdTai": "history",
         f"mpc_orbits.{_NAME}": "name",
         _NAME: "name",
+        "pred.is_sso": "is_sso",  # Fink's own note of a match, and all that its light static packets say of one
         "ssSource.ephOffset": "offset",
         "cutoutDifference": CUTOUT,
     }
@@ -104,9 +106,9 @@ def _known_name(record: Record) -> str | None:
     if name := text(record, "name"):
         return name
     if not abs(number(record, "ssObjectId")) > 0:
-        return None
+        return _UNNAMED if record.get("is_sso") is True else None
     if type(object_id) is not int:  # It has been through floats, and has lost its last letter.
-        return "unnamed"
+        return _UNNAMED
     try:
         return unpack_designation(object_id.to_bytes(8).lstrip(b"\0 ").decode())
     except (ValueError, OverflowError):

@@ -18,12 +18,13 @@ _SURVEY_DESIGNATION = re.compile(r"(\d{4}) ?(P-L|T-[123])")
 def paths(stream: Consumer) -> dict[str, str]:
     names = (*_CANDIDATE.split(), "xpos", "ypos", "diaSourceId", "midpointMjdTai", *stream.cuts.flags)
     others = {"candid": "packet_candid", "cutoutDifference.stampData": CUTOUT, "cutoutDifference": CUTOUT}
-    return {f"candidate.{name}": name for name in names} | others
+    flat = {name: name for name in names} if stream.framing == "bare" else {}  # as in Fink's light packets
+    return {f"candidate.{name}": name for name in names} | others | flat
 
 
 def recognises(names: Set[str]) -> bool:
     # Babamul gives Rubin's alerts ZTF's names, and they would get the wrong site and time.
-    return not names.isdisjoint(_CANDIDATE.split()) and names.isdisjoint(("diaSourceId", "midpointMjdTai"))
+    return "jd" in names and names.isdisjoint(("diaSourceId", "midpointMjdTai"))
 
 
 def read(record: Record, stream: Consumer) -> Alert:
