@@ -42,20 +42,27 @@ def link(
     workers: int | None = None,
     scheduler: str | None = None,
     progress: Progress | None = None,
+    store: Path | str | None = None,
 ) -> Linked:
     """Find the orbits in one table of detections, given as a DataFrame or as a file.
 
     `workers` is the number of threads, and `scheduler` the address of a Dask scheduler to use in their place.
     `progress` is called with a stage's name, the tasks it has done and the tasks it has in all.
+    `store` is a file in which to keep the result, for the commands that report, show and export.
     """
     settings = settings or Settings()
     if isinstance(detections, Path | str):
         table, notes = read_detections(detections, settings.table)
     else:
         table, notes = normalise_detections(detections, settings.table)
-    test_orbits = test_orbits_for(settings.test_orbits, table)
     with open_runner(workers, scheduler) as runner:
-        result = link_window(table, settings, test_orbits=test_orbits, runner=runner, progress=progress)
+        if store is None:
+            test_orbits = test_orbits_for(settings.test_orbits, table)
+            result = link_window(table, settings, test_orbits=test_orbits, runner=runner, progress=progress)
+        else:
+            from thor_stream.service.single_window import link_into_store
+
+            result = link_into_store(table, store, settings, runner, progress)
     orbits = vet(result.orbits, result.linkages, settings.vetting, detections=table)
     return Linked(orbits, result.linkages, notes, result.counts, result.seconds, result.site_errors, result.warnings)
 

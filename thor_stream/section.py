@@ -1,9 +1,34 @@
 """The base of every group of settings."""
 
-from pydantic import BaseModel, ConfigDict
+from typing import Any, Literal, get_args, get_origin
+
+from pydantic import BaseModel, ConfigDict, model_validator
 
 
 class Section(BaseModel):
     """A table of a settings file. A misspelt key is an error, and each key's docstring is its description."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _in_any_case(cls, given: Any) -> Any:
+        """Case does not count in a key, nor in a word that is one of a few choices: `TAI` is `tai`."""
+        if not isinstance(given, dict):
+            return given
+        tidied = {}
+        for key, value in given.items():
+            name = str(key).lower()
+            if name not in cls.model_fields or (name != key and (name in given or name in tidied)):
+                name = key
+            elif isinstance(value, str):
+                choices = _choices(cls.model_fields[name].annotation)
+                value = next((word for word in choices if str(word).lower() == value.strip().lower()), value)
+            tidied[name] = value
+        return tidied
+
+
+def _choices(annotation: Any) -> tuple[Any, ...]:
+    if get_origin(annotation) is Literal:
+        return get_args(annotation)
+    return tuple(word for part in get_args(annotation) for word in _choices(part))

@@ -1,8 +1,8 @@
-"""The `[ades]` table of a stream's file: what the Minor Planet Center asks about a survey."""
+"""The `[ades]` table of a settings file or a stream's file: what the Minor Planet Center asks about a site."""
 
 from typing import Annotated
 
-from pydantic import Field
+from pydantic import Field, field_validator
 
 from thor_stream.section import Section
 
@@ -10,10 +10,13 @@ from thor_stream.section import Section
 _WORDS = r"^[^|\s\x00-\x1f][^|\x00-\x1f]*$"
 Name = Annotated[str, Field(pattern=_WORDS, max_length=100)]
 Code = Annotated[str, Field(pattern=r"^[A-Za-z0-9_]{1,3}$")]
+CodeOrNone = Annotated[str, Field(pattern=r"^[A-Za-z0-9_]{0,3}$")]
 Catalog = Annotated[str, Field(pattern=r"^[.A-Za-z0-9_]{1,8}$")]
 
+EMAIL = r"^[\w.+'-]+@[\w-]+(\.[\w-]+)+$"
 
-class AdesHeader(Section):
+
+class SiteHeader(Section):
     telescope_name: Name | None = None
     """The telescope's name."""
     telescope_design: str | None = Field(None, pattern=_WORDS, max_length=35)
@@ -30,11 +33,32 @@ class AdesHeader(Section):
     """The MPC's code for the star catalogue behind the magnitudes."""
     notes: str = Field("", pattern=r"^[A-Za-z0-9_]{0,6}$")
     """The MPC's one-letter notes for every row. `Z` marks a survey's astrometry reported by others."""
-    bands: dict[str, Code] = Field(default_factory=dict)
-    """The MPC's code for each band. A band that is not listed is written as it is."""
+    bands: dict[str, CodeOrNone] = Field(default_factory=dict)
+    """The MPC's code for each band whose name is not enough. An empty code leaves that band's magnitudes out."""
+    allow_unlisted: tuple[str, ...] = ()
+    """Modes, catalogues, bands and notes that the MPC accepts, though they are newer than our lists."""
     observers: tuple[Name, ...] = ()
     """Who observed, as initials and surname."""
     measurers: tuple[Name, ...] = ()
     """Who measured the positions. Without any, the submitter is named."""
+
+
+class AdesHeader(SiteHeader):
     trk_sub_prefix: str = Field("h", pattern=r"^[a-hl-oq-su-z]$")
     """The first letter of each `trkSub`: lower case, and not i, j, k, p or t, with which designations start."""
+
+
+class AdesSettings(SiteHeader):
+    submitter: Name | None = None
+    """Your initials and surname, unless `--submitter` gives them."""
+    email: str | None = Field(None, pattern=EMAIL, max_length=74)
+    """Where the MPC answers a batch of 80 columns, unless `--email` gives it. ADES files hold no address."""
+    sites: dict[str, SiteHeader] = Field(default_factory=dict)
+    """The keys above for one site, as in `[ades.sites.568]`."""
+
+    @field_validator("sites")
+    @classmethod
+    def _are_sites(cls, sites: dict[str, SiteHeader]) -> dict[str, SiteHeader]:
+        from thor_stream.astro.sites import site
+
+        return {site(code.upper()).code: header for code, header in sites.items()}

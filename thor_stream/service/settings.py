@@ -7,6 +7,7 @@ from typing import Any, Self
 from pydantic import BaseModel, Field, model_validator
 
 from thor_stream.errors import InputError
+from thor_stream.ingest.ades_header import AdesSettings
 from thor_stream.ingest.kafka.settings import KafkaSettings
 from thor_stream.ingest.settings import IngestSettings
 from thor_stream.ingest.tables.settings import TableSettings
@@ -31,6 +32,7 @@ class Settings(LinkSettings):
     ingest: IngestSettings = IngestSettings()
     table: TableSettings = TableSettings()
     vetting: VettingSettings = VettingSettings()
+    ades: AdesSettings = AdesSettings()
     kafka: KafkaSettings = KafkaSettings()
     schedule: ScheduleSettings = ScheduleSettings()
     events: EventSettings = EventSettings()

@@ -13,7 +13,7 @@ import pandas as pd
 
 from thor_stream.astro.dates import date_of
 from thor_stream.errors import InputError
-from thor_stream.ingest.consumer import Consumer
+from thor_stream.ingest.consumer import DEFAULT_CONSUMER, Consumer
 from thor_stream.ingest.sources import Source, is_visible_file, sort_files, warn_of_passing_over
 from thor_stream.ingest.tables.formats import is_table
 from thor_stream.linking.parallel import Runner
@@ -137,6 +137,8 @@ class _Sweep:
     def sweep_tables(self, sorter: NightSorter, alerts: list[Source]) -> Tally:
         intake, from_tables, from_alerts = Intake(self.store, self.streams[0], self.settings), Tally(), Tally()
         guard_window(self.store, self.settings)
+        if self.streams[0].name != DEFAULT_CONSUMER:  # Submissions take their header from it.
+            intake.remember_consumer()
         done = swept_before = 0
         for night in sorted(sorter.sizes):
             earlier = sum((source.mjd or 0) < night for source in alerts)  # Those with no date come first.

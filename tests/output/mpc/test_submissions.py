@@ -59,7 +59,7 @@ def test_extreme_values_and_markup_still_validate(tmp_path, name):
     linkages["obs_id"] = ["a|b", "<x>&", "y" * 40, "line\nbreak", *map(str, range(44))]
     linkages.loc[0, ["ra_deg", "dec_deg", "mjd_utc"]] = 359.99999999, -1e-9, 59099.9999999999
     linkages.loc[1, ["sigma_ra_arcsec", "sigma_dec_arcsec", "mag_err"]] = 1e-4, 123.4567, 0.0
-    linkages.loc[2, "mag"], linkages.loc[3, "mag"], linkages.loc[4, "band"] = np.nan, 38.0, "<r>"
+    linkages.loc[2, "mag"], linkages.loc[3, "mag"], linkages.loc[4, "band"] = np.nan, 38.0, ""
     export(commit(tmp_path / "s", orbits, linkages), tmp_path / name, submitter="A. O'Néil & <B>")
     rows = validated(tmp_path / name)
     assert (len(rows), float(rows["ra"][0]), rows["obsTime"][0][:19]) == (48, 0, "2020-09-08T00:00:00")
@@ -123,17 +123,95 @@ def test_stores_begun_on_different_nights_share_no_name(store, tmp_path):
     assert set(validated(tmp_path / "a.xml")["trkSub"]).isdisjoint(validated(tmp_path / "b.xml")["trkSub"])
 
 
-def test_another_site_needs_its_own_stream_file(tmp_path):
+def at_sites(tmp_path, *sites):
+    """A store in which the sites take an orbit each, in turn."""
     orbits, linkages = truth()
-    store, stream = commit(tmp_path / "s", orbits, linkages.assign(observatory="568")), tmp_path / "own.toml"
-    assert "48 observations from 568, not I41" in export(store, tmp_path / "b.xml")
-    stream.write_text('observatory = "568"\n')
-    with pytest.raises(InputError, match="telescope_design and aperture_m"):
-        export(store, tmp_path / "b.xml", "--consumer", stream)
-    stream.write_text('observatory = "568"\n[ades]\ntelescope_design = "reflector"\naperture_m = 2\nbands.r = "Sr"\n')
+    codes = np.array(sites)[linkages["orbit_id"] % len(sites)]
+    return commit(tmp_path / "s", orbits, linkages.assign(observatory=codes))
+
+
+def settings(tmp_path, text):
+    (tmp_path / "own.toml").write_text(text)
+    return tmp_path / "own.toml"
+
+
+TELESCOPE = 'telescope_design = "reflector"\naperture_m = 2\n'
+
+
+def test_the_error_for_a_missing_telescope_has_the_lines_to_paste(tmp_path):
+    store = at_sites(tmp_path, "568")
+    with pytest.raises(InputError, match="telescope_design and aperture_m") as raised:
+        export(store, tmp_path / "b.xml")
+    export(store, tmp_path / "b.xml", "--config", settings(tmp_path, str(raised.value).partition("\n\n")[2]))
+    assert set(validated(tmp_path / "b.xml")["stn"]) == {"568"}
+    stream = settings(tmp_path, f'observatory = "568"\n[ades]\n{TELESCOPE}bands.r = "Sr"\n')
     export(store, tmp_path / "b.xml", "--consumer", stream)
+    assert set(validated(tmp_path / "b.xml")["band"]) == {"g", "Sr"}
+
+
+@pytest.mark.parametrize("name", ["b.psv", "b.xml", "b.obs80"])
+def test_several_sites_go_in_one_file_each_under_its_own_header(tmp_path, name):
+    store, out = at_sites(tmp_path, "I41", "X05", "568"), tmp_path / name
+    config = settings(tmp_path, f'[ades]\n{TELESCOPE}email = "t@example.org"\n')
+    export(store, out, "--config", config, submitter="T.E.Ester")
+    rows = validated(out)
+    assert rows["stn"].value_counts().to_dict() == {"568": 16, "I41": 16, "X05": 16}
+    assert rows["disc"].eq("*").groupby(rows["trkSub"]).sum().tolist() == [1] * 6
+    if name == "b.obs80":
+        assert re.findall("^(?:COD|TEL) (.*)", out.read_text(), re.MULTILINE) == [
+            *("568", "2.00-m reflector + CCD", "I41", "1.20-m Schmidt + CCD", "X05", "8.40-m reflector + CCD")
+        ]
+        assert out.read_text().count("CON T. E. Ester\nCON [t@example.org]\n") == out.read_text().count("AC2 t@") == 3
+    else:
+        tree = etree.parse(out if name == "b.xml" else f"{out}.xml")
+        blocks = [(each.findtext(".//mpcCode"), each.findtext(".//aperture")) for each in tree.iter("obsBlock")]
+        assert blocks == [("568", "2"), ("I41", "1.2"), ("X05", "8.4")]
+        assert set(rows["band"][rows["stn"] == "X05"]) == {"Lg", "Lr"} and "example.org" not in out.read_text()
+    assert "marked 48 observations" in run("mark-sent", out, "--store", store)
+
+
+def test_one_telescope_is_not_lent_to_two_sites(tmp_path):
+    store = at_sites(tmp_path, "I41", "568", "695")
+    options = ("--config", settings(tmp_path, f"[ades]\n{TELESCOPE}"))
+    said = export(store, tmp_path / "b.xml", *options)
+    assert "Held back 32 observations from" in said and "[ades.sites.568]" in said and "[ades.sites.695]" in said
+    assert set(validated(tmp_path / "b.xml")["stn"]) == {"I41"}
+    assert "32 observations from 695, I41, not 568" in export(store, tmp_path / "b.xml", *options, "--observatory", 568)
+
+
+def test_near_earth_and_distant_objects_have_batches_of_their_own(tmp_path):
+    orbits, linkages = truth()
+    orbits.loc[0, "q_au"] = 1.1
+    orbits.loc[1, ["x", "y", "z"]] *= 15
+    store = commit(tmp_path / "s", orbits, linkages)
+    run("accept", 1, 2, "--store", store)
+    export(store, tmp_path / "b.obs80", "--mark-sent")
+    for name, keyword, objects in (("b", "thor", 4), ("b.neo", "NEO CANDIDATE", 1), ("b.tno", "NEW TNO", 1)):
+        assert f"\nACK {keyword}" in (tmp_path / f"{name}.obs80").read_text()
+        assert len(read_detections(tmp_path / f"{name}.obs80").detections) == 8 * objects
+    assert '"NEW TNO thor-stream' in export(store, tmp_path / "c.psv", "--include-sent")
+    assert "*" not in (tmp_path / "c.neo.psv").read_text()
+    export(store, tmp_path / "b.obs80")
+    assert not list(tmp_path.glob("b*.obs80"))
+
+
+def test_unlisted_values_are_all_named_and_the_advice_works(tmp_path):
+    orbits, linkages = truth()
+    store = commit(tmp_path / "s", orbits, linkages.replace({"band": {"g": "no filter", "r": "Qx"}}))
+    with pytest.raises(InputError, match=r"(?s)mode: CMS .* CMO\?.*bands\.Qx = .*bands\.\"no filter\" = \"\""):
+        export(store, tmp_path / "b.xml", "--config", settings(tmp_path, '[ades]\nmode = "CMS"'))
+    text = '[ades]\nmode = "CMS"\nallow_unlisted = ["CMS", "Qx"]\nbands."no filter" = ""'
+    export(store, tmp_path / "b.xml", "--config", settings(tmp_path, text))
     rows = validated(tmp_path / "b.xml")
-    assert (set(rows["stn"]), set(rows["band"])) == ({"568"}, {"g", "Sr"})
+    assert (set(rows["mode"]), set(rows["band"].dropna())) == ({"CMS"}, {"Qx"})
+    assert rows["mag"].isna().tolist() == (linkages["band"] == "g").tolist()
+
+
+def test_only_the_observers_own_errors_are_sent(tmp_path):
+    orbits, linkages = truth()
+    linkages["sigma_assumed"] = linkages.index % 2 == 0
+    export(commit(tmp_path / "s", orbits, linkages), tmp_path / "b.xml")
+    assert validated(tmp_path / "b.xml")["rmsRA"].isna().tolist() == [True, False] * 24
 
 
 @pytest.mark.parametrize(

@@ -1,19 +1,18 @@
 """`export orbits`, `export linkages`, `export ades` and `mark-sent`."""
 
+import re
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from thor_stream.cli.graded import StoreConsumerOption, consumer_of, graded_in, grader_of, say
+from thor_stream.cli.graded import StoreConsumerOption, graded_in, grader_of, say
 from thor_stream.cli.options import ConfigOption, StoreOption
 from thor_stream.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd
-
-    from thor_stream.output.mpc.ades import Sender
 
 
 class Format(StrEnum):
@@ -92,7 +91,10 @@ def linkages(
 def ades(
     store: StoreOption,
     out: Annotated[Path, typer.Option(metavar="FILE", help="Ends in .psv or .xml, or in .obs80 for 80 columns.")],
-    submitter: Annotated[str, typer.Option(metavar="NAME", help="Your initials and surname.")],
+    submitter: Annotated[str | None, typer.Option(metavar="NAME", help="Your initials and surname.")] = None,
+    email: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Where the MPC answers. Only 80 columns hold it.")
+    ] = None,
     singles_out: Annotated[
         Path | None,
         typer.Option(metavar="FILE", help="Write single-position nights here. Only approved submitters may send them."),
@@ -101,75 +103,60 @@ def ades(
     orbit: Annotated[
         list[str] | None, typer.Option("--orbit", metavar="ORBIT", help="Only this orbit. Repeatable.")
     ] = None,
+    observatory: Annotated[
+        list[str] | None, typer.Option("--observatory", metavar="CODE", help="Only this site. Repeatable.")
+    ] = None,
     include_unvetted: Annotated[bool, typer.Option("--include-unvetted", help="Add orbits of grade C.")] = False,
     include_sent: Annotated[bool, typer.Option("--include-sent", help="Add what was marked as sent.")] = False,
     form: Annotated[Format | None, typer.Option("--format", help="Overrides the file's ending.")] = None,
-    consumer: StoreConsumerOption = None,
+    consumer: Annotated[
+        list[str] | None,
+        typer.Option("--consumer", metavar="NAME_OR_FILE", help="Only this stream's site. Repeatable."),
+    ] = None,
     config: ConfigOption = None,
 ) -> None:
     """Write new observations of vetted candidates for the Minor Planet Center.
 
-    Nights with a single position are held back, since the MPC would refuse the whole batch. Nothing is sent.
+    Each site goes under its own header. Near-Earth objects, distant ones and comets go in files of their own, beside
+    FILE. Nights with a single position are held back, since the MPC would refuse the whole batch. Nothing is sent.
 
     \b
     Example:
       thor-stream export ades --store survey.sqlite --out batch.psv --submitter "Y. Name"
     """
+    from thor_stream.cli import submitting
+    from thor_stream.ingest.consumer import load_consumer
     from thor_stream.output.doubts import submission_doubts
-    from thor_stream.output.mpc.ades import sender_of
-    from thor_stream.output.mpc.submission import count_identifiable, counted, select
-    from thor_stream.output.mpc.writers import format_of
+    from thor_stream.output.mpc.submission import counted, select
+    from thor_stream.output.mpc.writers import format_of, paths_beside
     from thor_stream.store import submissions
     from thor_stream.store.database import open_store
 
-    _check_apart(store, out, singles_out)
+    _check_apart(store, *(path for given in (out, singles_out) if given for path in paths_beside(given).values()))
     forms = {path: form.value if form else format_of(path) for path in (out, singles_out) if path}
+    streams = [load_consumer(name) for name in consumer or ()]
+    only = [code.upper() for code in observatory or [stream.observatory for stream in streams]]
     with open_store(store, write=mark) as opened:
-        sender = sender_of(submitter, consumer_of(opened, consumer))
-        graded = graded_in(opened, config, consumer, orbit or None, live_only=True)
-        chosen = select(graded, sender.observatory, include_unvetted=include_unvetted, include_sent=include_sent)
-        batches = {out: chosen.rows} | ({singles_out: chosen.singles} if singles_out else {})
-        for path, rows in batches.items():
-            _write_batch(rows, sender, path, forms[path])
-        written = graded.orbits["orbit_id"].isin([each for rows in batches.values() for each in rows["orbit_id"]])
-        for doubt in submission_doubts(opened, graded.orbits[written]):
-            say(doubt)
+        with opened.snapshot():
+            first = consumer[0] if consumer else None
+            grader = grader_of(opened, config, first)
+            named = [graded_in(opened, config, first, orbit, live_only=True)] if orbit else None
+            parts = named or map(grader.graded, grader.batches())
+            chosen = select(parts, include_unvetted=include_unvetted, include_sent=include_sent)
+        sender = submitting.sender_for(opened, config, streams, chosen, only, submitter=submitter, email=email)
+        written = submitting.write_batches(chosen, sender, forms)
+        if written:
+            orbit_ids = [orbit_id for rows in written.values() for orbit_id in rows["orbit_id"].unique()]
+            for doubt in submission_doubts(opened, chosen.orbits[chosen.orbits["orbit_id"].isin(orbit_ids)]):
+                say(doubt)
         if mark:
             with opened.transaction():
-                marked = sum(submissions.mark_sent(opened, rows, str(path.resolve())) for path, rows in batches.items())
+                marked = sum(submissions.mark_sent(opened, rows, str(path.resolve())) for path, rows in written.items())
             say(f"Marked {counted(marked, 'observation')} as sent.")
-    if len(chosen.rows):
-        say(
-            f"Candidates in {out} with the 3 nights and 3 days that the MPC asks of an identification: "
-            f"{count_identifiable(chosen.rows):,}."
-        )
-    if len(chosen.singles) and not singles_out:
-        objects = chosen.singles["orbit_id"].nunique()
-        only = (~chosen.singles["orbit_id"].drop_duplicates().isin(chosen.rows["orbit_id"])).sum()
-        say(
-            f"Held back {counted(len(chosen.singles), 'single-position night')} of {counted(objects, 'candidate')}, "
-            f"{only:,} of which had nothing else to send. --singles-out FILE writes them, for approved submitters."
-        )
-    for phrase in chosen.held_back:
-        say(f"Held back {phrase}.")
-    if len(chosen.rows) and not mark:
-        say(f"Nothing was sent. Once you have submitted it: thor-stream mark-sent {out} --store {store}")
-
-
-def _write_batch(rows: "pd.DataFrame", sender: "Sender", path: Path, form: str) -> None:
-    from thor_stream.output.mpc.submission import counted
-    from thor_stream.output.mpc.writers import is_submission, write_submission
-
-    if len(rows):
-        write_submission(rows, sender, path, form)
-        objects = counted(rows["orbit_id"].nunique(), "candidate")
-        say(f"Wrote {counted(len(rows), 'observation')} of {objects} to {path}.")
-    elif is_submission(path):
-        # The standard has no empty batch, and the old one must not be sent as if it were new.
-        previous = path.replace(path.with_name(f"{path.name}.previous"))
-        say(f"Nothing to submit, so {path} was not written. The batch that was there is now {previous}.")
-    else:
-        say(f"Nothing to submit, so {path} was not written.")
+    submitting.tell_of_the_rest(chosen, has_singles_file=bool(singles_out))
+    if written and not mark:
+        files = " ".join(map(str, written))
+        say(f"Nothing was sent. Once you have submitted: thor-stream mark-sent {files} --store {store}")
 
 
 def mark_sent(
@@ -189,9 +176,16 @@ def mark_sent(
     from thor_stream.store.database import open_store
 
     with open_store(store, write=True) as opened:
-        graded = graded_in(opened, None, consumer)
-        sent = {file: read_detections(file).detections for file in files}
-        matched = {file: match_sent(graded, detections) for file, detections in sent.items()}
+        sent = {}
+        for file in files:
+            try:
+                sent[file] = read_detections(file).detections
+            except InputError as error:  # Its advice on a table's options does not apply here.
+                cause = re.split(r"\. [A-Z(]", str(error))[0].rstrip(".")
+                raise InputError(f"{cause}. Give a file as `export ades` wrote it.") from None
+        with opened.snapshot():
+            grader = grader_of(opened, None, consumer)
+            matched = dict(zip(sent, match_sent(map(grader.graded, grader.batches()), list(sent.values()))))
         for file, rows in matched.items():
             if not len(rows):
                 raise InputError(

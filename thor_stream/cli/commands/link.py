@@ -2,13 +2,16 @@
 
 import json
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from thor_stream.cli import options, table_options
 from thor_stream.cli.console import log, printable, progress_display
 from thor_stream.errors import InputError
+
+if TYPE_CHECKING:
+    from thor_stream.api import Linked
 
 
 def register(app: typer.Typer) -> None:
@@ -17,7 +20,12 @@ def register(app: typer.Typer) -> None:
 
 def link(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="A table of detections.")],
-    out: Annotated[Path, typer.Option("--out", metavar="DIR", help="Where to write the orbits and linkages.")],
+    out: Annotated[
+        Path | None, typer.Option("--out", metavar="DIR", help="Where to write the orbits and linkages.")
+    ] = None,
+    store: Annotated[
+        Path | None, typer.Option("--store", metavar="FILE", help="Keep the result here, for report, show and export.")
+    ] = None,
     population: options.PopulationOption = None,
     test_orbits: Annotated[
         Path | None, typer.Option("--test-orbits", metavar="FILE", help="Use these test orbits in place of the grid.")
@@ -38,42 +46,55 @@ def link(
 ) -> None:
     """Find the orbits in one table of detections.
 
-    Writes DIR/orbits.csv, DIR/linkages.csv and, with the counts and times of each stage, DIR/run.json. For more than
-    a few weeks of data, or to get a report and a submission, use sweep.
+    Writes DIR/orbits.csv, DIR/linkages.csv and, with the counts and times of each stage, DIR/run.json. The store is
+    a new one, or one that holds only a catalogue. For more than a few weeks of data, use sweep.
 
     \b
     Example:
       thor-stream link detections.csv --out results
+      thor-stream link detections.csv --store mine.sqlite
     """
+    if out is None and store is None:
+        raise InputError("Say where the result goes: --out DIR for tables, --store FILE for a store, or both.")
     from thor_stream import api
     from thor_stream.output.doubts import impact_warnings
-    from thor_stream.output.tables import atomic_file, write_table
 
     chosen = {"test_orbits__file": test_orbits, "search__measure_false_links": false_links or None}
     settings = options.settings_from(config, population, False, **chosen)
     reading = (column, time_scale, sigma_arcsec, observatory, exposure_start, exposure_seconds, skip_bad_rows)
     settings = settings.model_copy(update={"table": table_options.table_settings(settings.table, *reading)})
-    if out.exists() and not out.is_dir():
-        raise InputError(f"--out {out} is a file. Name a folder, which is made if need be.")
-    out.mkdir(parents=True, exist_ok=True)
+    if out is not None:
+        if out.exists() and not out.is_dir():
+            raise InputError(f"--out {out} is a file. Name a folder, which is made if need be.")
+        out.mkdir(parents=True, exist_ok=True)
     with progress_display() as progress:
-        linked = api.link(file, settings, workers=workers, scheduler=scheduler, progress=progress)
+        linked = api.link(file, settings, workers=workers, scheduler=scheduler, progress=progress, store=store)
+    if out is not None:
+        _write(linked, out)
+
+    for note in linked.notes:
+        typer.echo(printable(note))
+    place = printable(str(out / "orbits.csv" if out else store))
+    typer.echo(
+        f"{len(linked.orbits):,} orbits from {len(linked.linkages):,} of {linked.counts['pool']:,} detections; "
+        f"{linked.orbits['vetted'].sum():,} pass vetting. They are in {place}."
+    )
+    if store is not None:
+        typer.echo(printable(f"To look through them: thor-stream report --store {store} --out report"))
+    for warning in (*linked.warnings, *impact_warnings(linked.orbits)):
+        log.warning("%s", warning)
+    _tell_of_limits_and_chance(linked.counts)
+
+
+def _write(linked: "Linked", out: Path) -> None:
+    from thor_stream.output.tables import atomic_file, write_table
+
     write_table(linked.orbits, out / "orbits.csv")
     write_table(linked.linkages, out / "linkages.csv")
     with atomic_file(out / "run.json") as record:
         facts = {name: getattr(linked, name) for name in ("notes", "warnings", "counts", "seconds")}
         facts["site_errors"] = [site._asdict() for site in linked.site_errors]
         record.write(json.dumps(facts, indent=2).encode())
-
-    for note in linked.notes:
-        typer.echo(printable(note))
-    typer.echo(
-        f"{len(linked.orbits):,} orbits from {len(linked.linkages):,} of {linked.counts['pool']:,} detections; "
-        f"{linked.orbits['vetted'].sum():,} pass vetting. They are in {printable(str(out / 'orbits.csv'))}."
-    )
-    for warning in (*linked.warnings, *impact_warnings(linked.orbits)):
-        log.warning("%s", warning)
-    _tell_of_limits_and_chance(linked.counts)
 
 
 def _tell_of_limits_and_chance(counts: dict[str, int]) -> None:

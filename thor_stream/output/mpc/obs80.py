@@ -3,39 +3,44 @@
 import unicodedata
 from collections.abc import Iterator
 
-import pandas as pd
-
 from thor_stream.astro.dates import date_of
 from thor_stream.errors import InputError
-from thor_stream.output.mpc.ades import Sender, mpc_bands
+from thor_stream.output.mpc import rules
+from thor_stream.output.mpc.senders import Sender
+from thor_stream.output.mpc.submission import Batch, band_codes
 
-_MODES = {"CCD": "C", "CMO": "B", "VID": "n", "PHO": "P"}
-_CATALOGS = {"Gaia1": "Gaia-DR1", "Gaia2": "Gaia-DR2", "Gaia3": "Gaia-DR3", "Gaia3E": "Gaia-EDR3"}
-
-
-def obs80_lines(rows: pd.DataFrame, sender: Sender) -> Iterator[str]:
-    header = sender.header
-    if len(sender.observatory) != 3:
-        raise InputError(f"The site code {sender.observatory} does not fit in 80 columns. Write ADES instead.")
-    yield from map(_ascii, _header_lines(sender))
-    notes = f"{header.notes[:1]:1}{_MODES.get(header.mode, 'C')}"
-    columns = (rows[name].tolist() for name in ("trk_sub", "mjd_utc", "ra_deg", "dec_deg", "mag"))
-    for trk_sub, mjd_utc, ra_deg, dec_deg, mag, band in zip(*columns, mpc_bands(rows, header)):
-        # ADES puts a letter for the photometric system before the band's own, as in Sg and Pr.
-        brightness = f"{mag:5.2f}{band[-1]}" if band else ""
-        position = f"{_date(mjd_utc)}{right_ascension(ra_deg)}{declination(dec_deg)}"
-        yield f"{'':5}{trk_sub:7} {notes}{position}{'':9}{brightness:6}{'':6}{sender.observatory}"
+_CATALOGS = {"Gaia1": "Gaia-DR1", "Gaia2": "Gaia-DR2", "Gaia3": "Gaia-DR3", "Gaia3E": "Gaia-EDR3", "ATLAS2": "ATLAS-2"}
+_CATALOGS |= {"USNOB1": "USNO-B1.0", "USNOA2": "USNO-A2.0", "UCAC4": "UCAC-4", "UCAC5": "UCAC-5", "URAT1": "URAT-1"}
 
 
-def _header_lines(sender: Sender) -> Iterator[str]:
-    header = sender.header
-    yield f"COD {sender.observatory}"
+def obs80_lines(batch: Batch, sender: Sender) -> Iterator[str]:
+    for site, rows in batch.by_site():
+        if len(site) != 3:
+            raise InputError(f"The site code {site} does not fit in 80 columns. Write ADES instead.")
+        yield from map(_ascii, _header_lines(sender, site, batch.acknowledgement))
+        header = sender.headers[site]
+        notes = f"{header.notes[:1]:1}{rules.MODES[header.mode]}"
+        columns = (rows[name].tolist() for name in ("trk_sub", "discovery", "mjd_utc", "ra_deg", "dec_deg", "mag"))
+        for trk_sub, discovery, mjd_utc, ra_deg, dec_deg, mag, band in zip(*columns, band_codes(rows, header, True)):
+            brightness = f"{mag:5.2f}{band}" if band else ""
+            position = f"{_date(mjd_utc)}{right_ascension(ra_deg)}{declination(dec_deg)}"
+            yield f"{'':5}{trk_sub:7}{'*' if discovery else ' '}{notes}{position}{'':9}{brightness:6}{'':6}{site}"
+
+
+def _header_lines(sender: Sender, site: str, acknowledgement: str) -> Iterator[str]:
+    """A later header inherits nothing, so each is whole."""
+    header = sender.headers[site]
+    yield f"COD {site}"
     yield f"CON {sender.submitter}"
-    yield from (f"OBS {name}" for name in header.observers)
-    yield from (f"MEA {name}" for name in sender.measurers)
-    yield f"TEL {header.aperture_m:g}-m {header.telescope_design} + {header.detector}"
+    if sender.email:
+        yield f"CON [{sender.email}]"
+    yield from (f"OBS {name}" for name in sender.observers(site) or sender.measurers(site))
+    yield from (f"MEA {name}" for name in sender.measurers(site))
+    yield f"TEL {header.aperture_m:.2f}-m {rules.design_of(header) or header.telescope_design} + {header.detector}"
     yield f"NET {_CATALOGS.get(header.astrometric_catalog, header.astrometric_catalog)}"
-    yield "ACK thor-stream candidates"
+    yield f"ACK {acknowledgement}"
+    if sender.email:
+        yield f"AC2 {sender.email}"
 
 
 def _ascii(line: str) -> str:
