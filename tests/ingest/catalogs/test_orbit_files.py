@@ -132,3 +132,12 @@ def test_orbits_are_read_and_kilometres_refused(tmp_path):
     (tmp_path / "o").write_text(text.replace("0,01", "18"))
     with pytest.raises(InputError, match=r"line 2: .*not km/s"):
         read_orbits(tmp_path / "o")
+
+
+@pytest.mark.parametrize("gap", [58, 59])
+def test_astorb_is_read_in_both_editions_and_where_its_columns_touch(tmp_path, gap):
+    elements = f"20200531 {0:10.6f} {0:10.6f} {90:10.6f}{180:10.6f} {0:10.8f}{4:13.8f} 20200101"
+    (tmp_path / "o").write_text(f"{'':7}{'2020 AB1':19}{'A. Name':16}17.25{'':{gap}}{elements}\n")
+    entries, _ = read(tmp_path / "o")
+    assert entries.loc[0, ["designation", "h_mag", "mjd_tdb"]].tolist() == ["2020 AB1", 17.25, 59000]
+    np.testing.assert_allclose(entries[STATE], [[0, 4, 0, GAUSS_K / 2, 0, 0]], atol=1e-9)

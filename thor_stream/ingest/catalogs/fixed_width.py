@@ -18,7 +18,7 @@ from thor_stream.ingest.text import open_text
 EPOCH_RANGE_MJD = (-94_000, 270_000)  # about 1600 to 2600
 _CHUNK_LINES = 50_000
 _COMET_LINE = re.compile(r"[ 0-9]{4}[ACDIPX].{7}  [- 0-9]{4} [ 0-9]{2} ")
-_ASTORB_LINE = re.compile(r"[ 0-9]{6} .{98} [0-9]{8} ")
+_ASTORB_LINE = re.compile(r"[ 0-9]{6}.{98,99} ([0-9]{8}) ")
 
 Elements = tuple[str, float, float, float, float, float, float, float, float]
 """Designation, H, epoch, and the six arguments of keplerian_to_states or cometary_to_states."""
@@ -119,17 +119,21 @@ def _comet(line: str) -> Elements:
 
 
 def _astorb(line: str) -> Elements:
-    _need_length(line, 181)
+    """Its columns have moved by one between editions, so the elements are counted from the epoch's end."""
+    epoch = _ASTORB_LINE.match(line)
+    assert epoch
+    end = epoch.end(1)
+    _need_length(line, end + 67)
     return (
-        line[:6].strip() or designation_in(line[7:25].strip()),
-        _field(line, 43, 47, "H", -5, 99.99) if line[42:47].strip() else math.nan,
-        mjd_of_date(int(line[106:110]), int(line[110:112]), int(line[112:114])),
-        _field(line, 169, 181, "the semi-major axis", 0.01, 1e5),
-        _field(line, 159, 168, "the eccentricity", 0, 0.99999999),
-        _field(line, 148, 157, "the inclination", 0, 180),
-        _field(line, 138, 147, "the node", 0, 360),
-        _field(line, 127, 136, "the argument of perihelion", 0, 360),
-        _field(line, 116, 125, "the mean anomaly", 0, 360),
+        line[:6].strip() or designation_in(line[6:25].strip()),
+        _field(line, 42, 47, "H", -5, 99.99) if line[41:47].strip() else math.nan,
+        mjd_of_date(int(epoch[1][:4]), int(epoch[1][4:6]), int(epoch[1][6:])),
+        _field(line, end + 55, end + 67, "the semi-major axis", 0.01, 1e5),
+        _field(line, end + 45, end + 54, "the eccentricity", 0, 0.99999999),
+        _field(line, end + 34, end + 43, "the inclination", 0, 180),
+        _field(line, end + 24, end + 33, "the node", 0, 360),
+        _field(line, end + 13, end + 22, "the argument of perihelion", 0, 360),
+        _field(line, end + 2, end + 11, "the mean anomaly", 0, 360),
     )
 
 
