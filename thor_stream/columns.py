@@ -83,7 +83,7 @@ EVIDENCE_COLUMNS: dict[str, type] = {
     "n_close": int,  # the second and third detections of each group that counts as one
     "n_stationary": int,
     "night_scatter_mag": float,  # of H from one night to the next; NaN where brightness hardly varies
-    "outburst_mag": float,  # the greatest sudden rise that two detections on each side confirm
+    "outburst_mag": float,  # the greatest sudden rise that two nights on each side confirm
     "moon_of": str,  # the giant planet in whose Hill sphere it lies, or empty
     **dict.fromkeys(("seen_mjd_utc", "seen_ra_deg", "seen_dec_deg"), float),  # its last detection
     **dict.fromkeys(("ra_rate_deg_day", "dec_rate_deg_day"), float),  # over its last nights; without cos(dec)

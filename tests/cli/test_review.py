@@ -1,5 +1,6 @@
 import json
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -119,10 +120,10 @@ def test_a_stationary_source_is_remembered_after_its_witness_expires(tmp_path):
 def test_show_points_to_where_the_object_was_later_seen(tmp_path):
     orbits, linkages = truth()
     store = commit(tmp_path / "s", orbits, linkages[linkages["night"] < LAST_NIGHT], night=LAST_NIGHT - 2)
-    facts, later = shown(store, 1), linkages[6:8]  # these two visits straddle local midnight
-    assert facts["pointing"]["mjd_utc"][1] == pytest.approx(later["mjd_utc"].mean(), abs=1e-4)
+    ahead, later = shown(store, 1)["pointing"], linkages[6:8]
     for axis in ("ra_deg", "dec_deg"):
-        assert facts["pointing"][axis][1] == pytest.approx(later[axis].mean(), abs=0.5 / 3600)
+        track = np.polynomial.Polynomial.fit(later["mjd_utc"], later[axis], 1)
+        assert ahead[axis][1] == pytest.approx(track(ahead["mjd_utc"][1]), abs=2 / 3600)
     text = run("show", 1, "--store", store)
     assert f"{orbits['a_au'][0]:.3f} ± 0.012" in text
     assert str(linkages["obs_id"][0]) in text

@@ -19,6 +19,16 @@ StoreConsumerOption = Annotated[
     str | None,
     typer.Option("--consumer", metavar="NAME_OR_FILE", help="The stream. By default, the one that filled the store."),
 ]
+PointingSiteOption = Annotated[
+    str | None,
+    typer.Option("--observatory", metavar="CODE", help="Point from this MPC site. By default, the last to see it."),
+]
+
+
+def site_code(text: str | None) -> str | None:
+    from thor_stream.astro.sites import site
+
+    return site(text.strip().upper()).code if text is not None else None
 
 
 def say(text: str) -> None:

@@ -1,29 +1,42 @@
 """Everything about an orbit that the report and `show` tell, as plain values."""
 
+import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from thor_stream.astro.ephemeris import ephemeris
 from thor_stream.astro.motion.elements import states_to_elements
-from thor_stream.astro.sites import night_end_mjd_utc
-from thor_stream.columns import COVARIANCE_COLUMNS, ELEMENT_COLUMNS, STATE_COLUMNS
+from thor_stream.columns import ACCELERATION_COLUMNS, COVARIANCE_COLUMNS, ELEMENT_COLUMNS, STATE_COLUMNS
 from thor_stream.output.candidates import Graded
+from thor_stream.output.doubts import approach_words, impact_words
+from thor_stream.output.pointing import pointing
 
-NIGHTS_AHEAD = (1, 2, 3, 5, 7)
+# Each flag's column, its tag in the report's table, and its words.
+FLAGS = {
+    "possible_impact": ("impact?", "possible impact"),
+    "possible_near_earth": ("near-Earth?", "possibly near-Earth"),
+    "possible_hyperbolic": ("hyperbolic?", "possibly hyperbolic"),
+    "possible_artificial": ("artificial?", "possibly artificial"),
+    "possible_active": ("active?", "possibly active"),
+    "too_bright": ("bright", "too bright to be unknown"),
+}
 
 # Columns, with the decimals that are kept of each; None for text and counts.
 _ORBIT = dict.fromkeys(
     ("orbit_id", "trk_sub", "grade", "reasons", "candidate", "review", "designation", "state", "orbit_class", "model")
 )
-_ORBIT |= dict.fromkeys(("possible_near_earth", "possible_hyperbolic", "n_obs", "n_separated", "n_nights", "n_sent"))
+_ORBIT |= dict.fromkeys((*FLAGS, "n_obs", "n_separated", "n_nights", "n_sent", "held", "follows", "same_object_as"))
 _ORBIT_NUMBERS = {"mjd_tdb": 6, "arc_days": 2, "h_mag": 2, "mag_scatter": 2, "rms_arcsec": 3, "significance": 1}
+_ORBIT_NUMBERS |= {"reduced_chi2": 2, "extra_sigma_arcsec": 2, "moid_au": 6, "impact_probability": 6}
+_ORBIT_NUMBERS |= dict.fromkeys(("approach_mjd_utc", "sigma_approach_days", "impact_mjd_utc", "sigma_impact_days"), 5)
+_ORBIT_NUMBERS |= {"approach_au": 8, "sigma_approach_au": 9}
 _OBSERVATION = {"mjd_utc": 6, "ra_deg": 6, "dec_deg": 6, "residual_ra_arcsec": 3, "residual_dec_arcsec": 3, "mag": 2}
 _OBSERVATION_TEXT = ("obs_id", "band", "observatory", "linked_by", "known_name", "stationary", "sent")
-_POINTING = {"mjd_utc": 5, "ra_deg": 6, "dec_deg": 6, "v_mag": 1, "elongation_deg": 0, "sigma_major_arcsec": 1}
+_POINTING = {"mjd_utc": 6, "ra_deg": 6, "dec_deg": 6, "v_mag": 1, "elongation_deg": 0, "sigma_major_arcsec": 1}
 _POINTING |= {"sigma_minor_arcsec": 1, "position_angle_deg": 0, "ra_rate_arcsec_min": 3, "dec_rate_arcsec_min": 3}
+_POINTING |= {"altitude_deg": 0, "moon_deg": 0}
 
 # Each element's label and its column of uncertainty, if it has one.
 _ELEMENTS = {
@@ -37,28 +50,36 @@ _ELEMENTS = {
 }
 
 
-def describe(graded: Graded, decisions: Mapping[int, Mapping[str, Any]], last_night: int) -> Iterator[dict[str, Any]]:
+def describe(
+    graded: Graded, decisions: Mapping[int, Mapping[str, Any]], last_night: int, observatory: str | None = None
+) -> Iterator[dict[str, Any]]:
     """One dictionary for each orbit, with `elements`, and with `observations` and `pointing` as columns.
 
-    Pointing is for local midnight of the nights after `last_night`, from the site of the last observation.
+    Pointing is for the nights after `last_night`, from `observatory` or else the site of the last observation.
     """
     orbits = graded.orbits.assign(**_angle_sigmas(graded.orbits))
     linkages = graded.linkages[graded.linkages["orbit_id"].isin(orbits["orbit_id"])]
     sites = linkages.groupby("orbit_id")["observatory"].last()
+    if observatory:
+        sites = pd.Series(observatory, index=sites.index)
     observations = _by_orbit(
         linkages.assign(obs_id=linkages["obs_id"].astype(str)),  # JavaScript would round a 19-digit number
         _OBSERVATION | {"mag_err": 2, "sigma_ra_arcsec": 3, "sigma_dec_arcsec": 3} | dict.fromkeys(_OBSERVATION_TEXT),
     )
-    pointing = _by_orbit(_pointing(orbits, sites, last_night), _POINTING)
+    ahead = _by_orbit(_pointing(orbits, sites, last_night), _POINTING | {"remark": None})
     columns = plain_columns(orbits, _ORBIT | _ORBIT_NUMBERS)
     elements = _elements(orbits)
     for row, orbit_id in enumerate(columns["orbit_id"]):
-        yield {name: column[row] for name, column in columns.items()} | {
+        facts = {name: column[row] for name, column in columns.items()}
+        yield facts | {
+            "flags": [words for name, (_, words) in FLAGS.items() if facts[name]],
+            "approach": approach_words(facts),
+            "impact": impact_words(facts) if facts["possible_impact"] else "",
             "note": decisions.get(orbit_id, {}).get("note", ""),
             "observatory": sites.get(orbit_id),
-            "elements": {label: column[row] for label, column in elements.items()},
+            "elements": {label: column[row] for label, column in elements.items() if column[row]},
             "observations": observations.get(orbit_id),
-            "pointing": pointing.get(orbit_id),
+            "pointing": ahead.get(orbit_id),
         }
 
 
@@ -78,19 +99,26 @@ def plain_columns(table: pd.DataFrame, decimals: Mapping[str, int | None]) -> di
 
 def with_uncertainty(value: float, sigma: float) -> str:
     """A value to as many decimals as two digits of its standard error justify."""
-    if not np.isfinite(value):
+    if not math.isfinite(value):
         return "unknown"
     if not 0 < sigma < np.inf:
         return f"{value:.4f}"
-    places = min(max(1 - int(np.floor(np.log10(sigma))), 0), 9)
+    places = min(max(1 - math.floor(math.log10(sigma)), 0), 9)
     return f"{value:.{places}f} ± {sigma:.{places}f}"
 
 
 def _elements(orbits: pd.DataFrame) -> dict[str, list[str]]:
-    return {
+    """A comet's non-gravitational terms are empty for other orbits."""
+    elements = {
         label: list(map(with_uncertainty, orbits[name].tolist(), orbits[sigma].tolist()))
         for name, (label, sigma) in _ELEMENTS.items()
     }
+    for number, name in enumerate(ACCELERATION_COLUMNS, 1):
+        terms = zip(orbits[name].tolist(), orbits[f"sigma_{name}"].tolist())
+        elements[f"A{number} (au/d²)"] = [
+            "" if math.isnan(term) else f"{term:.2e} ± {sigma:.1e}" for term, sigma in terms
+        ]
+    return elements
 
 
 def _angle_sigmas(orbits: pd.DataFrame) -> dict[str, np.ndarray]:
@@ -109,12 +137,9 @@ def _angle_sigmas(orbits: pd.DataFrame) -> dict[str, np.ndarray]:
 
 
 def _pointing(orbits: pd.DataFrame, sites: pd.Series, last_night: int) -> pd.DataFrame:
-    parts = []
-    for code, own in orbits.groupby(orbits["orbit_id"].map(sites)):
-        midnights = np.array([night_end_mjd_utc(last_night + ahead, str(code)) - 0.5 for ahead in NIGHTS_AHEAD])
-        parts.append(ephemeris(own, str(code), midnights))
+    parts = [pointing(own, str(code), last_night) for code, own in orbits.groupby(orbits["orbit_id"].map(sites))]
     if not parts:
-        return pd.DataFrame(columns=["orbit_id", *_POINTING])
+        return pd.DataFrame(columns=["orbit_id", "remark", *_POINTING])
     table = pd.concat(parts, ignore_index=True)
     return table.assign(**{f"{axis}_rate_arcsec_min": table[f"{axis}_rate_deg_day"] * 2.5 for axis in ("ra", "dec")})
 

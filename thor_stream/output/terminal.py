@@ -1,40 +1,63 @@
 """An orbit's facts as text for the terminal."""
 
 from collections.abc import Mapping, Sequence
-from datetime import datetime, timedelta
+from statistics import fmean
 from typing import Any
 
+from thor_stream.output.doubts import utc_of
 from thor_stream.output.mpc.obs80 import declination, right_ascension
 
 Facts = Mapping[str, Any]
 
 
 def as_text(facts: Facts) -> str:
+    """From what `describe` gives, with `sites` and `catalog_check`."""
     sections = [_summary(facts), _elements(facts)]
-    if facts["observations"]:
-        sections += [_observations(facts["observations"]), _pointing(facts["pointing"], facts["observatory"])]
+    if seen := facts["observations"]:
+        sections += [
+            _observations(seen),
+            _sites(seen, facts["sites"]),
+            _pointing(facts["pointing"], facts["observatory"]),
+        ]
     return "\n\n".join("\n".join(lines) for lines in sections)
 
 
 def _summary(facts: Facts) -> list[str]:
-    flags = [f"possibly {kind}" for kind in ("near-Earth", "hyperbolic") if facts[f"possible_{_key(kind)}"]]
     standing = facts["review"] or ("candidate" if facts["candidate"] else "not a candidate")
+    standing = "held until accepted" if facts["held"] and not facts["review"] else standing
+    wander = facts["extra_sigma_arcsec"]
     lines = {
+        "WARNING": facts["impact"],
         "Grade": f"{facts['grade']}: {facts['reasons']}",
         "Standing": ", ".join([standing, facts["state"], f"{facts['n_sent']} of {facts['n_obs']} observations sent"]),
         "Note": facts["note"],
-        "Class": ", ".join([facts["orbit_class"], *flags]),
+        "Class": ", ".join([facts["orbit_class"], *facts["flags"]]),
         "H": facts["h_mag"] and f"{facts['h_mag']:.2f}, scatter {_number(facts['mag_scatter'], '.2f')} mag",
         "Arc": f"{facts['n_obs']} observations ({facts['n_separated']} well separated) on {facts['n_nights']} nights, "
         f"{facts['arc_days']} days",
-        "Fit": f"{facts['model']}, rms {facts['rms_arcsec']} arcsec, significance {facts['significance']}",
+        "Fit": f"{facts['model']}, rms {facts['rms_arcsec']} arcsec, "
+        f"reduced chi-square {_number(facts['reduced_chi2'], '.2f')}, significance {facts['significance']}",
+        "Scatter": wander and f"the object's own {wander} arcsec is added to its sites' errors",
+        "Approach": facts["approach"],
+        "MOID": f"{_number(facts['moid_au'], '.5f')} au",
+        "Catalogue": facts["catalog_check"],
     }
     title = f"Orbit {facts['orbit_id']} (trkSub {facts['trk_sub']})"
     return [title, *(f"  {label:9} {text}" for label, text in lines.items() if text)]
 
 
-def _key(kind: str) -> str:
-    return kind.lower().replace("-", "_")
+def _sites(seen: Facts, sites: Sequence[Facts]) -> list[str]:
+    squares: dict[str, list[float]] = {}
+    for code, east, north in zip(seen["observatory"], seen["residual_ra_arcsec"], seen["residual_dec_arcsec"]):
+        squares.setdefault(code, []).append(((east or 0) ** 2 + (north or 0) ** 2) / 2)
+    learned = {site["observatory"]: site["summary"] for site in sites}
+    columns: dict[str, Sequence[Any]] = {
+        "site": list(squares),
+        "observations": [len(own) for own in squares.values()],
+        'rms"': [f"{fmean(own) ** 0.5:.2f}" for own in squares.values()],
+        "over all its orbits": [learned.get(code, "Too few to learn its errors from.") for code in squares],
+    }
+    return ["Sites", *_table(columns)]
 
 
 def _elements(facts: Facts) -> list[str]:
@@ -64,20 +87,23 @@ def _pointing(ahead: Facts, observatory: str) -> list[str]:
     axes = zip(ahead["sigma_major_arcsec"], ahead["sigma_minor_arcsec"])
     columns = {
         **_time_and_place(ahead),
+        "altitude": [_number(value, ".0f") for value in ahead["altitude_deg"]],
+        "Moon": [_number(value, ".0f") for value in ahead["moon_deg"]],
         "V": [_number(value, ".1f") for value in ahead["v_mag"]],
         'RA "/min': [_number(value, "+.3f") for value in ahead["ra_rate_arcsec_min"]],
         'Dec "/min': [_number(value, "+.3f") for value in ahead["dec_rate_arcsec_min"]],
-        '1 sigma"': [f"{_number(major, '.1f')} x {_number(minor, '.1f')}" for major, minor in axes],
+        '1 sigma"': ["-" if major is None else f"{major:.1f} x {_number(minor, '.1f')}" for major, minor in axes],
         "PA": [_number(value, ".0f") for value in ahead["position_angle_deg"]],
         "elongation": [_number(value, ".0f") for value in ahead["elongation_deg"]],
+        "": ahead["remark"],
     }
-    return [f"Where to point from {observatory}, at local midnight of the next nights", *_table(columns)]
+    columns["UTC"] = [time[:10] if remark else time[:16] for time, remark in zip(columns["UTC"], ahead["remark"])]
+    return [f"Where to point from {observatory}, at the best time of the next nights", *_table(columns)]
 
 
 def _time_and_place(columns: Facts) -> dict[str, list[str]]:
-    times = (datetime(1858, 11, 17) + timedelta(seconds=round(mjd * 86400)) for mjd in columns["mjd_utc"])
     return {
-        "UTC": [f"{time:%Y-%m-%d %H:%M:%S}" for time in times],
+        "UTC": [f"{utc_of(mjd):%Y-%m-%d %H:%M:%S}" for mjd in columns["mjd_utc"]],
         "RA": ["-" if ra is None else right_ascension(ra) for ra in columns["ra_deg"]],
         "Dec": ["-" if dec is None else declination(dec) for dec in columns["dec_deg"]],
     }

@@ -129,6 +129,15 @@ def count_sent(store: Store, orbit_ids: Iterable[int]) -> dict[int, int]:
     return dict(store.execute(sql, [as_json(orbit_ids)]))
 
 
+def linked_by_site(store: Store, orbit_ids: Iterable[int], night: int) -> pd.DataFrame:
+    """The observatory and orbit_id of those of the orbits' detections that are of one night."""
+    return store.frame(
+        "SELECT observatory, orbit_id FROM detections INDEXED BY detections_by_orbit "
+        f"WHERE orbit_id {orbits.LISTED} AND orbit_id IS NOT NULL AND night = ?",
+        [as_json(orbit_ids), night],
+    )
+
+
 def named_members(store: Store, orbit_ids: Iterable[int]) -> pd.DataFrame:
     """Those of the orbits' detections whose alerts name a known object."""
     return store.frame(

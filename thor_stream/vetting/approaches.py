@@ -17,14 +17,16 @@ from thor_stream.astro.time import to_utc
 from thor_stream.columns import APPROACH_COLUMNS
 
 HORIZON_DAYS = 3653.0
+# In that time a MOID hardly drifts by this much. An orbit beyond it cannot hit, and is followed just to its next pass.
+_DRIFT_AU, _HARMLESS_HORIZON_DAYS = 0.01, 1000.0
 # Many a new near-Earth orbit is so vague that it has some chance of an impact, which says nothing about the object.
 LEAST_IMPACT_PROBABILITY = 1e-4
 _ARTIFICIAL_HORIZON_DAYS = 90.0  # such a path is chaotic, and sunlight and thrusters soon take a spacecraft off it
 _LOOK_BACK_DAYS = 15.0  # an object is often found as it goes by, and then that pass is the one to tell of
 _SCREEN_SIGMAS, _VAGUEST_SCREENED_AU = 3.0, 0.1
 _NEGLECTED_PULL_AU_DAY2 = 1e-8  # Jupiter's, on the main belt: the error of a two-body path
-# Spacecraft and their rockets leave the Earth slowly. Few asteroids come by at under 2 km/s.
-_ARTIFICIAL_KM_S, _ARTIFICIAL_WITHIN_AU = 1.5, 0.1
+# Spacecraft and their rockets leave the Earth slowly. Few asteroids come within three Hill radii as slowly.
+_ARTIFICIAL_KM_S, _ARTIFICIAL_WITHIN_AU = 1.5, 0.03
 _DISC_STRIPS = 64
 _ORBITS_PER_CHUNK = 5000
 
@@ -53,7 +55,8 @@ def _approaches(orbits: pd.DataFrame) -> dict[str, np.ndarray]:
 
     if len(rows := np.flatnonzero(is_near)):
         since, jets = np.maximum(first, last - _LOOK_BACK_DAYS)[rows], non_gravitational_terms(orbits)[0][rows]
-        until = last[rows] + np.where(moves_with_earth[rows], _ARTIFICIAL_HORIZON_DAYS, HORIZON_DAYS)
+        horizons = np.where(moid_au < _DRIFT_AU + margin, HORIZON_DAYS, _HARMLESS_HORIZON_DAYS)
+        until = (last + np.where(moves_with_earth, _ARTIFICIAL_HORIZON_DAYS, horizons))[rows]
         moved = propagate_variationals(starts[rows], epochs[rows], since[:, None], jets=jets)[:, 0]
         passes = encounters.n_body_passes(moved, since, until, jets)
         _note_near(columns, passes._replace(orbit=rows[passes.orbit]), last)

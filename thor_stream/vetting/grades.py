@@ -28,7 +28,7 @@ VETTING_COLUMNS = (
 # All that `grade` reads, so that a large store can be graded without the rest.
 GRADED_ORBIT_COLUMNS = (
     *("orbit_id", "a_au", "e", "i_deg", "q_au", "sigma_e", "sigma_q_au", "h_mag", "mag_scatter", "n_obs", "n_nights"),
-    *("arc_days", "significance", "same_object_as", "a1_au_day2", "designation"),
+    *("arc_days", "significance", "same_object_as", "a1_au_day2", "sigma_a1_au_day2", "designation"),
 )
 GRADED_EVIDENCE_COLUMNS = (
     *("possible_artificial", "separation_minutes", "n_separated", "n_close", "n_stationary", "night_scatter_mag"),
@@ -37,6 +37,7 @@ GRADED_EVIDENCE_COLUMNS = (
 
 _SAME_OBJECT_ARCSEC = 10.0  # a survey names any object within half a minute of arc, and so many a passer-by
 _OUTBURST_MAG, _OUTBURST_SCATTERS = 1.2, 5.0  # more than the rotation of nearly any asteroid gives
+_JETS_SIGMAS = 5.0  # of a push away from the Sun
 
 # Which orbits a finding applies to, and its wording for the orbit in a given row.
 Finding = tuple[np.ndarray, Callable[[int], str]]
@@ -74,6 +75,7 @@ def grade(orbits: pd.DataFrame, named: pd.DataFrame, settings: VettingSettings, 
     reasons = _worded(caveats, (grades == "B") & worded) + _worded(known + failures, (grades != "B") & worded)
     reasons[(grades == "A") & worded] = "passes every test"
     sigmas = settings.flag_sigmas
+    has_jets = _numbers(orbits, "a1_au_day2") > _JETS_SIGMAS * _numbers(orbits, "sigma_a1_au_day2")
     return orbits.assign(
         grade=pd.Series(grades, index=orbits.index, dtype=str),
         vetted=np.isin(grades, ["A", "B"]),
@@ -81,7 +83,7 @@ def grade(orbits: pd.DataFrame, named: pd.DataFrame, settings: VettingSettings, 
         orbit_class=pd.Series(classify(orbits), index=orbits.index, dtype=str),
         possible_near_earth=orbits["q_au"] - sigmas * orbits["sigma_q_au"].fillna(0) < NEAR_EARTH_Q_AU,
         possible_hyperbolic=orbits["e"] + sigmas * orbits["sigma_e"].fillna(0) >= 1,
-        possible_active=is_active | np.isfinite(_numbers(orbits, "a1_au_day2")),
+        possible_active=is_active | has_jets,
         too_bright=is_too_bright(orbits, settings.complete_v_mag) & (grades != "K") & ~is_active,
     )
 
@@ -129,7 +131,9 @@ def _failures(orbits: pd.DataFrame, is_active: np.ndarray, settings: VettingSett
     n_separated, n_stationary = orbits["n_separated"].to_numpy(), orbits["n_stationary"].to_numpy()
     host, follows_how = orbits["moon_of"].to_numpy(dtype=object), orbits["follows_how"].to_numpy(dtype=object)
     least, minutes = settings.min_separated_detections, settings.separation_minutes
-    too_few = n_separated + settings.close_detection_weight * orbits["n_close"].to_numpy() < least
+    # Short tracklets of different objects are easily joined, so they earn their weight only in a strong linkage.
+    weight = settings.close_detection_weight * (significance >= settings.strong_significance)
+    too_few = n_separated + weight * orbits["n_close"].to_numpy() < least
     return [
         (np.isfinite(twin), lambda row: f"one object with orbit {twin[row]:.0f}, which stands for it"),
         (follows_how != "", lambda row: follows_how[row]),

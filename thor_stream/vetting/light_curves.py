@@ -28,10 +28,7 @@ def measure_light_curves(orbits: pd.DataFrame, members: Members, moid_au: np.nda
         owner = members.owner[rows]
         v_mag = mag[rows] + v_minus_band(members.linkages["band"].iloc[rows])
         h_mag = v_mag - _dimming(orbits, owner, members.mjd_utc[rows], moid_au < CLOSE_AU)
-        rises = np.minimum(h_mag[:-3], h_mag[1:-2]) - np.maximum(h_mag[2:-1], h_mag[3:])
-        is_own = owner[:-3] == owner[3:]
-        np.fmax.at(outburst, owner[3:][is_own], rises[is_own])
-        night_scatter = _night_scatter(h_mag, owner, members.night[rows], n_orbits)
+        night_scatter, outburst = _steps(h_mag, owner, members.night[rows], n_orbits)
     return {"night_scatter_mag": night_scatter, "outburst_mag": outburst}
 
 
@@ -45,10 +42,16 @@ def _dimming(orbits: pd.DataFrame, owner: np.ndarray, mjd: np.ndarray, needs_pla
     return v_minus_h(states[:, :3], geocentric(states, mjd)[:, :3])
 
 
-def _night_scatter(h_mag: np.ndarray, owner: np.ndarray, night: np.ndarray, n_orbits: int) -> np.ndarray:
+def _steps(h_mag: np.ndarray, owner: np.ndarray, night: np.ndarray, n_orbits: int) -> tuple[np.ndarray, np.ndarray]:
+    """The usual step from night to night, and the greatest rise that lasts. A star in the way lasts one night."""
     _, firsts, which = np.unique(night, return_index=True, return_inverse=True)
     levels, owner = np.bincount(which, h_mag) / np.bincount(which), owner[firsts]
+    faintest, outburst = np.maximum.reduceat(h_mag, firsts), np.full(n_orbits, np.nan)
+    rises = np.minimum(levels[:-3], levels[1:-2]) - np.maximum(faintest[2:-1], faintest[3:])
+    is_own = owner[:-3] == owner[3:]
+    np.fmax.at(outburst, owner[3:][is_own], rises[is_own])
+
     is_own = owner[1:] == owner[:-1]
     steps, owner = np.abs(np.diff(levels))[is_own], owner[1:][is_own]
     is_judged = np.bincount(owner, minlength=n_orbits) >= _FEWEST_STEPS
-    return np.where(is_judged, _SIGMA_PER_MEDIAN_STEP * medians(steps, owner, n_orbits), np.nan)
+    return np.where(is_judged, _SIGMA_PER_MEDIAN_STEP * medians(steps, owner, n_orbits), np.nan), outburst

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from thor_stream.cli.graded import consumer_of, graded_in, say
+from thor_stream.cli.graded import PointingSiteOption, consumer_of, graded_in, say, site_code
 from thor_stream.cli.options import ConfigOption, StoreOption
 from thor_stream.errors import InputError
 
@@ -29,8 +29,9 @@ def show(
     store: StoreOption,
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
     config: ConfigOption = None,
+    observatory: PointingSiteOption = None,
 ) -> None:
-    """Print an orbit's grade, elements, observations and where to point next.
+    """Print an orbit's grade, elements, close approach, observations and where to point next.
 
     \b
     Example:
@@ -39,15 +40,19 @@ def show(
     import json
 
     from thor_stream.output.details import describe
+    from thor_stream.output.doubts import catalog_check
     from thor_stream.output.terminal import as_text
     from thor_stream.store.database import open_store
     from thor_stream.store.ledger import linked_night
     from thor_stream.store.review import decisions
+    from thor_stream.store.site_errors import read_site_errors
 
     with open_store(store) as opened, opened.snapshot():
         graded = graded_in(opened, config, orbits=[orbit])
         decided, last_night = decisions(opened), linked_night(opened) or 0
-    [facts] = describe(graded, decided, last_night)
+        sites = [row for row in read_site_errors(opened) if row["observatory"] in set(graded.linkages["observatory"])]
+        context = {"sites": sites, "catalog_check": catalog_check(opened)}
+    facts = next(describe(graded, decided, last_night, site_code(observatory))) | context
     if as_json:
         typer.echo(json.dumps(facts, indent=2))
         return

@@ -1,61 +1,89 @@
 """The morning report: one static page, and the orbits' details in files that it loads when they are asked for."""
 
+import base64
 import json
 from collections import Counter, defaultdict
-from collections.abc import Mapping
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
 import jinja2
+import numpy as np
 import pandas as pd
 
 from thor_stream.astro.dates import date_of
 from thor_stream.ingest.consumer import Consumer
-from thor_stream.output.candidates import Graded, read_graded
-from thor_stream.output.details import describe, plain_columns
+from thor_stream.output import doubts
+from thor_stream.output.candidates import Graded, Grader
+from thor_stream.output.details import FLAGS, describe, plain_columns
 from thor_stream.output.report import plots
+from thor_stream.output.report.census import by_interest, take_census
 from thor_stream.output.tables import atomic_file
-from thor_stream.store import audit, ledger, review
-from thor_stream.store.database import now_iso, open_store
-from thor_stream.store.stream import counts
+from thor_stream.store import audit, ledger, review, site_errors, stamps
+from thor_stream.store.database import Store, now_iso, open_store
+from thor_stream.store.stream import counts, streams
 from thor_stream.vetting.settings import VettingSettings
 
 IDS_PER_FILE = 250
-_FILES_PER_BATCH = 10
+MOST_LISTED = 20_000
+MOST_WITH_STAMPS, MOST_STAMPS = 2000, 24  # orbits, and stamps of each: some 50 MB in all
+_ORBITS_PER_BATCH = 2500
+_MOST_SITE_WARNINGS = 5  # the table of sites has the rest
+_IMPACT_NEWS_DAYS = 30  # for which an impact still heads the page once its time has passed
 
 _TABLE: dict[str, int | None] = dict.fromkeys(("orbit_id", "trk_sub", "grade", "orbit_class", "n_obs", "n_nights"))
 _TABLE |= {"a_au": 3, "e": 3, "i_deg": 1, "h_mag": 1, "arc_days": 1, "significance": 1, "created_night": None}
-_TABLE |= {"tags": None}
+_TABLE |= {"moid_au": 3, "tags": None, "sites": None}
 
 
-def write_report(store_path: Path | str, folder: Path | str, settings: VettingSettings, consumer: Consumer) -> Path:
-    """Write the report of a store, which may be in use, and return the path of its page."""
+def write_report(
+    store_path: Path | str,
+    folder: Path | str,
+    settings: VettingSettings,
+    consumer: Consumer,
+    *,
+    observatory: str | None = None,
+    asked_for: Collection[int] = (),
+    limit: int | None = None,
+) -> Path:
+    """Write the report of a store, which may be in use, and return the path of its page.
+
+    Totals are of all orbits. It lists `limit` of them, among which are those `asked_for`.
+    """
     with open_store(store_path) as store, store.snapshot():
-        graded = read_graded(store, settings, consumer.ades.trk_sub_prefix)
+        grader = Grader(store, settings, consumer.ades.trk_sub_prefix)
         night, runs, alerts = ledger.linked_night(store), ledger.read_runs(store), counts.by_night(store)
-        decisions, self_audit = review.decisions(store), audit.self_audit(store)
-        owed, pool = ledger.unlinked_nights(store), counts.pool_size(store)
-
-    folder = Path(folder)
-    _write_details(folder / "orbits", graded, decisions, night or 0)
-    orbits = graded.orbits
+        census = take_census(grader)
+        chosen = by_interest(census, night or 0, asked_for)[: max(limit or MOST_LISTED, len(asked_for))]
+        listed = _write_details(Path(folder) / "orbits", store, grader, chosen, observatory)
+        tonight = review.linked_by_site(store, census["orbit_id"][census["updated_night"] >= (night or 0)], night or 0)
+        sites = site_errors.read_site_errors(store)
+        parts = {
+            "stream": ", ".join(stream["name"] for stream in streams.read_streams(store)) or consumer.name,
+            "impacts": _impacts(listed, night or 0),
+            "warnings": _warnings(runs, ledger.unlinked_nights(store), census, sites),
+            "catalog_check": doubts.catalog_check(store),
+            "headlines": _headlines(census, night, counts.pool_size(store), grader.sent_names),
+            "streams": counts.by_stream(store),
+            "audit": audit.self_audit(store),
+        }
     page = _template().render(
+        **parts,
         store=Path(store_path).name,
-        stream=consumer.name,
         written_at=now_iso(),
         night=night,
-        warnings=_warnings(runs, owed),
-        headlines=_headlines(orbits, night, pool),
-        funnel=_funnel(graded, alerts, night),
+        funnel=_funnel(census, tonight, alerts, night),
         turned_away=[row for row in alerts if row["outcome"] != "accepted" and row["night"] in (night, 0)],
+        sites=_sites(tonight, sites),
         run=runs[-1] if runs else None,
-        audit=self_audit,
-        plots=plots.overview(graded, _trends(orbits, alerts, runs)) if runs else {},
-        data={"night": night, "idsPerFile": IDS_PER_FILE, "columns": plain_columns(_tagged(orbits, night), _TABLE)},
+        listed=len(listed),
+        orbits=len(census),
+        plots=plots.overview(census, _trends(census, alerts, runs)) if runs else {},
+        data={"night": night, "idsPerFile": IDS_PER_FILE, "columns": plain_columns(_tagged(listed, night), _TABLE)},
     )
-    with atomic_file(folder / "index.html") as file:
+    with atomic_file(Path(folder) / "index.html") as file:
         file.write(page.encode(errors="replace"))
-    return folder / "index.html"
+    return Path(folder) / "index.html"
 
 
 def _template() -> jinja2.Template:
@@ -70,20 +98,41 @@ def _template() -> jinja2.Template:
     return environment.get_template("report.html")
 
 
-def _write_details(folder: Path, graded: Graded, decisions: Mapping[int, Any], night: int) -> None:
-    """As scripts, since a page opened from disk may not fetch JSON. Batches bound the memory."""
-    written = set()
-    for _, batch in graded.orbits.groupby(graded.orbits["orbit_id"] // (IDS_PER_FILE * _FILES_PER_BATCH)):
-        files = defaultdict(list)
-        for facts in describe(graded._replace(orbits=batch), decisions, night):
-            files[f"{facts['orbit_id'] // IDS_PER_FILE}.js"].append(facts)
+def _write_details(
+    folder: Path, store: Store, grader: Grader, chosen: np.ndarray, observatory: str | None
+) -> pd.DataFrame:
+    """As scripts, since a page opened from disk may not fetch JSON. Returns the graded orbits, with their `sites`."""
+    ordered, with_stamps = np.sort(chosen), chosen[:MOST_WITH_STAMPS]
+    # Batches bound the memory, and each ends where a file does.
+    cuts = np.searchsorted(ordered, ordered[_ORBITS_PER_BATCH::_ORBITS_PER_BATCH] // IDS_PER_FILE * IDS_PER_FILE)
+    written, listed = set(), []
+    for orbit_ids in np.split(ordered, cuts):
+        graded, files, sites = grader.graded(orbit_ids), defaultdict(list), []
+        pictures = _stamps(store, graded, with_stamps)
+        for facts in describe(graded, grader.decisions, ledger.linked_night(store) or 0, observatory):
+            files[f"{facts['orbit_id'] // IDS_PER_FILE}.js"].append(facts | {"stamps": pictures.get(facts["orbit_id"])})
+            sites.append(" ".join(sorted(set(facts["observations"]["observatory"]))) if facts["observations"] else "")
         for name, described in files.items():
             with atomic_file(folder / name) as file:
                 file.write(f"addOrbits({json.dumps(described, separators=(',', ':'))});\n".encode())
         written |= set(files)
+        listed.append(graded.orbits.assign(sites=sites))
     for stale in folder.glob("*.js"):
         if stale.name not in written and stale.stem.isdigit() and stale.read_bytes().startswith(b"addOrbits("):
             stale.unlink()
+    return pd.concat(listed, ignore_index=True)
+
+
+def _stamps(store: Store, graded: Graded, orbit_ids: np.ndarray) -> dict[int, list[tuple[int, str]]]:
+    """For each of the given orbits, pairs of a row of its observations and a PNG file in base 64."""
+    seen = graded.linkages[graded.linkages["orbit_id"].isin(orbit_ids)]
+    seen = seen.assign(row=seen.groupby("orbit_id").cumcount()).groupby("orbit_id").tail(MOST_STAMPS)
+    files = stamps.read_stamps(store, seen["obs_id"])
+    pictures: dict[int, list[tuple[int, str]]] = {orbit_id: [] for orbit_id in seen["orbit_id"].tolist()}
+    for orbit_id, row, obs_id in zip(*(seen[name].tolist() for name in ("orbit_id", "row", "obs_id"))):
+        if obs_id in files:
+            pictures[orbit_id].append((row, base64.b64encode(files[obs_id]).decode()))
+    return pictures
 
 
 def _tagged(orbits: pd.DataFrame, night: int | None) -> pd.DataFrame:
@@ -91,38 +140,54 @@ def _tagged(orbits: pd.DataFrame, night: int | None) -> pd.DataFrame:
     tags = {
         "candidate": orbits["candidate"],
         "new": orbits["created_night"] == night,
-        "near-Earth?": orbits["possible_near_earth"],
-        "hyperbolic?": orbits["possible_hyperbolic"],
+        **{tag: orbits[name] for name, (tag, _) in FLAGS.items()},
+        "follower": orbits["follows"] != "",
         "accepted": orbits["review"] == "accepted",
         "sent": orbits["n_sent"] > 0,
     }
     return orbits.assign(tags=[" ".join(tag for tag, holds in zip(tags, row) if holds) for row in zip(*tags.values())])
 
 
-def _headlines(orbits: pd.DataFrame, night: int | None, pool: int) -> dict[str, int]:
-    candidates = orbits[orbits["candidate"]]
+def _impacts(listed: pd.DataFrame, night: int) -> list[dict[str, Any]]:
+    rows = listed[listed["impact_mjd_utc"] > night - _IMPACT_NEWS_DAYS].sort_values("impact_mjd_utc")
+    return [row | {"words": doubts.impact_words(row)} for row in rows.to_dict("records")]
+
+
+def _headlines(census: pd.DataFrame, night: int | None, pool: int, sent: Collection[int]) -> dict[str, int]:
+    candidates = census[census["candidate"]]
+    waiting = {"artificial?, held until accepted": int(census["waits"].sum())} if census["waits"].any() else {}
     return {
         "new candidates": int((candidates["created_night"] == night).sum()),
         "candidates in all": len(candidates),
-        "near-Earth or hyperbolic?": int((candidates["possible_near_earth"] | candidates["possible_hyperbolic"]).sum()),
-        "candidates not yet sent": int((candidates["n_sent"] == 0).sum()),
-        "orbits": len(orbits),
+        "near-Earth or hyperbolic?": int(candidates["flagged"].sum()),
+        **waiting,
+        "candidates not yet sent": int((~candidates["orbit_id"].isin(list(sent))).sum()),
+        "orbits": len(census),
         "unlinked detections": pool,
     }
 
 
-def _funnel(graded: Graded, alerts: list[dict[str, Any]], night: int | None) -> dict[str, int]:
+def _funnel(
+    census: pd.DataFrame, linked: pd.DataFrame, alerts: list[dict[str, Any]], night: int | None
+) -> dict[str, int]:
     tonight = [row for row in alerts if row["night"] == night]
-    linked = graded.linkages["orbit_id"][graded.linkages["night"] == night]
-    new = graded.orbits[graded.orbits["created_night"] == night]
+    new = census[census["created_night"] == night]
     return {
         "Alerts": sum(row["alerts"] for row in tonight),
         "Passed the cuts": sum(row["alerts"] for row in tonight if row["outcome"] == "accepted"),
         "Linked to an orbit": len(linked),
-        "Orbits seen": linked.nunique(),
+        "Orbits seen": linked["orbit_id"].nunique(),
         "New orbits": len(new),
         "New candidates": int(new["candidate"].sum()),
     }
+
+
+def _sites(linked: pd.DataFrame, learned: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """What each site added on the last night, and what is known of its errors and clock."""
+    summaries = {site["observatory"]: site["summary"] for site in learned}
+    tonight = linked.groupby("observatory")["orbit_id"].agg(linked="size", orbits="nunique")
+    tonight = tonight.reindex(sorted({*summaries, *tonight.index}), fill_value=0)
+    return [row | {"code": code, "summary": summaries.get(code, "")} for code, row in tonight.to_dict("index").items()]
 
 
 def _trends(orbits: pd.DataFrame, alerts: list[dict[str, Any]], runs: list[dict[str, Any]]) -> pd.DataFrame:
@@ -141,8 +206,12 @@ def _trends(orbits: pd.DataFrame, alerts: list[dict[str, Any]], runs: list[dict[
     return table.fillna({"new candidates": 0}).rename(index=date_of)
 
 
-def _warnings(runs: list[dict[str, Any]], owed: list[int]) -> list[str]:
-    warnings = []
+def _warnings(
+    runs: list[dict[str, Any]], owed: list[int], census: pd.DataFrame, sites: list[dict[str, Any]]
+) -> list[str]:
+    warnings = [warning for site in sites for warning in site["warnings"]][:_MOST_SITE_WARNINGS]
+    if too_bright := int((census["candidate"] & census["too_bright"]).sum()):
+        warnings.append(doubts.too_bright_warning(too_bright, int(census["candidate"].sum())))
     if owed:
         warnings.append(f"Nights with alerts that are not linked yet: {len(owed)}, from {date_of(owed[0])}.")
     for name, count in (runs[-1]["counts"] if runs else {}).items():

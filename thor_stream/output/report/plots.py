@@ -10,23 +10,21 @@ import pandas as pd
 from matplotlib import dates, ticker
 from matplotlib.figure import Figure
 
-from thor_stream.output.candidates import Graded
-
 BLUE, ORANGE, GREY = "#1f63b5", "#d9590b", "#a9b1bc"
+_MOST_DOTS = 100_000  # more would only cover each other
 _OBLIQUITY = np.radians(23.4393)
 
 
-def overview(graded: Graded, trends: pd.DataFrame) -> dict[str, str]:
+def overview(census: pd.DataFrame, trends: pd.DataFrame) -> dict[str, str]:
     """Data URLs of the sky map, the elements and the trends."""
-    last_seen = graded.linkages.drop_duplicates("orbit_id", keep="last")[["orbit_id", "ra_deg", "dec_deg"]]
-    orbits = graded.orbits.merge(last_seen, on="orbit_id")
+    orbits = census.iloc[:: len(census) // _MOST_DOTS + 1]
     figures = {"sky": _sky_map(orbits), "elements": _elements(orbits), "trends": _trends(trends)}
     return {name: _data_url(figure) for name, figure in figures.items()}
 
 
 def _groups(orbits: pd.DataFrame) -> Iterator[tuple[pd.DataFrame, dict[str, Any]]]:
     """Orbits by kind with the style of their dots, the most interesting last so that they lie on top."""
-    flagged = orbits["candidate"] & (orbits["possible_near_earth"] | orbits["possible_hyperbolic"])
+    flagged = orbits["candidate"] & orbits["flagged"]
     for label, colour, chosen in (
         ("known or failed", GREY, ~orbits["candidate"]),
         ("candidate", BLUE, orbits["candidate"] & ~flagged),
@@ -43,7 +41,7 @@ def _sky_map(orbits: pd.DataFrame) -> Figure:
     x = np.linspace(-np.pi, np.pi, 200)
     axes.plot(x, np.arctan(np.tan(_OBLIQUITY) * np.sin(-x)), color="#c9a227", lw=0.8, label="ecliptic")
     for group, style in _groups(orbits):
-        axes.plot(np.radians((180 - group["ra_deg"]) % 360 - 180), np.radians(group["dec_deg"]), **style)
+        axes.plot(np.radians((180 - group["seen_ra_deg"]) % 360 - 180), np.radians(group["seen_dec_deg"]), **style)
     axes.set_xticks(np.radians([-120, -60, 0, 60, 120]), ["8h", "4h", "0h", "20h", "16h"])
     axes.set_yticks(np.radians([-60, -30, 0, 30, 60]))
     axes.tick_params(labelsize=8, colors="#55606e")

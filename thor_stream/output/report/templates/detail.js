@@ -104,15 +104,42 @@ function textTable(columns) {
 const timeAndPlace = (columns) => ({ UTC: columns.mjd_utc.map(utc), RA: columns.ra_deg.map(hours), Dec: columns.dec_deg.map(degrees) });
 
 function pointingTable(ahead) {
+  const given = (cells) => cells.map((cell, row) => (ahead.remark[row] ? "" : cell));
   return textTable({
-    ...timeAndPlace(ahead),
-    V: ahead.v_mag.map((mag) => fixed(mag, 1)),
-    "Rate (\u2033/min)": ahead.ra_rate_arcsec_min.map((rate, row) => `${fixed(rate, 2)}, ${fixed(ahead.dec_rate_arcsec_min[row], 2)}`),
-    "1\u03c3 (\u2033)": ahead.sigma_major_arcsec.map((major, row) => `${fixed(major, 1)} \u00d7 ${fixed(ahead.sigma_minor_arcsec[row], 1)}`),
-    PA: ahead.position_angle_deg.map((angle) => fixed(angle, 0)),
-    "Elong.": ahead.elongation_deg.map((angle) => fixed(angle, 0)),
+    UTC: ahead.mjd_utc.map((mjd, row) => utc(mjd).slice(0, ahead.remark[row] ? 10 : 16)),
+    RA: ahead.ra_deg.map((ra, row) => ahead.remark[row] || hours(ra)),
+    Dec: given(ahead.dec_deg.map(degrees)),
+    "Alt.": given(ahead.altitude_deg.map((angle) => fixed(angle, 0))),
+    Moon: given(ahead.moon_deg.map((angle) => fixed(angle, 0))),
+    V: given(ahead.v_mag.map((mag) => fixed(mag, 1))),
+    "Rate (\u2033/min)": given(ahead.ra_rate_arcsec_min.map((rate, row) => `${fixed(rate, 2)}, ${fixed(ahead.dec_rate_arcsec_min[row], 2)}`)),
+    "1\u03c3 (\u2033)": given(ahead.sigma_major_arcsec.map((major, row) => `${fixed(major, 1)} \u00d7 ${fixed(ahead.sigma_minor_arcsec[row], 1)}`)),
+    PA: given(ahead.position_angle_deg.map((angle) => fixed(angle, 0))),
+    "Elong.": given(ahead.elongation_deg.map((angle) => fixed(angle, 0))),
   });
 }
+
+function stampRow(orbit) {
+  if (!orbit.stamps) {
+    return [element("p", { class: "aside" }, "For any stamps: ", element("code", {}, `thor-stream report --orbit ${orbit.orbit_id} \u2026`))];
+  }
+  const seen = orbit.observations;
+  const figures = orbit.stamps.map(([row, png]) => element("figure", {},
+    element("img", { src: "data:image/png;base64," + png, alt: "Stamp of " + seen.obs_id[row], title: seen.obs_id[row] }),
+    element("figcaption", {}, utc(seen.mjd_utc[row]).slice(5, 16), element("br", {}), `${seen.observatory[row]} ${fixed(seen.mag[row], 1)} ${seen.band[row]}`)));
+  return figures.length ? [element("h3", {}, "Stamps: north up, east left"), element("div", { class: "stamps" }, figures)] : [];
+}
+
+function siteSummary(seen) {
+  return [...new Set(seen.observatory)].map((code) => {
+    const rows = seen.observatory.flatMap((other, row) => (other === code ? [row] : []));
+    const squares = rows.reduce((sum, row) => sum + seen.residual_ra_arcsec[row] ** 2 + seen.residual_dec_arcsec[row] ** 2, 0);
+    return `${code}: ${rows.length}, rms ${fixed(Math.sqrt(squares / rows.length / 2), 2)}\u2033`;
+  }).join("; ");
+}
+
+// Text in which each mention of another orbit is a link to it.
+const withLinks = (text) => text.split(/\b(orbit \d+)\b/).map((part, rank) => (rank % 2 ? element("a", { href: "#" + part.replace(" ", "-") }, part) : part));
 
 function observationsTable(seen) {
   const remarks = (name, row) => [name && "named " + name, seen.stationary[row] && "stationary", seen.sent[row] && "sent"];
@@ -127,18 +154,22 @@ function observationsTable(seen) {
 }
 
 function orbitPanel(orbit) {
-  const kind = [orbit.orbit_class, orbit.possible_near_earth && "possibly near-Earth", orbit.possible_hyperbolic && "possibly hyperbolic"];
-  const standing = [orbit.review, orbit.note, orbit.state === "dormant" && "dormant", orbit.n_sent && `${orbit.n_sent} observations sent`];
-  const elements = { ...orbit.elements, H: fixed(orbit.h_mag, 1) };
+  const kind = [orbit.orbit_class, ...orbit.flags];
+  const standing = [orbit.review, orbit.held && "held until accepted", orbit.note, orbit.state === "dormant" && "dormant", orbit.n_sent && `${orbit.n_sent} observations sent`];
+  const elements = { ...orbit.elements, H: fixed(orbit.h_mag, 1), "MOID (au)": fixed(orbit.moid_au, 5) };
   return [
     element("h2", {}, `Orbit ${orbit.orbit_id} \u00b7 ${orbit.trk_sub} \u00b7 ${kind.filter(Boolean).join(", ")}`),
-    element("p", {}, gradeBadge(orbit.grade), " " + [orbit.reasons, ...standing].filter(Boolean).join(" \u00b7 ")),
+    element("p", { class: "impact" }, orbit.impact && `Warning: ${orbit.impact}.`),
+    element("p", {}, gradeBadge(orbit.grade), " ", withLinks(orbit.reasons), standing.filter(Boolean).map((text) => " \u00b7 " + text)),
     element("p", {}, `${orbit.n_obs} observations (${orbit.n_separated} well separated) on ${orbit.n_nights} nights over ` +
-      `${fixed(orbit.arc_days, 1)} days; ${orbit.model} fit, rms ${fixed(orbit.rms_arcsec, 2)}\u2033; significance ${fixed(orbit.significance, 1)}.`),
+      `${fixed(orbit.arc_days, 1)} days; ${orbit.model} fit, reduced \u03c7\u00b2 ${fixed(orbit.reduced_chi2, 2)}; significance ${fixed(orbit.significance, 1)}. ` +
+      siteSummary(orbit.observations) + (orbit.extra_sigma_arcsec ? `. Its own scatter of ${orbit.extra_sigma_arcsec}\u2033 is allowed for.` : ".")),
+    element("p", {}, `Closest approach: ${orbit.approach}.`),
+    ...stampRow(orbit),
     element("div", { class: "plots" }, trackPlot(orbit.observations, orbit.pointing), timePlots(orbit.observations)),
     element("h3", {}, `Elements at MJD ${fixed(orbit.mjd_tdb, 4)} TDB`),
     element("div", { class: "elements" }, Object.entries(elements).map(([name, text]) => element("div", {}, element("span", {}, name), " " + text))),
-    element("h3", {}, `Where to point from ${orbit.observatory}, at local midnight`),
+    element("h3", {}, `Where to point from ${orbit.observatory}, at the best time of the night`),
     pointingTable(orbit.pointing),
     element("details", {}, element("summary", {}, "Observations"), observationsTable(orbit.observations)),
     element("p", { class: "aside" }, "To decide: ", element("code", {}, `thor-stream accept|reject ${orbit.orbit_id} --store \u2026`)),

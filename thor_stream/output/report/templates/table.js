@@ -11,15 +11,19 @@ const COLUMNS = [
   ["Grade", "grade", gradeBadge],
   ["Class", "orbit_class", String],
   ["Found", "created_night", (night) => utc(night).slice(0, 10)],
-  ["a", "a_au", 2], ["e", "e", 2], ["i", "i_deg", 1], ["H", "h_mag", 1],
+  ["a", "a_au", 2], ["e", "e", 2], ["i", "i_deg", 1], ["H", "h_mag", 1], ["MOID", "moid_au", 3],
   ["Obs.", "n_obs", 0], ["Nights", "n_nights", 0], ["Arc", "arc_days", 1], ["Sig.", "significance", 0],
-  ["Flags", "tags", (tags) => tags.replace("candidate", "")],
+  ["Flags", "tags", (tags) => tags.replace("candidate", "").replace("-", "\u2011")],
 ];
 
 const FILTERS = {
   "Candidates": (row) => tagged(row, "candidate"),
   "New candidates": (row) => tagged(row, "candidate") && tagged(row, "new"),
-  "Near-Earth or hyperbolic?": (row) => tagged(row, "candidate") && tagged(row, "?"),
+  "Near-Earth or hyperbolic?": (row) => tagged(row, "candidate") && (tagged(row, "near-Earth?") || tagged(row, "hyperbolic?")),
+  "Impact?": (row) => tagged(row, "impact?"),
+  "Active?": (row) => tagged(row, "active?"),
+  "Artificial?": (row) => tagged(row, "artificial?"),
+  "Faint enough to be new": (row) => tagged(row, "candidate") && !tagged(row, "bright"),
   "Not yet sent": (row) => tagged(row, "candidate") && !tagged(row, "sent"),
   "Failed vetting": (row) => orbits.grade[row] === "C",
   "Known objects": (row) => orbits.grade[row] === "K",
@@ -33,7 +37,7 @@ const details = new Map();
 function selectRows() {
   const query = byId("search").value.trim().toLowerCase();
   const matches = (row) => !query || String(orbits.orbit_id[row]) === query || orbits.trk_sub[row] === query ||
-    orbits.orbit_class[row].toLowerCase().includes(query);
+    orbits.orbit_class[row].toLowerCase().includes(query) || orbits.sites[row].toLowerCase().split(" ").includes(query);
   const values = orbits[view.field], sign = view.descending ? -1 : 1;
   const compare = (a, b) => (values[a] === null) - (values[b] === null) ||
     sign * ((values[a] > values[b]) - (values[a] < values[b])) || orbits.significance[b] - orbits.significance[a];
@@ -83,7 +87,7 @@ function choose(id) {
   drawTable();
   const draw = () => {
     if (view.chosen !== id) return;
-    const missing = `There are no details of orbit ${id}. It has ended, or the folder "orbits" is not beside this page.`;
+    const missing = `There are no details of orbit ${id}. It has ended, it is not among those listed, or the folder "orbits" is not beside this page.`;
     byId("detail").replaceChildren(...(details.has(id) ? orbitPanel(details.get(id)) : [element("p", { class: "warning" }, missing)]));
   };
   if (details.has(id)) return draw();
@@ -94,7 +98,9 @@ function choose(id) {
 
 function followAddress() {
   const wanted = /^#orbit-(\d+)$/.exec(location.hash);
+  const impact = document.querySelector("#impacts a");
   if (wanted) choose(Number(wanted[1]));
+  else if (impact) choose(Number(impact.hash.slice("#orbit-".length)));
   else if (view.rows.length) choose(orbits.orbit_id[view.rows[0]]);
 }
 
