@@ -130,6 +130,13 @@ def test_two_surveys_may_use_one_id_but_two_brokers_of_one_survey_do_not_double_
     assert len(held) == 5 and {("X05", -5), ("X05", 3)} < set(held)
 
 
+def test_the_pool_has_each_trail_and_knows_which_errors_were_stated(store):
+    add(store, "fink-rubin", from_fink(1, trailLength=8.0), from_fink(2, raErr=None))
+    pool = detections.read_pool(store, 0, 70000).set_index("obs_id")
+    assert pool.trail_arcsec.dropna().to_dict() == {1: 8.0}
+    assert pool.sigma_assumed.dropna().to_dict() == {1: False}
+
+
 def test_a_store_of_release_1_gains_a_second_stream(path):
     with sqlite3.connect(path) as connection:
         connection.executescript((Path(__file__).parents[1] / "store/release_1.sql").read_text())

@@ -22,11 +22,12 @@ log = logging.getLogger(__name__)
 
 FUTURE_TIME = "future_time"
 NOT_AN_ALERT = "not_an_alert"
-COLUMNS = (*DETECTION_COLUMNS, "trail_arcsec", "known_name", "known_distance_arcsec", "cut", "stamp")
+COLUMNS = (*DETECTION_COLUMNS, "sigma_assumed", "trail_arcsec", "known_name", "known_distance_arcsec", "cut", "stamp")
 
 _FIRST_MJD, _LAST_MJD = 36934.0, 124593.0  # 1960, when UTC began, and 2200
 _LONGEST_NAME, _LONGEST_BAND = 64, 8
 _LARGEST_SIGMA_ARCSEC = 60.0  # A larger error, like a negative one, marks a fit that failed.
+_LONGEST_TRAIL_ARCSEC = 3600.0
 _TEXTS = ("observatory", "band", "known_name", "cut", "stamp")
 _TYPES = dict.fromkeys(COLUMNS, np.float64) | dict.fromkeys(_TEXTS, object) | {"obs_id": np.int64}
 
@@ -92,15 +93,16 @@ class Decoder:
         mag = alert.mag if -30 < alert.mag < 50 else None
         mag_err = alert.mag_err if 0 < alert.mag_err < 10 else None
         modelled = errors.arcsec_per_mag * (mag_err or errors.default_mag_err)
-        sigmas = [
-            math.hypot(errors.floor_arcsec, stated if 0 < stated < _LARGEST_SIGMA_ARCSEC else modelled)
-            for stated in (alert.sigma_ra_arcsec, alert.sigma_dec_arcsec)
-        ]
+        given = (alert.sigma_ra_arcsec, alert.sigma_dec_arcsec)
+        stated = [sigma if 0 < sigma < _LARGEST_SIGMA_ARCSEC else None for sigma in given]
+        sigmas = [math.hypot(errors.floor_arcsec, sigma or modelled) for sigma in stated]
+        assumed = False if all(stated) else None  # A modelled error is neither the observer's nor a blind default.
+        trail_arcsec = alert.trail_arcsec if 0 < alert.trail_arcsec < _LONGEST_TRAIL_ARCSEC else None
         name = alert.known_name and alert.known_name[:_LONGEST_NAME]
         cut = alert.cut or ("known_object" if name and not self._settings.include_known else "")
         return (
             *(alert.obs_id, alert.mjd_utc, alert.ra_deg % 360, alert.dec_deg, *sigmas, self._consumer.observatory),
-            *(mag, mag_err, alert.band[:_LONGEST_BAND], alert.trail_arcsec if 0 < alert.trail_arcsec < 3600 else None),
+            *(mag, mag_err, alert.band[:_LONGEST_BAND], assumed, trail_arcsec),
             *(name, alert.known_distance_arcsec if name else None, cut, None if cut else self._stamp(record)),
         )
 

@@ -69,7 +69,7 @@ class Refused(NamedTuple):
 @dataclass(frozen=True)
 class Batch:
     alerts: "pd.DataFrame"
-    """DETECTION_COLUMNS, trail_arcsec, known_name, known_distance_arcsec, stamp, and the `cut` failed, or empty."""
+    """The decoder's COLUMNS. `cut` names the cut that an alert failed, or is empty."""
     refused: list[Refused]
     schemas: Mapping[int, bytes] = field(default_factory=dict)
     """Newly fetched, by id, for the store to keep."""

@@ -29,6 +29,8 @@ _LEAVES: dict[str, tuple[int, int, _Convert]] = {
     "bytes": (scan.SIZED, 0, lambda data, size, end: data[end - size : end]),
     "string": (scan.SIZED, 0, lambda data, size, end: data[end - size : end].decode(errors="replace")),
 }
+_FIXED_SIZES = {"null": 0} | {kind: size for kind, (operation, size, _) in _LEAVES.items() if operation == scan.FIXED}
+_LONG_HISTORY = 50  # From so many values on, numpy takes them faster than a loop does.
 
 
 class Layout:
@@ -38,6 +40,7 @@ class Layout:
         self._names = dict(paths)
         self._rows = [[scan.END, 0, 0, 0]]
         self._wanted: dict[int, tuple[str, _Convert, bool]] = {}
+        self._lists_of_doubles: list[int] = []
         self._head = len(self._rows)
         """The lowest step of the fields that a detection needs."""
         self._start = self._add_alert(schema) if schema.kind == "record" else self._add(schema, "", 0, False)
@@ -61,7 +64,13 @@ class Layout:
         elif position == scan.DAMAGED:
             raise PacketError("damaged", "a record is cut short, or does not follow its schema")
         record: Record = {}
-        for step, value, after in found[:rows].tolist():
+        found = found[:rows]
+        for step in self._lists_of_doubles if rows > _LONG_HISTORY else ():
+            if (own := found[:, 0] == step).any():
+                doubles = np.ndarray((len(data) - 7,), "<f8", data, strides=(1,))  # one that starts at each byte
+                record[self._wanted[step][0]] = doubles[found[own, 2] - 8].tolist()
+                found = found[~own]
+        for step, value, after in found.tolist():
             name, convert, repeats = self._wanted[step]
             if not repeats:
                 record[name] = convert(data, value, after)
@@ -86,6 +95,9 @@ class Layout:
                 following = self._add(field, f"{path}.{name}" if path else name, following, repeats)
             return following
         if node.kind == "union":
+            sizes = [_FIXED_SIZES.get(branch.kind, -1) for branch in node.parts]
+            if len(sizes) == 2 and min(sizes) >= 0 and path not in self._names:
+                return self._step(scan.EITHER, sizes[0] | sizes[1] << 8, following)
             branches = [self._add(branch, path, following, repeats) for branch in node.parts]
             step = self._step(scan.UNION, len(branches), following)
             for branch in branches:
@@ -101,6 +113,8 @@ class Layout:
         if path in self._names:
             self._rows[step][3] = 1
             self._wanted[step] = (self._names[path], convert, repeats)
+            if repeats and node.kind == "double":
+                self._lists_of_doubles.append(step)
         return step
 
     def _step(self, operation: int, argument: int, following: int) -> int:

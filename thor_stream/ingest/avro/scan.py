@@ -10,8 +10,12 @@ import numpy as np
 from thor_stream.astro.compiled import kernel
 
 # A schema is compiled to steps, each a row of (operation, argument, next step, whether its value is wanted).
-END, VARINT, FIXED, SIZED, UNION, ITEM = range(6)
-"""The argument is FIXED's size, the number of rows after UNION that point to its branches, or ITEM's first step."""
+END, VARINT, FIXED, SIZED, UNION, ITEM, EITHER = range(7)
+"""The argument is FIXED's size, the number of rows after UNION that point to its branches, or ITEM's first step.
+
+EITHER is an unwanted union of two types of fixed size, such as a nullable float: most of a history. Its argument has
+the first size in its low byte, and the second in the next.
+"""
 
 DAMAGED, TOO_MANY_VALUES = -1, -2
 MAX_ITEMS = 500_000  # in all the arrays and maps of a record
@@ -32,6 +36,19 @@ def _varint(data: np.ndarray, position: int, end: int) -> tuple[int, int]:
 
 
 @kernel
+def _past_eithers(steps: np.ndarray, step: int, data: np.ndarray, position: int, end: int) -> tuple[int, int]:
+    """The step and the position after a run of EITHER. The position is past `end` if the run is damaged."""
+    while steps[step, 0] == EITHER:
+        if position >= end or data[position] & 0xFD:  # The two branches are 0 and 2, in zigzag.
+            return step, end + 1
+        position += 1 + (steps[step, 1] >> 8 if data[position] else steps[step, 1] & 0xFF)
+        if position > end:
+            break
+        step = steps[step, 2]
+    return step, position
+
+
+@kernel
 def scan(
     steps: np.ndarray, step: int, data: np.ndarray, position: int, end: int, items_left: np.ndarray, found: np.ndarray
 ) -> tuple[int, int, int]:
@@ -43,6 +60,11 @@ def scan(
     rows = items = 0
     while steps[step, 0] != END:
         operation, value, following = steps[step, 0], steps[step, 1], steps[step, 2]
+        if operation == EITHER:
+            step, position = _past_eithers(steps, step, data, position, end)
+            if position > end:
+                return DAMAGED, step, rows
+            continue
         if operation == ITEM and items_left[step]:
             items_left[step] -= 1
             step = value
