@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from thor_stream.astro.sites import night_of
-from thor_stream.columns import LINKAGE_COLUMNS, ORBIT_COLUMNS
+from thor_stream.columns import FOLLOWED_COLUMNS, LINKAGE_COLUMNS, ORBIT_COLUMNS
 from thor_stream.linking.results import History
 from thor_stream.linking.settings import LinkSettings
 from thor_stream.linking.window import link_window
@@ -57,7 +57,7 @@ class Catalogue:
         pool = window[~window.obs_id.isin(self.linkages.obs_id)]
         pool = pool.assign(fresh=~pool.obs_id.isin(self.seen))
         past = History(
-            self.orbits,
+            self._in_parts,
             lambda ids: self.linkages[self.linkages.orbit_id.isin(ids)],
             self.next_id,
             site_errors=self.site_errors,
@@ -73,6 +73,11 @@ class Catalogue:
         self.linkages = self._updated(self.linkages, replaced, result.linkages)
         self.next_id = max([self.next_id, *(result.orbits.orbit_id + 1)])
         return result
+
+    def _in_parts(self, ids):
+        orbits = self.orbits if ids is None else self.orbits[self.orbits.orbit_id.isin(ids)]
+        orbits = orbits.sort_values("orbit_id")[[*FOLLOWED_COLUMNS, "dormant"]]
+        return [orbits[first : first + 16] for first in range(0, len(orbits), 16)]
 
     def replay(self, detections, window_nights=15):
         nights = nights_of(detections)

@@ -59,6 +59,14 @@ ORBIT_COLUMNS = (
     *NON_GRAVITATIONAL_COLUMNS,
 )
 
+# What a run reads of every stored orbit, to follow it to tonight.
+FOLLOWED_COLUMNS = (
+    *ORBIT_COLUMNS[:8],
+    *COVARIANCE_COLUMNS,
+    *("h_mag", "n_obs", "n_nights", "last_mjd_utc", "arc_days", "significance", "model", "extra_sigma_arcsec"),
+    *NON_GRAVITATIONAL_COLUMNS,
+)
+
 # What linking adds to a detection.
 MEMBER_COLUMNS = (
     "residual_ra_arcsec",  # observed minus computed, includes cos(dec)

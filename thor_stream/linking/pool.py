@@ -29,12 +29,16 @@ _SLIP_SHARE = 0.2  # of a trail's length; a centroid that could lie anywhere on 
 _FINEST_ARCSEC = 0.01  # the atmosphere and the star catalogue allow no better, so no error is shrunk below it
 
 
-def in_standard_order(detections: pd.DataFrame) -> pd.DataFrame:
-    """Sort by what was observed, so that the order of arrival can change no result."""
+def standard_order(detections: pd.DataFrame) -> np.ndarray:
+    """The order by what was observed, so that the order of arrival can change no result."""
     ids = detections["obs_id"]
     keys = [detections[name].to_numpy() for name in ("dec_deg", "ra_deg", "mjd_utc")]
     tie_break = ids.to_numpy() if pd.api.types.is_integer_dtype(ids) else ids.to_numpy(str)
-    return detections.iloc[np.lexsort([tie_break, *keys])].reset_index(drop=True)
+    return np.lexsort([tie_break, *keys])
+
+
+def in_standard_order(detections: pd.DataFrame) -> pd.DataFrame:
+    return detections.iloc[standard_order(detections)].reset_index(drop=True)
 
 
 def _by_site(detections: pd.DataFrame) -> list[tuple[str, np.ndarray]]:
@@ -162,6 +166,10 @@ def find_crowded(detections: pd.DataFrame, settings: SearchSettings) -> np.ndarr
     return density > min(max(settings.crowded_factor * usual, _NEVER_CROWDED_PER_DEG2), settings.crowded_per_deg2)
 
 
+def _span(mjd_tdb: np.ndarray) -> np.ndarray:
+    return np.array([mjd_tdb.min(), mjd_tdb.max()]) if len(mjd_tdb) else np.zeros(2)
+
+
 class Pool:
     """The detections of one run: the unlinked ones first, then those fetched from orbits and from the archive.
 
@@ -184,6 +192,8 @@ class Pool:
         self.unlinked, self._exposure = len(ordered), _exposures(ordered)[0]
         self._frequencies = mag_frequencies(ordered)
         self.observations = to_observations(self.detections, self._frequencies)
+        self.span = _span(self.observations["mjd_tdb"])
+        """The first and last times."""
         self._given = {(site.observatory, site.sigma_assumed): site for site in site_errors}
         self._wrong_clocks = {clock[:2]: clock.offset_seconds for clock in wrong_clocks}
         self.site_errors: list[SiteErrors] = []
@@ -237,6 +247,7 @@ class Pool:
             self.detections = pd.concat([self.detections, added] if first else [added], ignore_index=True)
             more = to_observations(added, self._frequencies)
             self.observations = np.concatenate([self.observations, more], dtype=OBSERVATION)
+            self.span = _span(np.append(more["mjd_tdb"], self.span if first else []))
             self.fresh = np.concatenate([self.fresh, np.zeros(len(added), bool)])
             self.site = np.concatenate([self.site, self._meet_sites(added)])
             self._apply_errors(first)

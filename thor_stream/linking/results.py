@@ -1,9 +1,10 @@
 """What linking is given besides the pool, and what it gives back."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
 
+import numpy as np
 import pandas as pd
 
 from thor_stream.astro.site_errors import ClockOffset, SiteErrors
@@ -29,10 +30,13 @@ class Archive(Protocol):
 class History:
     """What earlier nights left."""
 
-    orbits: pd.DataFrame
-    """Every orbit that is neither merged nor withdrawn: ORBIT_COLUMNS and a boolean `dormant`."""
-    linkages_of: Callable[[Sequence[int]], pd.DataFrame]
-    """All observations of the given orbits, as LINKAGE_COLUMNS in any order."""
+    orbits: Callable[[np.ndarray | None], Iterable[pd.DataFrame]]
+    """The orbits with the given ascending ids, or all that are neither merged nor withdrawn, a part at a time.
+
+    They are in order of id, and have FOLLOWED_COLUMNS and a boolean `dormant`.
+    """
+    linkages_of: Callable[[np.ndarray], pd.DataFrame]
+    """All observations of the given orbits, in any order: LINKAGE_COLUMNS, of which the residuals are not needed."""
     next_orbit_id: int
     rejected: Sequence[Collection[int | str]] = ()
     """The obs_id values of each linkage that a user rejected."""

@@ -47,12 +47,12 @@ def fit_limits(settings: LinkSettings) -> FitLimits:
     )
 
 
-def stage_inputs(observations: np.ndarray, index: SkyIndex, settings: LinkSettings, epochs: np.ndarray) -> StageInputs:
-    """`epochs` are those of any orbits that are not fitted to these observations."""
+def stage_inputs(observations: np.ndarray, index: SkyIndex, settings: LinkSettings, times: np.ndarray) -> StageInputs:
+    """`times` span the observations, and the epochs of any orbits that are not fitted to them."""
     limits, widest = fit_limits(settings), settings.attribution.max_uncertainty_arcsec * ARCSEC
     log_odds = math.log(min(settings.attribution.min_odds, _ODDS_TO_TRY))
     attribute = Gate(sigmas=float(settings.fit.outlier_sigma), min_log_odds=log_odds, slack=_ORBIT_SLACK, widest=widest)
-    return StageInputs(observations, planets_over(observations["mjd_tdb"], epochs), limits, index, _EXPLORE, attribute)
+    return StageInputs(observations, planets_over(times), limits, index, _EXPLORE, attribute)
 
 
 class Run:
@@ -94,7 +94,8 @@ class Run:
         return self.index(np.sort(index.entries["row"]))
 
     def inputs(self, index: SkyIndex, epochs: np.ndarray | None = None) -> StageInputs:
-        return stage_inputs(self.pool.observations, index, self.settings, np.empty(0) if epochs is None else epochs)
+        times = self.pool.span if epochs is None else np.append(self.pool.span, epochs)
+        return stage_inputs(self.pool.observations, index, self.settings, times)
 
     def refit(self, tracks: Tracks, index: SkyIndex) -> Tracks:
         """Fit tracks again and grow them with what an index holds. One that is no longer an orbit has no members."""

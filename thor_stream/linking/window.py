@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from thor_stream.columns import LINKAGE_COLUMNS, ORBIT_COLUMNS
+from thor_stream.columns import LINKAGE_COLUMNS
 from thor_stream.linking.calibration import learn_after_search, learn_before_search
 from thor_stream.linking.describe import describe_linkages, describe_orbits
 from thor_stream.linking.parallel import Runner, Threads
@@ -57,8 +57,7 @@ def link_window(
     with run.stage("errors"):
         learn_before_search(run, unfit, partial(pilot_search, run, test_orbits=test_orbits))
     with run.stage("attribution"):
-        touched, lost = earlier.look_ahead()
-        tracks, index = _attribute(run, earlier, touched)
+        tracks, index = _attribute(run, earlier)
     searched = without(index, run.pool.mask(unfit))
     tracks = search(run, tracks, searched, test_orbits)
     with run.stage("merging"):
@@ -82,12 +81,11 @@ def link_window(
         with run.stage("scrambled_search"):
             left = without(searched, run.pool.mask(secure_rows(tracks))).entries["row"]
             run.counts.update(count_chance_orbits(run, np.sort(left), test_orbits))
-    return _name_orbits(run, with_jets_uncertain(run, tracks), earlier, lost, twins)
+    return _name_orbits(run, with_jets_uncertain(run, tracks), earlier, twins)
 
 
 def _no_history() -> History:
-    orbits = pd.DataFrame(columns=[*ORBIT_COLUMNS, "dormant"])
-    return History(orbits, lambda _: pd.DataFrame(columns=LINKAGE_COLUMNS), next_orbit_id=1)
+    return History(lambda _: (), lambda _: pd.DataFrame(columns=LINKAGE_COLUMNS), next_orbit_id=1)
 
 
 def _unfit_to_start_orbits(run: Run) -> np.ndarray:
@@ -99,11 +97,10 @@ def _unfit_to_start_orbits(run: Run) -> np.ndarray:
     return np.flatnonzero(stationary | crowded)
 
 
-def _attribute(run: Run, earlier: Earlier, touched: np.ndarray) -> tuple[Tracks, SkyIndex]:
+def _attribute(run: Run, earlier: Earlier) -> tuple[Tracks, SkyIndex]:
     """Extend the earlier orbits. The index holds the unlinked detections, and those of tentative orbits."""
     window_start = run.pool.detections["mjd_utc"].min() - 0.5
-    tentative = earlier.tentative(window_start)
-    tracks, reopened = earlier.fetch(np.flatnonzero(touched | tentative)), earlier.rows_of(tentative)
+    tracks, reopened = earlier.reopen(window_start)
     reopened = reopened[run.pool.detections["mjd_utc"].to_numpy()[reopened] >= window_start]
     repeats = find_repeats(run.pool)
     run.counts["repeated_measurements"] = int((repeats & run.pool.fresh).sum())
@@ -124,11 +121,10 @@ def _were_rejected(pool: Pool, tracks: Tracks, rejected: Sequence[Collection[int
     return barred
 
 
-def _name_orbits(run: Run, tracks: Tracks, earlier: Earlier, lost: np.ndarray, twins: np.ndarray) -> LinkResult:
+def _name_orbits(run: Run, tracks: Tracks, earlier: Earlier, twins: np.ndarray) -> LinkResult:
     """A track takes the oldest id among the orbits that it carries on. New ones are numbered by first detection."""
     tracks = pick(tracks, np.argsort(tracks.members["row"][starts_of(tracks)[:-1]], kind="stable"))
     overlaps = earlier.overlaps(tracks)
-    overlaps["orbit_id"] = earlier.ids[overlaps["place"]]
     heirs = overlaps[overlaps["heir"]]
     oldest, absorbed = heirs.drop_duplicates("track"), heirs[heirs.duplicated("track")]
     ids = np.zeros(len(tracks.orbits), np.int64)
@@ -150,7 +146,7 @@ def _name_orbits(run: Run, tracks: Tracks, earlier: Earlier, lost: np.ndarray, t
         linkages=linkages,
         merged=dict(zip(absorbed["orbit_id"].tolist(), ids[absorbed["track"]].tolist())),
         withdrawn=np.setdiff1d(overlaps["orbit_id"], heirs["orbit_id"]).tolist(),
-        dormant=np.setdiff1d(earlier.ids[lost], overlaps["orbit_id"][~overlaps["same"]]).tolist(),
+        dormant=np.setdiff1d(earlier.lost, overlaps["orbit_id"][~overlaps["same"]]).tolist(),
         counts=dict(run.counts),
         seconds=dict(run.seconds),
         same_object=same_object,

@@ -2,15 +2,13 @@
 
 import logging
 import time
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
 import pandas as pd
 
 from thor_stream.astro.dates import date_of
-from thor_stream.astro.sites import night_of
-from thor_stream.columns import DETECTION_COLUMNS, LINKAGE_COLUMNS, ORBIT_COLUMNS
+from thor_stream.columns import DETECTION_COLUMNS
 from thor_stream.linking.parallel import Runner
 from thor_stream.linking.pool import exposure_density
 from thor_stream.linking.results import Archive, History, LinkResult, Progress
@@ -96,7 +94,6 @@ def commit_night(store: Store, result: NightResult, settings: Settings) -> dict[
     with store.transaction():
         if ledger.revision(store) != result.revision:
             raise StaleRunError
-        detections.mark_seen(store, result.night, result.last_arrival)
         run_counts = result.counts | _save_orbits(store, result)
         review.save_night_review(store, result.noted)
         news = site_errors.write_findings(store, result.linked.site_errors, result.known.clocks)
@@ -149,8 +146,8 @@ def _history(store: Store, first_night: int, settings: Settings) -> History:
     if settings.window.archive and len(expiring := _expiring(store, first_night)):
         earlier = _ArchiveWithExpiring(archive.StoredArchive(store), expiring)
     return History(
-        orbits=orbits.read_orbits(store)[[*ORBIT_COLUMNS, "dormant"]],
-        linkages_of=partial(_linkages_of, store),
+        orbits=partial(orbits.read_followed, store),
+        linkages_of=partial(orbits.read_members, store),
         next_orbit_id=orbits.next_orbit_id(store),
         rejected=rejected_linkages(store),
         archive=earlier,
@@ -159,17 +156,13 @@ def _history(store: Store, first_night: int, settings: Settings) -> History:
     )
 
 
-def _linkages_of(store: Store, orbit_ids: Sequence[int]) -> pd.DataFrame:
-    return orbits.read_linkages(store, orbit_ids)[list(LINKAGE_COLUMNS)]
-
-
 def _save_orbits(store: Store, result: NightResult) -> dict[str, int]:
     linked, night = result.linked, result.night
     changed = linked.orbits["orbit_id"].tolist()
     ended = [*linked.merged, *linked.withdrawn]
-    linkages = linked.linkages.assign(night=night_of(linked.linkages["mjd_utc"], linked.linkages["observatory"]))
+    detections.mark_seen(store, night, result.last_arrival)
     orbits.write_orbits(store, linked.orbits, night)
-    gained = orbits.write_linkages(store, linkages, changed + ended)
+    gained = orbits.write_linkages(store, linked.linkages, changed + ended)
     orbits.merge(store, linked.merged, night)
     orbits.set_state(store, linked.withdrawn, "withdrawn", night)
     orbits.set_state(store, linked.dormant, "dormant", night)

@@ -8,7 +8,7 @@ import pandas as pd
 from thor_stream.astro.sites import night_of
 from thor_stream.columns import HINTED_DETECTION_COLUMNS
 from thor_stream.store.database import Store
-from thor_stream.store.dataframes import as_json, to_rows
+from thor_stream.store.dataframes import as_json, insert_rows, to_rows
 
 _ZONES, _CELLS_PER_ZONE = 180, 360
 _CELLS = _ZONES * _CELLS_PER_ZONE
@@ -48,11 +48,7 @@ def add_to_archive(store: Store, detections: pd.DataFrame) -> None:
         return
     with store.transaction():
         for (night, code), rows in _with_keys(detections).groupby(["night", "observatory"]):
-            added = store.executemany(
-                f"INSERT INTO archive ({', '.join(_STORED_COLUMNS)}) VALUES ({', '.join('?' * len(_STORED_COLUMNS))}) "
-                "ON CONFLICT DO NOTHING",
-                to_rows(rows.sort_values("cell"), _STORED_COLUMNS),
-            ).rowcount
+            added = insert_rows(store, "archive", rows.sort_values("cell"), _STORED_COLUMNS, "ON CONFLICT DO NOTHING")
             store.execute(
                 "INSERT INTO archive_nights VALUES (?1, ?2, ?3, ?4, ?5) ON CONFLICT DO UPDATE SET "
                 "first_mjd_utc = min(first_mjd_utc, ?3), last_mjd_utc = max(last_mjd_utc, ?4), "

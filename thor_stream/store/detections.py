@@ -7,7 +7,7 @@ import pandas as pd
 from thor_stream.columns import HINTED_DETECTION_COLUMNS
 from thor_stream.store import stamps
 from thor_stream.store.database import Store
-from thor_stream.store.dataframes import as_json, to_rows
+from thor_stream.store.dataframes import as_json, insert_rows, to_rows
 from thor_stream.store.stream import ids
 from thor_stream.store.stream.counts import IN_POOL
 
@@ -21,11 +21,7 @@ def add(store: Store, detections: pd.DataFrame) -> int:
     if pd.api.types.is_integer_dtype(detections["obs_id"]):
         for site, obs_ids in detections["obs_id"].groupby(detections["observatory"]):
             ids.note_span(store, str(site), int(obs_ids.min()), int(obs_ids.max()))
-    return store.executemany(
-        f"INSERT INTO detections ({', '.join(_ARRIVING)}) VALUES ({', '.join('?' * len(_ARRIVING))}) "
-        "ON CONFLICT (obs_id) DO NOTHING",
-        to_rows(detections, _ARRIVING),
-    ).rowcount
+    return insert_rows(store, "detections", detections, _ARRIVING, "ON CONFLICT (obs_id) DO NOTHING")
 
 
 def add_filtered(store: Store, night: int, observatory: str, obs_ids: Iterable[int | str]) -> int:

@@ -1,20 +1,28 @@
 """Orbits and their observations."""
 
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
-from thor_stream.columns import HINTED_DETECTION_COLUMNS, LINKAGE_COLUMNS, MEMBER_COLUMNS, ORBIT_COLUMNS
+from thor_stream.astro.sites import night_of
+from thor_stream.columns import (
+    FOLLOWED_COLUMNS,
+    LINKAGE_COLUMNS,
+    MEMBER_COLUMNS,
+    ORBIT_COLUMNS,
+)
 from thor_stream.errors import InputError
 from thor_stream.store import ledger
 from thor_stream.store.database import Store
-from thor_stream.store.dataframes import as_json, read_integers, to_rows
+from thor_stream.store.dataframes import as_json, insert_rows, read_integers, to_rows
 from thor_stream.store.stream import outbox
 
 LIVE = "state IN ('active', 'dormant')"
 LISTED = "IN (SELECT value FROM json_each(?))"
 
+_ORBITS_AT_ONCE = 50_000
+_RESIDUALS = MEMBER_COLUMNS[:2]
 _UNLINK = "orbit_id = NULL, fresh = 1, " + ", ".join(f"{name} = NULL" for name in MEMBER_COLUMNS)
 
 
@@ -44,10 +52,34 @@ def read_linkages(store: Store, orbit_ids: Iterable[int] | None = None) -> pd.Da
     )
 
 
-def live_id_chunks(store: Store, size: int = 50_000) -> Iterator[np.ndarray]:
+def live_id_chunks(store: Store, size: int = _ORBITS_AT_ONCE) -> Iterator[np.ndarray]:
     """The ids of the live orbits in order, a few at a time, for work whose memory must not grow with the store."""
-    orbit_ids = np.sort(read_integers(store, "orbit_id", f"FROM orbits WHERE {LIVE}"))
-    return (orbit_ids[first : first + size] for first in range(0, len(orbit_ids), size))
+    orbit_ids = np.sort(read_integers(store, ["orbit_id"], f"FROM orbits WHERE {LIVE}")[0])
+    return _chunks(orbit_ids, size)
+
+
+def read_followed(store: Store, orbit_ids: np.ndarray | None = None) -> Iterator[pd.DataFrame]:
+    """FOLLOWED_COLUMNS and dormant, of the live orbits or of the given ascending ids, a part at a time."""
+    sql = f"SELECT {', '.join(FOLLOWED_COLUMNS)}, state = 'dormant' AS dormant FROM orbits WHERE orbit_id {LISTED}"
+    for part in live_id_chunks(store) if orbit_ids is None else _chunks(orbit_ids, _ORBITS_AT_ONCE):
+        yield store.frame(f"{sql} ORDER BY orbit_id", [as_json(part)])
+
+
+def read_members(store: Store, orbit_ids: np.ndarray) -> pd.DataFrame:
+    """The orbits' observations as a run needs them, with no residuals. They are read as they lie in the file."""
+    arrivals, _ = _held_by(store, orbit_ids)
+    columns = ", ".join(name for name in LINKAGE_COLUMNS if name not in _RESIDUALS)
+    return store.frame(f"SELECT {columns} FROM detections WHERE arrival {LISTED}", [as_json(np.sort(arrivals))])
+
+
+def _held_by(store: Store, orbit_ids: Iterable[int]) -> list[np.ndarray]:
+    return read_integers(
+        store, ["arrival", "orbit_id"], f"FROM detections WHERE orbit_id {LISTED}", [as_json(orbit_ids)]
+    )
+
+
+def _chunks(values: np.ndarray, size: int) -> Iterator[np.ndarray]:
+    return (values[first : first + size] for first in range(0, len(values), size))
 
 
 def changed_since(store: Store, night: int) -> np.ndarray:
@@ -83,47 +115,56 @@ def withdraw(store: Store, orbit_id: int) -> None:
 def write_orbits(store: Store, orbits: pd.DataFrame, night: int) -> None:
     """Add new orbits and replace changed ones. All become active. A twin keeps its mark: see `twins`."""
     replaced = [name for name in ("state", "updated_night", *ORBIT_COLUMNS[1:]) if name != "same_object_as"]
-    store.executemany(
-        f"INSERT INTO orbits (state, created_night, updated_night, {', '.join(ORBIT_COLUMNS)}) "
-        f"VALUES ('active', {night:d}, {night:d}, {', '.join('?' * len(ORBIT_COLUMNS))}) "
+    insert_rows(
+        store,
+        "orbits",
+        orbits.assign(state="active", created_night=night, updated_night=night),
+        ["state", "created_night", "updated_night", *ORBIT_COLUMNS],
         "ON CONFLICT (orbit_id) DO UPDATE SET " + ", ".join(f"{name} = excluded.{name}" for name in replaced),
-        to_rows(orbits, ORBIT_COLUMNS),
     )
 
 
 def write_linkages(store: Store, linkages: pd.DataFrame, orbit_ids: Collection[int]) -> pd.DataFrame:
-    """Make `linkages` (LINKAGE_COLUMNS and night) the only observations of `orbit_ids`.
+    """Make `linkages` (LINKAGE_COLUMNS) the only observations of `orbit_ids`.
 
     Returns the obs_id and orbit_id of the rows that are new to their orbit.
     """
-    held = store.frame(
-        f"SELECT arrival, obs_id, orbit_id FROM detections WHERE orbit_id {LISTED}", [as_json(orbit_ids)]
-    )
-    position = pd.Index(linkages["obs_id"]).get_indexer(pd.Index(held["obs_id"]))
-    stays = position >= 0
-    stays[stays] = linkages["orbit_id"].to_numpy()[position[stays]] == held["orbit_id"].to_numpy()[stays]
-    store.execute(f"UPDATE detections SET {_UNLINK} WHERE arrival {LISTED}", [as_json(held["arrival"][~stays])])
+    arrival, (held, holder) = _arrivals_of(store, linkages["obs_id"]), _held_by(store, orbit_ids)
+    place = pd.Index(held).get_indexer(arrival)
+    stays = place >= 0
+    stays[stays] = holder[place[stays]] == linkages["orbit_id"].to_numpy()[stays]
+    store.execute(f"UPDATE detections SET {_UNLINK} WHERE arrival {LISTED}", [as_json(np.delete(held, place[stays]))])
 
     # Most rows only get new residuals, which touches no index.
-    kept = linkages.iloc[position[stays]].assign(arrival=held["arrival"].to_numpy()[stays]).sort_values("arrival")
-    store.executemany(
-        f"UPDATE detections SET {', '.join(f'{name} = ?' for name in MEMBER_COLUMNS)} WHERE arrival = ?",
-        to_rows(kept, [*MEMBER_COLUMNS, "arrival"]),
-    )
-    gained = linkages[~pd.RangeIndex(len(linkages)).isin(position[stays])]
-    _link(store, gained.sort_values("obs_id"))  # The index is then walked in order.
-    return gained[["obs_id", "orbit_id"]]
+    rows = linkages[["orbit_id", *MEMBER_COLUMNS]].assign(arrival=arrival)
+    _update(store, rows[stays], _RESIDUALS)
+    settled = ", fresh = 0, provisional_orbit_id = NULL, provisional_designation = NULL"
+    _update(store, rows[~stays & (arrival > 0)], ["orbit_id", *MEMBER_COLUMNS], settled)
+    if not arrival.all():  # They come from the archive.
+        absent = linkages[arrival == 0].sort_values("obs_id")
+        absent = absent.assign(fresh=0, night=night_of(absent["mjd_utc"], absent["observatory"]))
+        columns = [*LINKAGE_COLUMNS, "fresh", "night", "known_name", "known_distance_arcsec"]
+        insert_rows(store, "detections", absent, columns)
+    return linkages.loc[~stays, ["obs_id", "orbit_id"]]
 
 
-def _link(store: Store, rows: pd.DataFrame) -> None:
-    """Give detections their orbit. One that comes from the archive has no row yet."""
-    columns = [*HINTED_DETECTION_COLUMNS, "night", "orbit_id", *MEMBER_COLUMNS, "known_name", "known_distance_arcsec"]
-    store.executemany(
-        f"INSERT INTO detections (fresh, {', '.join(columns)}) VALUES (0, {', '.join('?' * len(columns))}) "
-        "ON CONFLICT (obs_id) DO UPDATE SET fresh = 0, provisional_orbit_id = NULL, provisional_designation = NULL, "
-        + ", ".join(f"{name} = excluded.{name}" for name in ("orbit_id", *MEMBER_COLUMNS)),
-        to_rows(rows, columns),
-    )
+def _arrivals_of(store: Store, obs_ids: pd.Series) -> np.ndarray:
+    """Zero for an id that has no row."""
+    is_integer = pd.api.types.is_integer_dtype(obs_ids)
+    order = np.argsort(obs_ids.to_numpy()) if is_integer else np.arange(len(obs_ids))  # to walk the index in order
+    rows = "FROM json_each(?) CROSS JOIN detections ON obs_id = value"
+    places, found = read_integers(store, ["key", "arrival"], rows, [as_json(obs_ids.iloc[order])])
+    arrivals = np.zeros(len(obs_ids), np.int64)
+    arrivals[order[places]] = found
+    return arrivals
+
+
+def _update(store: Store, rows: pd.DataFrame, columns: Sequence[str], also: str = "") -> None:
+    if len(rows):
+        store.executemany(
+            f"UPDATE detections SET {', '.join(f'{name} = ?' for name in columns)}{also} WHERE arrival = ?",
+            to_rows(rows.sort_values("arrival"), [*columns, "arrival"]),
+        )
 
 
 def set_state(store: Store, orbit_ids: Iterable[int], state: str, night: int) -> None:

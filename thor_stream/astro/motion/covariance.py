@@ -8,6 +8,7 @@ from thor_stream.astro.motion.propagation import propagate_variationals
 from thor_stream.columns import COVARIANCE_COLUMNS, NON_GRAVITATIONAL_COLUMNS, STATE_COLUMNS
 
 _ROW, _COLUMN = np.tril_indices(6)
+_ROUNDING = 1e-15
 
 
 def orbit_variationals(orbits: pd.DataFrame) -> np.ndarray:
@@ -16,13 +17,19 @@ def orbit_variationals(orbits: pd.DataFrame) -> np.ndarray:
     variationals[:, 0] = orbits[list(STATE_COLUMNS)].to_numpy(float)
     packed = orbits.reindex(columns=list(COVARIANCE_COLUMNS)).to_numpy(float)
     known = np.isfinite(packed).all(axis=1)
-    covariance = np.empty((known.sum(), 6, 6))
-    covariance[:, _ROW, _COLUMN] = covariance[:, _COLUMN, _ROW] = packed[known]
-    # Positions and velocities differ by many orders of magnitude, so decompose the correlations.
-    sigma = np.sqrt(np.maximum(np.einsum("nii->ni", covariance), 1e-60))
-    variance, axes = np.linalg.eigh(covariance / sigma[:, :, None] / sigma[:, None, :])
-    variationals[known, 1:] = np.swapaxes(axes * np.sqrt(np.maximum(variance, 0))[:, None, :], 1, 2) * sigma[:, None, :]
+    variationals[known, 1:] = _cholesky(packed[known].T).T
     return variationals
+
+
+def _cholesky(packed: np.ndarray) -> np.ndarray:
+    """(21, n) to lower triangles (6, 6, n). A direction that rounding has left no variance gets none."""
+    root = np.zeros((6, 6, packed.shape[1]))
+    root[_ROW, _COLUMN] = packed
+    for k in range(6):
+        variance = root[k, k].copy()
+        root[k:, k] -= np.einsum("ijn,jn->in", root[k:, :k], root[k, :k])
+        root[k:, k] /= np.sqrt(np.where(root[k, k] > _ROUNDING * np.abs(variance), root[k, k], np.inf))
+    return root
 
 
 def non_gravitational_terms(orbits: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:

@@ -3,20 +3,23 @@
 import numpy as np
 import pandas as pd
 
-from thor_stream.astro.compiled import kernel
 from thor_stream.astro.constants import ARCSEC
 from thor_stream.astro.motion.covariance import non_gravitational_terms, orbit_variationals
-from thor_stream.fitting.records import MEMBER, ORBIT, Fitter
+from thor_stream.fitting.records import MEMBER, ORBIT
 from thor_stream.linking.parallel import batches_of
-from thor_stream.linking.pool import in_standard_order
+from thor_stream.linking.pool import standard_order
 from thor_stream.linking.results import History
 from thor_stream.linking.run import Run
+from thor_stream.linking.sky_index import SkyIndex
 from thor_stream.linking.tracks.arrays import Tracks, joined, owners_of
-from thor_stream.linking.tracks.growth import SECURE_SIGNIFICANCE, Grower, StageInputs, new_workspace
-from thor_stream.linking.tracks.matching import find_matches, sky_path_of
+from thor_stream.linking.tracks.growth import SECURE_SIGNIFICANCE
+from thor_stream.linking.tracks.lookout import look_ahead
+from thor_stream.linking.tracks.partners import APPEARANCE, GATE, appearances_of, likely_pairs
 
 _HEIR_SHARE = 0.6  # a track that holds this much of an earlier orbit is that orbit
 _BATCH = 2000
+# A track's epoch lies up to this far back, and a dormant orbit this uncertain at both ends can find nothing between.
+_EPOCH_LAG_DAYS, _HOPELESS = 20.0, 3 * GATE.widest
 
 
 def to_records(orbits: pd.DataFrame) -> np.ndarray:
@@ -29,84 +32,105 @@ def to_records(orbits: pd.DataFrame) -> np.ndarray:
     return records
 
 
-@kernel
-def _look_ahead(fitter: Fitter, grower: Grower, orbits: np.ndarray, touched: np.ndarray, lost: np.ndarray) -> None:
-    last = len(grower.sky.site_nights) - 1
-    first_row, last_row = grower.sky.site_nights[last].first_row, grower.sky.site_nights[last].last_row
-    for k in range(len(orbits)):
-        touched[k] = find_matches(fitter, orbits[k], grower.sky, grower.attribute, grower.matches) > 0
-        path = sky_path_of(
-            fitter.variationals[last], fitter.observations[first_row], fitter.observations[last_row], 0.0
-        )
-        lost[k] = not path.ellipse.ee + path.ellipse.nn <= grower.attribute.widest**2
-
-
-def look_ahead(inputs: StageInputs, orbits: np.ndarray) -> np.ndarray:
-    """Two masks: the orbits that match something in the index, and those too uncertain to by its last night."""
-    fitter, grower, _ = new_workspace(inputs)
-    masks = np.zeros((2, len(orbits)), bool)
-    _look_ahead(fitter, grower, orbits, masks[0], masks[1])
-    return masks
-
-
 class Earlier:
-    """Earlier orbits go by their place in `table`. Only those that tonight may change have their members fetched."""
+    """Goes through the stored orbits once, a part at a time, and keeps only those that tonight may change.
+
+    Of the others it keeps the appearance, by which a track of tonight can find them.
+    """
 
     def __init__(self, run: Run, history: History) -> None:
         self.run, self.history = run, history
-        self.table = history.orbits.sort_values("orbit_id", ignore_index=True)
-        self.ids, self.records = self.table["orbit_id"].to_numpy(np.int64), to_records(self.table)
-        self.dormant = self.table["dormant"].to_numpy(bool)
-        self.fetched = np.zeros(len(self.ids), bool)
-        self._rows, self._places = np.empty(0, np.int64), np.empty(0, np.int64)
+        self.lost = np.empty(0, np.int64)
+        """The ids of the active orbits that have become too uncertain."""
+        self._ids, self._appearances = np.empty(0, np.int64), np.empty(0, APPEARANCE)
+        self._dormant_in_reach = np.empty(0, np.int64)
+        self._arc_days = pd.Series(index=np.empty(0, np.int64), dtype=float)  # of each orbit that has been fetched
+        self._rows, self._owners = np.empty(0, np.int64), np.empty(0, np.int64)
 
-    def look_ahead(self) -> tuple[np.ndarray, np.ndarray]:
-        """Masks of the active orbits that match a fresh detection, and of those that have become too uncertain."""
-        masks, active = np.zeros((2, len(self.ids)), bool), np.flatnonzero(~self.dormant)
-        fresh = np.flatnonzero(self.run.pool.fresh)
-        if len(fresh) and len(active):
-            inputs = self.run.inputs(self.run.index(fresh), self.records["epoch"])
-            batches = batches_of(self.records[active], _BATCH)
-            masks[:, active] = np.hstack(self.run.map(look_ahead, inputs, batches))
-        return masks[0], masks[1]
+    def reopen(self, since_mjd_utc: float) -> tuple[Tracks, np.ndarray]:
+        """The orbits that match a fresh detection or are tentative, and the pool rows of the tentative ones."""
+        fresh, kept, tentative_ids, ids, appearances = None, [], [], [self._ids], [self._appearances]
+        for part in self.history.orbits(None):
+            fresh = fresh or self.run.index(np.flatnonzero(self.run.pool.fresh))
+            records, tentative = to_records(part), self._are_tentative(part, since_mjd_utc)
+            wanted = self._look_ahead(part, records, fresh) | tentative
+            kept.append((part.loc[wanted, ["orbit_id", "arc_days"]], records[wanted]))
+            tentative_ids.append(part["orbit_id"].to_numpy(np.int64)[tentative])
+            ids.append(part["orbit_id"].to_numpy(np.int64)[~wanted])
+            appearances.append(appearances_of(records)[~wanted])
+        self._ids, self._appearances = np.concatenate(ids), np.concatenate(appearances, dtype=APPEARANCE)
+        tracks = self._with_members(kept)
+        return tracks, self._rows[np.isin(self._owners, np.concatenate([ids[0], *tentative_ids]))]
 
-    def tentative(self, since_mjd_utc: float) -> np.ndarray:
+    def _look_ahead(self, part: pd.DataFrame, records: np.ndarray, fresh: SkyIndex) -> np.ndarray:
+        """A mask of the active orbits that match a fresh detection."""
+        ids, dormant = part["orbit_id"].to_numpy(np.int64), part["dormant"].to_numpy(bool)
+        masks, asleep, last = np.zeros((2, len(ids)), bool), records[dormant], self.run.pool.span[1]
+        if len(fresh.entries) and not dormant.all():
+            inputs = self.run.inputs(fresh, records["epoch"])
+            masks[:, ~dormant] = np.hstack(self.run.map(look_ahead, inputs, batches_of(records[~dormant], _BATCH)))
+        sigmas = [appearances_of(asleep, mjd)["sigmas"][:, 0] for mjd in (last - _EPOCH_LAG_DAYS, last)]
+        in_reach = (np.fmin(*sigmas) < _HOPELESS) | (asleep["epoch"] > last - _EPOCH_LAG_DAYS)
+        self._dormant_in_reach = np.concatenate([self._dormant_in_reach, ids[dormant][in_reach]])
+        self.lost = np.concatenate([self.lost, ids[masks[1]]])
+        return masks[0]
+
+    def _are_tentative(self, part: pd.DataFrame, since_mjd_utc: float) -> np.ndarray:
         """A mask of the recent orbits that a better linkage of their detections might yet replace."""
-        short = (self.table["n_obs"] <= self.run.settings.orbit.min_detections + 1) | (self.table["n_nights"] <= 3)
-        weak = short | (self.table["significance"] < SECURE_SIGNIFICANCE)
-        return (weak & (self.table["last_mjd_utc"] >= since_mjd_utc)).to_numpy(bool)
+        n_obs, n_nights, significance, last_mjd_utc = (
+            part[name].to_numpy(float) for name in ("n_obs", "n_nights", "significance", "last_mjd_utc")
+        )
+        short = (n_obs <= self.run.settings.orbit.min_detections + 1) | (n_nights <= 3)
+        return (short | (significance < SECURE_SIGNIFICANCE)) & (last_mjd_utc >= since_mjd_utc)
 
-    def fetch(self, places: np.ndarray) -> Tracks:
-        """Bring orbits' observations into the pool. The tracks are in the order of the ascending places."""
-        if len(places) == 0:
+    def partners_of(self, seekers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Rows of a seeker's place and the id of an orbit that has not been fetched.
+
+        In the first table the seeker predicts that orbit, and in the second a dormant orbit predicts the seeker.
+        """
+        predicted, predicting = likely_pairs(self.run, seekers, self._appearances), [np.empty((0, 2), np.int64)]
+        predicted[:, 1] = self._ids[predicted[:, 1]]
+        if len(dormant := np.setdiff1d(self._dormant_in_reach, self._arc_days.index)):
+            targets = appearances_of(seekers)
+            for part in self.history.orbits(dormant):
+                place, seeker = likely_pairs(self.run, to_records(part), targets).T
+                predicting.append(np.column_stack([seeker, part["orbit_id"].to_numpy(np.int64)[place]]))
+        return predicted, np.vstack(predicting)
+
+    def fetch(self, ids: np.ndarray) -> Tracks:
+        """Bring orbits' observations into the pool. The tracks are in the order of the ascending ids."""
+        parts = self.history.orbits(ids) if len(ids) else ()
+        return self._with_members([(part[["orbit_id", "arc_days"]], to_records(part)) for part in parts])
+
+    def _with_members(self, parts: list[tuple[pd.DataFrame, np.ndarray]]) -> Tracks:
+        if not any(len(records) for _, records in parts):
             return joined([])
-        linkages = in_standard_order(self.history.linkages_of(self.ids[places].tolist()))
-        owners = np.searchsorted(self.ids, linkages["orbit_id"].to_numpy(np.int64))
-        rows, order = self.run.pool.add(linkages), np.argsort(owners, kind="stable")
-        self.fetched[places] = True
-        self._rows, self._places = np.concatenate([self._rows, rows]), np.concatenate([self._places, owners])
-        tracks = Tracks(self.records[places], np.zeros(len(rows), MEMBER))
-        tracks.orbits["count"] = np.bincount(owners, minlength=len(self.ids))[places]
-        tracks.members["row"] = rows[order]
+        ids, arc_days = (np.concatenate([part[name] for part, _ in parts]) for name in ("orbit_id", "arc_days"))
+        linkages = self.history.linkages_of(ids := ids.astype(np.int64))
+        linkages = linkages.take(standard_order(linkages))
+        rows, owners = self.run.pool.add(linkages), linkages["orbit_id"].to_numpy(np.int64)
+        self._arc_days = pd.Series(np.append(self._arc_days, arc_days), np.append(self._arc_days.index, ids), float)
+        self._rows, self._owners = np.concatenate([self._rows, rows]), np.concatenate([self._owners, owners])
+        tracks = Tracks(np.concatenate([records for _, records in parts], dtype=ORBIT), np.zeros(len(rows), MEMBER))
+        tracks.orbits["count"] = np.bincount(np.searchsorted(ids, owners), minlength=len(ids))
+        tracks.members["row"] = rows[np.argsort(owners, kind="stable")]
         return tracks
 
-    def rows_of(self, chosen: np.ndarray) -> np.ndarray:
-        return self._rows[chosen[self._places]]
-
     def overlaps(self, tracks: Tracks) -> pd.DataFrame:
-        """A row for each track and earlier orbit that share detections, the oldest orbit first.
+        """A row for each track and earlier orbit_id that share detections, the oldest orbit first.
 
         `heir` says that the track carries the orbit on, and `same` that it is the orbit unchanged.
         """
-        place_of_row = np.full(len(self.run.pool.observations), -1)
-        place_of_row[self._rows] = self._places
-        places = place_of_row[tracks.members["row"]]
+        owner_of_row = np.zeros(len(self.run.pool.observations), np.int64)
+        owner_of_row[self._rows] = self._owners
+        owners = owner_of_row[tracks.members["row"]]
         count = len(tracks.orbits) + 1
-        keys, shared = np.unique((places * count + owners_of(tracks))[places >= 0], return_counts=True)
-        place, track = np.divmod(keys, count)
-        size = np.bincount(self._places, minlength=len(self.ids))[place]
+        keys, shared = np.unique((owners * count + owners_of(tracks))[owners > 0], return_counts=True)
+        orbit_id, track = np.divmod(keys, count)
+        ids, sizes = np.unique(self._owners, return_counts=True)
+        size = sizes[np.searchsorted(ids, orbit_id)]
         same = (shared == size) & (shared == tracks.orbits["count"][track])
-        return pd.DataFrame({"place": place, "track": track, "heir": shared >= _HEIR_SHARE * size, "same": same})
+        return pd.DataFrame({"orbit_id": orbit_id, "track": track, "heir": shared >= _HEIR_SHARE * size, "same": same})
 
     def improved(self, tracks: Tracks) -> np.ndarray:
         """A mask of the tracks that are new, or whose arcs have grown by enough to look further back and ahead.
@@ -122,7 +146,7 @@ class Earlier:
         )
         now, overlaps = steps((times.max() - times.min()).to_numpy()), self.overlaps(tracks)
         heirs = overlaps[overlaps["heir"]]
-        before = steps(self.table["arc_days"].to_numpy(float)[heirs["place"]])
+        before = steps(self._arc_days.reindex(heirs["orbit_id"]).to_numpy())
         improved = np.ones(len(tracks.orbits), bool)
         improved[heirs["track"][before == now[heirs["track"]]]] = False
         return improved

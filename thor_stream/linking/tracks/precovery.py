@@ -79,7 +79,7 @@ def precover(run: Run, tracks: Tracks, seeking: np.ndarray, archive: Archive) ->
         seekers = pick(tracks, seeking)
         if len(seekers.orbits) == 0:
             break
-        inputs = stage_inputs(moments, nights, run.settings, seekers.orbits["epoch"])
+        inputs = stage_inputs(moments, nights, run.settings, np.append(moments["mjd_tdb"], seekers.orbits["epoch"]))
         batches = batches_of(seekers.orbits, _BATCH)
         found = archive.near(pd.concat(run.map(aim, inputs, batches), ignore_index=True))
         found = found[~found["obs_id"].isin(run.pool.detections["obs_id"])]

@@ -13,7 +13,8 @@ from thor_stream.linking.run import Run
 from thor_stream.linking.sky_index import SkyIndex, without
 from thor_stream.linking.tracks.arrays import Tracks, joined, keep_members, owners_by_row, owners_of, pick, surest_rows
 from thor_stream.linking.tracks.crossings import best_disjoint
-from thor_stream.linking.tracks.merging import MIN_LOG_GAIN, likely_pairs
+from thor_stream.linking.tracks.merging import MIN_LOG_GAIN
+from thor_stream.linking.tracks.partners import pairs_within
 from thor_stream.linking.tracks.poor_fits import (
     LOG_ODDS_AGAINST_ODDITY,
     fit_generously,
@@ -102,7 +103,7 @@ def reconcile(run: Run, tracks: Tracks, pairs: np.ndarray, index: SkyIndex) -> t
         merged = mend_poor_fits(run, settle(run, run.extend(pick(unions, best), free), free), free)
         tracks = joined([merged, others])
         run.counts["loose_mergers"] += len(best)
-        again = likely_pairs(run, tracks.orbits, np.arange(len(merged.orbits)), np.arange(len(tracks.orbits)))
+        again = pairs_within(run, tracks.orbits, np.arange(len(merged.orbits)))
         pairs = np.vstack([twins[-1], surest_rows(pick(tracks, again.ravel())).reshape(-1, 2)])
     return tracks, np.vstack(twins)
 
