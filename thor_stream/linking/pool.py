@@ -1,11 +1,10 @@
-"""Prepares detections for the kernels: sight lines, observers, and how crowded and how still each one is."""
+"""Prepares detections for the kernels: sight lines, observers, errors and brightness."""
 
 from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
 from scipy.ndimage import gaussian_filter1d
-from scipy.spatial import cKDTree
 
 from thor_stream.astro.bands import v_minus_band
 from thor_stream.astro.constants import ARCSEC, DAY_S, DEGREE
@@ -14,14 +13,12 @@ from thor_stream.astro.observers import locate_observers
 from thor_stream.astro.site_errors import USUAL_TIMING_SECONDS, ClockOffset, SiteErrors
 from thor_stream.astro.sites import night_of
 from thor_stream.columns import DETECTION_COLUMNS, ERROR_HINTS
-from thor_stream.fitting.members import SAME_EXPOSURE_DAYS
 from thor_stream.fitting.records import OBSERVATION
-from thor_stream.linking.settings import SearchSettings
+from thor_stream.linking.crowding import NEIGHBOURS, by_site, exposure_density, number_exposures
+from thor_stream.linking.parallel import Threads
 
-_NEIGHBOURS = 5
-_FARTHEST_NEIGHBOUR = 3 * DEGREE
 _CLUMP_FACTOR = 4.0  # five neighbours seldom give a density this far above the usual by chance
-_NEVER_CROWDED_PER_DEG2 = 200
+_ROWS_AT_ONCE = 100_000
 _MAG_EDGES = np.arange(0, 32.01, 0.1)
 USUAL_WRONG_MAG_SHARE = 0.1  # until a survey has shown better
 _POINT_ARCSEC = 3.0  # seeing alone gives a measured trail length of up to this
@@ -31,46 +28,21 @@ _FINEST_ARCSEC = 0.01  # the atmosphere and the star catalogue allow no better, 
 
 def standard_order(detections: pd.DataFrame) -> np.ndarray:
     """The order by what was observed, so that the order of arrival can change no result."""
-    ids = detections["obs_id"]
-    keys = [detections[name].to_numpy() for name in ("dec_deg", "ra_deg", "mjd_utc")]
-    tie_break = ids.to_numpy() if pd.api.types.is_integer_dtype(ids) else ids.to_numpy(str)
-    return np.lexsort([tie_break, *keys])
+    times, ra_deg = detections["mjd_utc"].to_numpy(float), detections["ra_deg"].to_numpy(float)
+    rough = pd.factorize(times, sort=True)[0] + ra_deg % 360 / 512
+    order = np.argsort(rough)
+    same = np.diff(rough[order]) == 0
+    if same.any():
+        tied = np.flatnonzero(np.append(same, False) | np.append(False, same))
+        rows = order[tied]
+        ids = detections["obs_id"].iloc[rows]
+        ids = ids.to_numpy() if pd.api.types.is_integer_dtype(ids) else ids.to_numpy(str)
+        order[tied] = rows[np.lexsort([ids, detections["dec_deg"].to_numpy()[rows], ra_deg[rows], rough[rows]])]
+    return order
 
 
 def in_standard_order(detections: pd.DataFrame) -> pd.DataFrame:
     return detections.iloc[standard_order(detections)].reset_index(drop=True)
-
-
-def _by_site(detections: pd.DataFrame) -> list[tuple[str, np.ndarray]]:
-    which, codes = pd.factorize(detections["observatory"])
-    return [(str(code), np.flatnonzero(which == number)) for number, code in enumerate(codes)]
-
-
-def _exposures(detections: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
-    """Each detection's exposure, as a number, and its night."""
-    times = detections["mjd_utc"].to_numpy(float)
-    exposure, night, first = np.empty(len(times), np.int64), np.empty(len(times), np.int64), 0
-    for code, rows in _by_site(detections):
-        distinct, which = np.unique(times[rows], return_inverse=True)
-        numbers = first + np.cumsum(np.diff(distinct, prepend=-np.inf) > SAME_EXPOSURE_DAYS)
-        exposure[rows], night[rows], first = numbers[which], night_of(distinct, code)[which], numbers[-1]
-    return exposure, night
-
-
-def exposure_density(detections: pd.DataFrame, workers: int = 1) -> np.ndarray:
-    """Detections per square degree around each one in its own exposure, from the distance of its fifth neighbour."""
-    if detections.empty:
-        return np.empty(0)
-    exposure, night = _exposures(detections)
-    sky = directions(detections["ra_deg"].to_numpy(float), detections["dec_deg"].to_numpy(float))
-    points = np.column_stack([sky, 4.0 * exposure])
-    tree = cKDTree(points, balanced_tree=False, compact_nodes=False)
-    reach, _ = tree.query(points, [_NEIGHBOURS + 1], distance_upper_bound=_FARTHEST_NEIGHBOUR, workers=workers)
-    radius_deg = np.clip(reach[:, 0], ARCSEC, _FARTHEST_NEIGHBOUR) / DEGREE
-    # Where no two detections share a time there are no neighbours, so a tenth of the night's count sets a floor.
-    square = np.floor(sky / DEGREE).astype(np.int64) @ np.array([1, 128, 128**2]) + night * 128**3
-    which, _ = pd.factorize(square)
-    return np.maximum((_NEIGHBOURS - 1) / (np.pi * radius_deg**2), np.bincount(which)[which] / 10)
 
 
 def _v_mags(detections: pd.DataFrame) -> np.ndarray:
@@ -104,7 +76,7 @@ def with_learned_errors(detections: pd.DataFrame, site_errors: Iterable[SiteErro
     """A copy to match by, and never to keep: its sigmas are the learned ones, and it has their `timing_seconds`."""
     sigmas = {name: detections[name].to_numpy(float, copy=True) for name in ("sigma_ra_arcsec", "sigma_dec_arcsec")}
     timing_seconds, assumed = np.full(len(detections), USUAL_TIMING_SECONDS), _error_hints(detections)["sigma_assumed"]
-    rows_of = dict(_by_site(detections))
+    rows_of = dict(by_site(detections))
     for site in site_errors:
         if (rows := rows_of.get(site.observatory)) is not None:
             rows = rows[assumed[rows] == site.sigma_assumed]
@@ -114,13 +86,25 @@ def with_learned_errors(detections: pd.DataFrame, site_errors: Iterable[SiteErro
     return detections.assign(**sigmas, timing_seconds=timing_seconds)
 
 
-def to_observations(detections: pd.DataFrame, frequencies: np.ndarray) -> np.ndarray:
-    """`detections` has DETECTION_COLUMNS and density_per_deg2."""
-    observations = np.zeros(len(detections), OBSERVATION)
+def to_observations(
+    detections: pd.DataFrame, frequencies: np.ndarray, out: np.ndarray | None = None, workers: int = 1
+) -> np.ndarray:
+    """`detections` has DETECTION_COLUMNS and density_per_deg2. `out` is an array of zeros to fill."""
+    observations = np.zeros(len(detections), OBSERVATION) if out is None else out
+    parts = [
+        (detections.iloc[first : first + _ROWS_AT_ONCE], observations[first : first + _ROWS_AT_ONCE])
+        for first in range(0, len(detections), _ROWS_AT_ONCE)
+    ]
+    list(Threads(workers).map(_fill_observations, frequencies, parts))
+    return observations
+
+
+def _fill_observations(frequencies: np.ndarray, part: tuple[pd.DataFrame, np.ndarray]) -> None:
+    detections, observations = part
     times, ra_deg = detections["mjd_utc"].to_numpy(float), detections["ra_deg"].to_numpy(float)
     sky = directions(ra_deg, detections["dec_deg"].to_numpy(float))
-    for code, rows in _by_site(detections):
-        distinct, which = np.unique(times[rows], return_inverse=True)
+    for code, rows in by_site(detections):
+        which, distinct = pd.factorize(times[rows])
         observers = locate_observers(code, distinct)
         observations["mjd_tdb"][rows] = observers.mjd_tdb[which]
         observations["observer"][rows] = observers.states[which, :3]
@@ -140,30 +124,6 @@ def to_observations(detections: pd.DataFrame, frequencies: np.ndarray) -> np.nda
     observations["mag_sigma"] = np.nan_to_num(detections["mag_err"].to_numpy(float), nan=0.2)
     observations["wrong_mag_share"] = USUAL_WRONG_MAG_SHARE
     observations["mag_frequency"] = np.interp(np.nan_to_num(v_mag), _MAG_EDGES[:-1] + 0.05, frequencies)
-    return observations
-
-
-def find_stationary(observations: np.ndarray, radius_arcsec: float, workers: int) -> np.ndarray:
-    """Detections that repeat in place on another night: variable stars and flaws of the template."""
-    if radius_arcsec == 0 or len(observations) == 0:
-        return np.zeros(len(observations), bool)
-    sky, night = np.ascontiguousarray(observations["direction"]), observations["night"]
-    tree = cKDTree(sky, balanced_tree=False, compact_nodes=False)
-    reach = np.clip(3 * np.median(observations["sigma_east"]), radius_arcsec * ARCSEC, 3 * radius_arcsec * ARCSEC)
-    nearest, _ = tree.query(sky, [2], distance_upper_bound=reach, workers=workers)
-    rows = np.flatnonzero(np.isfinite(nearest[:, 0]))
-    _, neighbours = tree.query(sky[rows], 24, distance_upper_bound=reach, workers=workers)
-    found = neighbours < len(sky)
-    stationary = np.zeros(len(sky), bool)
-    stationary[rows] = (found & (night[np.where(found, neighbours, 0)] != night[rows, None])).any(axis=1)
-    return stationary
-
-
-def find_crowded(detections: pd.DataFrame, settings: SearchSettings) -> np.ndarray:
-    """Detections in clumps and ruined exposures. Each exposure has one vote on what is usual, however full it is."""
-    density = detections["density_per_deg2"].to_numpy(float)
-    usual = pd.Series(density).groupby(_exposures(detections)[0]).median().median()
-    return density > min(max(settings.crowded_factor * usual, _NEVER_CROWDED_PER_DEG2), settings.crowded_per_deg2)
 
 
 def _span(mjd_tdb: np.ndarray) -> np.ndarray:
@@ -184,14 +144,15 @@ class Pool:
         site_errors: Iterable[SiteErrors] = (),
         wrong_clocks: Iterable[ClockOffset] = (),
     ) -> None:
-        ordered = in_standard_order(unlinked)
-        self.fresh = np.array(ordered["fresh"], bool) if "fresh" in ordered else np.ones(len(ordered), bool)
-        self.detections = ordered[list(DETECTION_COLUMNS)].assign(
-            **_error_hints(ordered), density_per_deg2=exposure_density(ordered, workers), linked_by=""
-        )
-        self.unlinked, self._exposure = len(ordered), _exposures(ordered)[0]
+        order = standard_order(unlinked)
+        self.fresh = unlinked["fresh"].to_numpy(bool)[order] if "fresh" in unlinked else np.ones(len(order), bool)
+        ordered = unlinked[list(DETECTION_COLUMNS)].assign(**_error_hints(unlinked)).take(order).reset_index(drop=True)
+        exposures = number_exposures(ordered)
+        self.detections = ordered.assign(density_per_deg2=exposure_density(ordered, workers, exposures), linked_by="")
+        self.unlinked, self.exposure, self._workers = len(ordered), exposures[0], workers
         self._frequencies = mag_frequencies(ordered)
-        self.observations = to_observations(self.detections, self._frequencies)
+        self.observations = self._room = np.zeros(0, OBSERVATION)
+        self._observe(self.detections)
         self.span = _span(self.observations["mjd_tdb"])
         """The first and last times."""
         self._given = {(site.observatory, site.sigma_assumed): site for site in site_errors}
@@ -200,11 +161,20 @@ class Pool:
         self.site = self._meet_sites(self.detections)
         self._apply_errors()
 
+    def _observe(self, detections: pd.DataFrame) -> np.ndarray:
+        """Append observations. Room that is never written to takes no memory, and saves copying those before."""
+        first, stop = len(self.observations), len(self.observations) + len(detections)
+        if stop > len(self._room):
+            self._room = np.zeros(2 * stop, OBSERVATION)
+            self._room[:first] = self.observations
+        self.observations = self._room[:stop]
+        return to_observations(detections, self._frequencies, self._room[first:stop], self._workers)
+
     def _meet_sites(self, detections: pd.DataFrame) -> np.ndarray:
         """Each detection's place in `site_errors`, which gains the sites that are new to it."""
         site, assumed = np.empty(len(detections), np.int16), detections["sigma_assumed"].to_numpy(bool)
         places = {(each.observatory, each.sigma_assumed): place for place, each in enumerate(self.site_errors)}
-        for code, rows in _by_site(detections):
+        for code, rows in by_site(detections):
             for flag in (False, True):
                 if len(own := rows[assumed[rows] == flag]):
                     if (code, flag) not in places:
@@ -245,8 +215,7 @@ class Pool:
         first, added = len(self.observations), detections.assign(**_error_hints(detections))[self.detections.columns]
         if len(added):
             self.detections = pd.concat([self.detections, added] if first else [added], ignore_index=True)
-            more = to_observations(added, self._frequencies)
-            self.observations = np.concatenate([self.observations, more], dtype=OBSERVATION)
+            more = self._observe(added)
             self.span = _span(np.append(more["mjd_tdb"], self.span if first else []))
             self.fresh = np.concatenate([self.fresh, np.zeros(len(added), bool)])
             self.site = np.concatenate([self.site, self._meet_sites(added)])
@@ -255,9 +224,9 @@ class Pool:
 
     def discount(self, explained: np.ndarray) -> None:
         """Take out of each exposure's density the share that the rows in a mask gave it. A clump keeps its excess."""
-        exposure, density = self._exposure, self.detections["density_per_deg2"].to_numpy(float, copy=True)
+        exposure, density = self.exposure, self.detections["density_per_deg2"].to_numpy(float, copy=True)
         own, sizes = density[: self.unlinked], np.bincount(exposure)
-        share = (np.bincount(exposure, explained[: self.unlinked]) / (sizes + _NEIGHBOURS))[exposure]
+        share = (np.bincount(exposure, explained[: self.unlinked]) / (sizes + NEIGHBOURS))[exposure]
         usual = np.exp(np.bincount(exposure, np.log(own)) / np.maximum(sizes, 1))[exposure]
         own -= share * np.minimum(own, _CLUMP_FACTOR * usual)
         self.detections["density_per_deg2"] = density

@@ -9,9 +9,10 @@ import pandas as pd
 
 from thor_stream.columns import LINKAGE_COLUMNS
 from thor_stream.linking.calibration import learn_after_search, learn_before_search
+from thor_stream.linking.crowding import find_crowded, find_stationary
 from thor_stream.linking.describe import describe_linkages, describe_orbits
 from thor_stream.linking.parallel import Runner, Threads
-from thor_stream.linking.pool import Pool, find_crowded, find_stationary
+from thor_stream.linking.pool import Pool
 from thor_stream.linking.results import History, LinkResult, Progress
 from thor_stream.linking.run import Run
 from thor_stream.linking.search.passes import search
@@ -90,8 +91,8 @@ def _no_history() -> History:
 
 def _unfit_to_start_orbits(run: Run) -> np.ndarray:
     pool, settings = run.pool, run.settings.search
-    stationary = find_stationary(pool.observations, settings.stationary_arcsec, run.runner.workers)
-    crowded = find_crowded(pool.detections, settings) & ~stationary
+    stationary = find_stationary(pool.observations, settings.stationary_arcsec)
+    crowded = find_crowded(pool.detections["density_per_deg2"].to_numpy(), pool.exposure, settings) & ~stationary
     run.counts.update(pool=pool.unlinked, fresh=int(pool.fresh.sum()), stationary=int(stationary.sum()))
     run.counts.update(set_aside_crowded=int(crowded.sum()))
     return np.flatnonzero(stationary | crowded)

@@ -9,8 +9,8 @@ import pandas as pd
 
 from thor_stream.astro.dates import date_of
 from thor_stream.columns import DETECTION_COLUMNS
+from thor_stream.linking.crowding import exposure_density
 from thor_stream.linking.parallel import Runner
-from thor_stream.linking.pool import exposure_density
 from thor_stream.linking.results import Archive, History, LinkResult, Progress
 from thor_stream.linking.window import link_window
 from thor_stream.service import known, review

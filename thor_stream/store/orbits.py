@@ -73,9 +73,8 @@ def read_members(store: Store, orbit_ids: np.ndarray) -> pd.DataFrame:
 
 
 def _held_by(store: Store, orbit_ids: Iterable[int]) -> list[np.ndarray]:
-    return read_integers(
-        store, ["arrival", "orbit_id"], f"FROM detections WHERE orbit_id {LISTED}", [as_json(orbit_ids)]
-    )
+    rows = f"FROM detections WHERE orbit_id {LISTED}"
+    return read_integers(store, ["arrival", "orbit_id"], rows, [as_json(orbit_ids)])
 
 
 def _chunks(values: np.ndarray, size: int) -> Iterator[np.ndarray]:
@@ -136,7 +135,7 @@ def write_linkages(store: Store, linkages: pd.DataFrame, orbit_ids: Collection[i
     store.execute(f"UPDATE detections SET {_UNLINK} WHERE arrival {LISTED}", [as_json(np.delete(held, place[stays]))])
 
     # Most rows only get new residuals, which touches no index.
-    rows = linkages[["orbit_id", *MEMBER_COLUMNS]].assign(arrival=arrival)
+    rows = linkages.filter(["orbit_id", *MEMBER_COLUMNS]).assign(arrival=arrival)
     _update(store, rows[stays], _RESIDUALS)
     settled = ", fresh = 0, provisional_orbit_id = NULL, provisional_designation = NULL"
     _update(store, rows[~stays & (arrival > 0)], ["orbit_id", *MEMBER_COLUMNS], settled)

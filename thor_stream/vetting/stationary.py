@@ -2,9 +2,9 @@
 
 import numpy as np
 import pandas as pd
-from scipy.spatial import cKDTree
 
 from thor_stream.astro.frames import directions
+from thor_stream.astro.proximity import close_pairs
 from thor_stream.vetting.settings import VettingSettings
 
 _ANOTHER_NIGHT_DAYS = 0.5
@@ -27,10 +27,10 @@ def find_stationary(linkages: pd.DataFrame, detections: pd.DataFrame, settings: 
     rows, others = rows[is_repeat], others[is_repeat]
     stationary[rows[~np.isin(orbit_id[rows], _movers(linkages, rows[mjd[rows] > mjd[others]]))]] = True
 
-    unlinked = detections[~detections["obs_id"].isin(linkages["obs_id"])]
-    rows, others = _close_pairs(linkages, unlinked, radius_arcsec)
-    apart_days = np.abs(mjd[rows] - unlinked["mjd_utc"].to_numpy()[others])
+    rows, others = _close_pairs(linkages, detections, radius_arcsec)
+    apart_days = np.abs(mjd[rows] - detections["mjd_utc"].to_numpy()[others])
     is_witness = apart_days > settings.separation_minutes / 1440
+    is_witness[is_witness] = ~detections["obs_id"].iloc[others[is_witness]].isin(linkages["obs_id"])
     rows, apart_days = rows[is_witness], apart_days[is_witness]
     # Within a night a slow object stays in place, so what is seen there may be the object itself.
     is_itself = (apart_days < _ANOTHER_NIGHT_DAYS) & (_arcsec_per_day(linkages, rows) * apart_days < 2 * radius_arcsec)
@@ -62,14 +62,9 @@ def _arcsec_per_day(linkages: pd.DataFrame, rows: np.ndarray) -> np.ndarray:
 
 
 def _close_pairs(these: pd.DataFrame, those: pd.DataFrame, radius_arcsec: float) -> tuple[np.ndarray, np.ndarray]:
-    tree = cKDTree(unit_vectors(those), balanced_tree=False, compact_nodes=False)
-    chord, points = np.radians(radius_arcsec / 3600), unit_vectors(these)
-    # Nearly every point is alone, which a first look for one neighbour shows cheaply.
-    distances, _ = tree.query(points, k=[2 if these is those else 1], distance_upper_bound=chord)
-    crowded = np.flatnonzero(np.isfinite(distances[:, 0]))
-    distances, others = tree.query(points[crowded], k=_NEIGHBOURS, distance_upper_bound=chord)
-    rows, ranks = np.nonzero(np.isfinite(distances))
-    return crowded[rows], others[rows, ranks]
+    points = unit_vectors(these)
+    others = points if these is those else unit_vectors(those)
+    return close_pairs(points, others, np.radians(radius_arcsec / 3600), _NEIGHBOURS)
 
 
 def unit_vectors(table: pd.DataFrame) -> np.ndarray:

@@ -13,7 +13,7 @@ from thor_stream.linking.sky_index import box_around, count_runs, run_in_box
 from thor_stream.linking.tracks.growth import Grower, StageInputs, new_workspace
 from thor_stream.linking.tracks.matching import SkyPath, find_matches, sky_path_of
 
-# An orbit between these distances from the Sun meets neither Earth nor Jupiter, and no planet pulls it harder than this.
+# Between these distances from the Sun an orbit meets neither Earth nor Jupiter, and is never pulled harder than this.
 _CALM_AU, _GREATEST_PULL = (1.3, 3.9), 3.2e-7  # au/day^2
 _MEASUREMENT_SLACK = 60 * ARCSEC  # for the detections' errors, their clocks, and a comet's own scatter
 _WIDEST_BOX = 0.15  # radians; the tangent plane serves no further

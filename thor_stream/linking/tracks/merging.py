@@ -65,10 +65,8 @@ def merge(
     if not seeking.any():
         return tracks, np.empty((0, 2), np.int64)
     seekers, count = np.flatnonzero(seeking), len(tracks.orbits)
-    pairs, (predicted, predicting) = (
-        pairs_within(run, tracks.orbits, seekers),
-        earlier.partners_of(tracks.orbits[seekers]),
-    )
+    pairs = pairs_within(run, tracks.orbits, seekers)
+    predicted, predicting = earlier.partners_of(tracks.orbits[seekers])
     stored = np.vstack([predicted, predicting])
     if len(pairs) + len(stored) == 0:
         return tracks, pairs

@@ -11,7 +11,7 @@ from thor_stream.astro.frames import normalized
 from thor_stream.astro.motion.kepler import kepler_variational
 from thor_stream.astro.motion.planets import EARTH, SUN, Planets, body_position, body_velocity, planets_over
 from thor_stream.astro.motion.propagation import sight_line
-from thor_stream.astro.vectors import cross, dot, minus, norm, put, scale, step, tangent_axes, unit, vector
+from thor_stream.astro.vectors import Vector, cross, dot, minus, norm, put, scale, step, tangent_axes, unit, vector
 from thor_stream.fitting.records import OBSERVATION, Fitter
 from thor_stream.linking.parallel import batches_of
 from thor_stream.linking.run import Run, stage_inputs
@@ -43,9 +43,14 @@ _SEEKERS_PER_TASK, _TARGETS_AT_ONCE = 2000, 250_000
 
 
 @kernel
+def _earth_at(planets: Planets, mjd_tdb: float) -> Vector:
+    return minus(body_position(planets, EARTH, mjd_tdb), body_position(planets, SUN, mjd_tdb))
+
+
+@kernel
 def _view(planets: Planets, variational: np.ndarray, mjd_tdb: float, view: np.ndarray) -> None:
     """Fill (7, 8) with the values of an appearance, and with what each variation does to them."""
-    earth = minus(body_position(planets, EARTH, mjd_tdb), body_position(planets, SUN, mjd_tdb))
+    earth = _earth_at(planets, mjd_tdb)
     earth_velocity = minus(body_velocity(planets, EARTH, mjd_tdb), body_velocity(planets, SUN, mjd_tdb))
     position, velocity = vector(variational[0], 0), vector(variational[0], 3)
     middle = sight_line(position, velocity, earth, 0.0)
@@ -93,16 +98,19 @@ def appearances_of(orbits: np.ndarray, mjd_tdb: float | None = None) -> np.ndarr
 
 
 @kernel
+def _vector_of(target: Record, start: int) -> Vector:
+    return np.float64(target.values[start]), np.float64(target.values[start + 1]), np.float64(target.values[start + 2])
+
+
+@kernel
 def _rate_slack(target: Record) -> float:
-    return _RATE_SLACK + _RATE_SLACK_SHARE * math.sqrt(
-        np.float64(dot(vector(target.values, 3), vector(target.values, 3)))
-    )
+    return _RATE_SLACK + _RATE_SLACK_SHARE * norm(_vector_of(target, 3))
 
 
 @kernel
 def _has_like_rate(view: np.ndarray, target: Record) -> bool:
     allowed = GATE.sigmas * (_sigma(view, _RATE) + target.sigmas[_RATE]) + _rate_slack(target)
-    return norm(minus(vector(view[0], 3), vector(target.values, 3))) <= allowed
+    return norm(minus(vector(view[0], 3), _vector_of(target, 3))) <= allowed
 
 
 @kernel
@@ -118,7 +126,8 @@ def _misfit(view: np.ndarray, target: Record) -> float:
         ee, nn, en = ee + x * x, nn + y * y, en + x * y
     floor = GATE.slack**2 * (ee + nn) + _POSITION_SLACK**2
     ee, nn = ee + floor, nn + floor
-    x, y = dot(east, vector(target.values, 0)), dot(north, vector(target.values, 0))
+    determinant = ee * nn - en**2
+    x, y = dot(east, _vector_of(target, 0)), dot(north, _vector_of(target, 0))
     worst, slacks = 0.0, (0.0, _rate_slack(target), _DISTANCE_SLACK, _APPROACH_SLACK)
     for quantity in range(_RATE, _APPROACH + 1):
         miss2 = shift2 = variance = 0.0
@@ -128,10 +137,7 @@ def _misfit(view: np.ndarray, target: Record) -> float:
                 with_x += view[row, value] * dot(east, vector(view[row], 0))
                 with_y += view[row, value] * dot(north, vector(view[row], 0))
                 variance += view[row, value] ** 2
-            by_x, by_y = (
-                (nn * with_x - en * with_y) / (ee * nn - en**2),
-                (ee * with_y - en * with_x) / (ee * nn - en**2),
-            )
+            by_x, by_y = (nn * with_x - en * with_y) / determinant, (ee * with_y - en * with_x) / determinant
             variance, shift = variance - by_x * with_x - by_y * with_y, by_x * x + by_y * y
             miss2, shift2 = miss2 + (target.values[value] - view[0, value] - shift) ** 2, shift2 + shift**2
         noise = math.sqrt(max(variance, 0.0)) + target.sigmas[quantity]
@@ -197,11 +203,7 @@ def _as_detections(run: Run, targets: np.ndarray, epochs: np.ndarray) -> StageIn
 @kernel
 def _place_at_geocentre(planets: Planets, observations: np.ndarray) -> None:
     for observation in observations:
-        earth, sun = (
-            body_position(planets, EARTH, observation.mjd_tdb),
-            body_position(planets, SUN, observation.mjd_tdb),
-        )
-        put(observation.observer, 0, minus(earth, sun))
+        put(observation.observer, 0, _earth_at(planets, observation.mjd_tdb))
 
 
 def likely_pairs(run: Run, seekers: np.ndarray, targets: np.ndarray) -> np.ndarray:
