@@ -53,6 +53,7 @@ def scored(detections: pd.DataFrame, labels: pd.DataFrame, linked: thor_stream.L
     return every | {
         "false_vetted": passing["false"],
         "twins": int(linked.orbits.same_object_as.notna().sum()),
+        "learned": [round(figure, 2) for figure in max(linked.site_errors, key=lambda site: site.detections).model],
         "learning_share": round(linked.seconds["errors"] / sum(linked.seconds.values()), 3),
         "median_reduced_chi2": round(linked.orbits.reduced_chi2.median(), 2),
     }

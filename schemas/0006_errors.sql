@@ -24,7 +24,7 @@ CREATE TABLE site_errors (
     timing_seconds REAL NOT NULL,
     stated_arcsec REAL NOT NULL, -- the median sigma, as it was read
     detections INTEGER NOT NULL, -- that these were learned from
-    tail REAL NOT NULL, -- what widens 3 sigma to hold as many residuals as it would of Gaussian ones
+    tail REAL NOT NULL, -- widens covariances, for outliers and for the errors that a night's detections share
     PRIMARY KEY (observatory, sigma_assumed)
 ) WITHOUT ROWID;
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.linking_helpers import Catalogue, groups, link, simulate_whole, true_groups
+from tests.linking_helpers import Catalogue, groups, link, nights_of, simulate_whole, true_groups
 from thor_stream.astro.site_errors import SiteErrors
 from thor_stream.linking.parallel import Threads
 from thor_stream.linking.pool import with_learned_errors
@@ -91,3 +91,14 @@ def test_learned_errors_go_to_their_own_site_and_kind():
     )
     learned = with_learned_errors(detections, [SiteErrors("I41", False, 3.0, 0.4, 7.0), SiteErrors("G96", False, 9.0)])
     assert learned.sigma_dec_arcsec.tolist() == pytest.approx([0.5, 0.1, 0.1]) and learned.timing_seconds[0] == 7
+
+
+def test_errors_that_a_nights_detections_share_widen_the_covariances():
+    exact = simulate_whole(Survey({"main-belt": 80}, visits=4, visit_gap_minutes=10, sigma_arcsec=0.1, seed=8))
+    tracklet = exact.detections.groupby([exact.labels.label, nights_of(exact.detections)]).ngroup()
+    bias = np.random.default_rng(0).normal(0, 0.1 / 3600, (tracklet.max() + 1, 2))[tracklet]
+    shifted = exact.detections.assign(
+        ra_deg=exact.detections.ra_deg + bias[:, 0], dec_deg=exact.detections.dec_deg + bias[:, 1]
+    )
+    (site,), (control,) = link(shifted).site_errors, link(exact.detections).site_errors
+    assert site.sigma_arcsec * site.tail / 2 == pytest.approx(np.hypot(0.1, 0.1 / 2), rel=0.15) and control.tail < 1.1

@@ -27,7 +27,7 @@ class SiteErrors(NamedTuple):
     timing_seconds: float = USUAL_TIMING_SECONDS
     stated_arcsec: float = math.nan  # the median sigma, as it was read
     detections: int = 0  # that these were learned from
-    tail: float = 1.0  # real errors have more outliers than Gaussian ones: this makes up for them at 3 sigma
+    tail: float = 1.0  # widens covariances, for outliers and for the errors that a night's detections share
 
     @property
     def model(self) -> tuple[float, float, float]:

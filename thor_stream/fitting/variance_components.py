@@ -22,7 +22,7 @@ _LEAST = np.array([0.1**2, 0.0, USUAL_TIMING_SECONDS**2])  # stated errors are n
 _PRICE = np.array([4.0, 10.0, 10.0])
 _CHOICES = ([_SCALE], [_TIMING], [_SCALE, _FLOOR], [_SCALE, _TIMING], [_SCALE, _FLOOR, _TIMING])
 _ENOUGH_FOR_A_FLOOR = 100  # degrees of freedom
-_ENOUGH_FOR_A_TAIL, _WELL_CHECKED = 1000, 0.3  # residuals, with this redundancy or more
+_ENOUGH_NIGHTS, _ENOUGH_FOR_A_TAIL, _WELL_CHECKED = 20, 1000, 0.1  # nightly means, with this redundancy or more
 _WITHIN_3_SIGMA, _TAIL_ERROR = 0.9973, 2.0  # for Gaussian errors; the error falls as the root of their number
 _WIDEST_TAIL = 1.5  # wilder residuals than that are wrong detections
 _SITES_TO_POOL = 3
@@ -42,6 +42,7 @@ class Sample(NamedTuple):
     fits: Linearised
     orbit: np.ndarray
     site: np.ndarray  # a place in the list of sites
+    night: np.ndarray
     stated_arcsec: np.ndarray  # (n, 2)
     along_arcsec: np.ndarray  # the error along the track that is known beforehand
 
@@ -50,7 +51,6 @@ class _Squares(NamedTuple):
     """A row for each residual, along or across a track."""
 
     values: np.ndarray  # estimates of its variance, in square arcseconds
-    unclipped: np.ndarray
     freedom: np.ndarray
     terms: np.ndarray  # (n, 3): what each of the site's three numbers, squared, is multiplied by
     known: np.ndarray
@@ -73,27 +73,45 @@ class _AlongAndAcross:
         self.residuals = (turn @ sample.fits.residuals[:, :, None]).ravel() / ARCSEC
         self.partials = (turn @ sample.fits.partials).reshape(-1, 9) / ARCSEC
         self.orbit, along = np.repeat(sample.orbit, 2), np.tile([1.0, 0.0], len(angle))
+        self.starts = np.flatnonzero(np.diff(self.orbit, prepend=-1))
         stated = (turn**2 @ sample.stated_arcsec[:, :, None] ** 2).ravel()
         rate = np.repeat(np.hypot(east, north), 2) / ARCSEC / DAY_S
         self.terms = np.column_stack([stated, np.ones(len(stated)), along * rate**2])
         self.known = along * np.repeat(sample.along_arcsec, 2) ** 2
 
-    def refitted(self, numbers: np.ndarray, earlier_orbits: int) -> _Squares:
-        """Solve each orbit again, with the given three numbers for each residual.
+    def _solved(self, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """Each residual's variance by its three numbers, then its partials, gain and value in a new fit, in sigmas.
 
         A long arc is allowed jets, so that a comet's are not taken for its sites' errors.
         """
         variance = np.sum(self.terms * numbers, axis=1) + self.known
         rows, sigmas = self.partials / np.sqrt(variance)[:, None], self.residuals / np.sqrt(variance)
-        starts = np.flatnonzero(np.diff(self.orbit, prepend=-1))
-        gain = np.einsum("nij,nj->ni", covariances(rows, starts)[self.orbit], rows)
-        sigmas = sigmas - np.sum(gain * np.add.reduceat(rows * sigmas[:, None], starts)[self.orbit], axis=1)
+        gain = np.einsum("nij,nj->ni", covariances(rows, self.starts)[self.orbit], rows)
+        sigmas -= np.sum(gain * np.add.reduceat(rows * sigmas[:, None], self.starts)[self.orbit], axis=1)
+        return variance, rows, gain, sigmas
+
+    def nightly_misses(self, numbers: np.ndarray, tracklet: np.ndarray) -> pd.Series:
+        """In sigmas, each tracklet's mean miss of the orbit that the others give, by one of its rows.
+
+        Errors that a night's detections share do not average out, and a fit's residuals hardly show them.
+        """
+        variance, rows, gain, sigmas = self._solved(numbers)
+        order = np.argsort(tracklet, kind="stable")
+        starts = np.flatnonzero(np.diff(tracklet[order], prepend=-1))
+        columns = np.column_stack([rows, gain, sigmas, variance**-0.5]) / np.sqrt(variance)[:, None]
+        partials, gains, miss, weight = np.split(np.add.reduceat(columns[order], starts), [9, 18, 19], axis=1)
+        freedom = 1 - np.sum(partials * gains, axis=1) / weight[:, 0]
+        checked = freedom > _WELL_CHECKED
+        return pd.Series(np.abs(miss[checked, 0]) / np.sqrt((weight[:, 0] * freedom)[checked]), order[starts[checked]])
+
+    def refitted(self, numbers: np.ndarray, earlier_orbits: int) -> _Squares:
+        (variance, rows, gain, sigmas), starts = self._solved(numbers), self.starts
         freedom = np.clip(1 - np.sum(gain * rows, axis=1), 1e-6, 1)
         reduced = np.add.reduceat(sigmas**2, starts) / np.add.reduceat(freedom, starts)
         ordinary = reduced[self.orbit] <= _ODD_ORBIT_FACTOR * max(np.median([*reduced, *[1] * earlier_orbits]), 1)
         chi2 = sigmas**2 / freedom
         clipped = np.minimum(chi2, _CLIPPED_CHI2 * max(np.median(chi2) / _MEDIAN_CHI2, 1))
-        return _Squares(clipped * variance, chi2 * variance, freedom * ordinary, self.terms, self.known)
+        return _Squares(clipped * variance, freedom * ordinary, self.terms, self.known)
 
 
 class _Likelihood:
@@ -108,7 +126,7 @@ class _Likelihood:
         self.can_tell_floor = (np.bincount(site, squares.freedom, count) >= _ENOUGH_FOR_A_FLOOR) & (spread > 2)
         terms = np.column_stack([np.nan_to_num(typical, nan=1.0), np.ones(count), np.zeros(count)])
         believed = np.sum(terms * priors, axis=1)
-        beliefs, site = (believed, believed, weights, terms, np.zeros(count)), np.append(site, np.arange(count))
+        beliefs, site = (believed, weights, terms, np.zeros(count)), np.append(site, np.arange(count))
         self._rows = _Squares(*map(np.concatenate, zip(squares, beliefs))).of(np.argsort(site, kind="stable"))
         self._sizes = np.bincount(site)
         self._starts = np.cumsum(self._sizes) - self._sizes
@@ -157,13 +175,15 @@ def _best_numbers(likelihood: _Likelihood, start: np.ndarray) -> np.ndarray:
     return best
 
 
-def _tail(squares: _Squares, numbers: np.ndarray, believed: float) -> float:
-    """What widens 3 sigma to hold as many residuals as it would of Gaussian ones, less that figure's own error."""
-    sigmas = np.sqrt(squares.unclipped / (squares.terms @ numbers + squares.known))[squares.freedom > _WELL_CHECKED]
-    if len(sigmas) < _ENOUGH_FOR_A_TAIL:
+def _tail(sigmas: np.ndarray, believed: float) -> float:
+    """What makes the misses of whole nights no wider than Gaussian, on average and at 3 sigma, less its own error."""
+    if len(sigmas) < _ENOUGH_NIGHTS:
         return believed
-    tail = np.quantile(sigmas, _WITHIN_3_SIGMA) / 3 - _TAIL_ERROR / len(sigmas) ** 0.5
-    return round(float(np.clip(tail, 1, _WIDEST_TAIL)), 2)
+    usual = np.sqrt(np.mean(np.minimum(sigmas**2, _CLIPPED_CHI2 * max(np.median(sigmas**2) / _MEDIAN_CHI2, 1))))
+    usual, tail = usual - 1 / len(sigmas) ** 0.5, believed
+    if len(sigmas) >= _ENOUGH_FOR_A_TAIL:
+        tail = np.quantile(sigmas, _WITHIN_3_SIGMA) / 3 - _TAIL_ERROR / len(sigmas) ** 0.5
+    return round(float(max(usual, min(tail, _WIDEST_TAIL * usual), 1)), 2)
 
 
 def _pooled_priors(squares: _Squares, site: np.ndarray, sites: Sequence[SiteErrors], numbers: np.ndarray) -> np.ndarray:
@@ -199,10 +219,14 @@ def estimate_errors(sample: Sample, sites: Sequence[SiteErrors], start: Sequence
         if np.mean(np.log(new / old) ** 2) < _SETTLED**2:
             break
     learned = [each._replace(**dict(zip(_TERMS, own))) for each, own in zip(sites, np.sqrt(numbers).round(3).tolist())]
+    tracklet, _ = pd.MultiIndex.from_arrays([sample.orbit, sample.site, sample.night]).factorize()
+    misses = turned.nightly_misses(numbers[site], (2 * tracklet[:, None] + [0, 1]).ravel())
+    misses = misses[squares.freedom[misses.index] > 0]
+    miss_sites, misses = site[misses.index], misses.to_numpy()
     for place, rows in pd.Series(site).groupby(site).indices.items():
         learned[place] = learned[place]._replace(
             stated_arcsec=float(np.median(sample.stated_arcsec[rows[::2] // 2])),
             detections=max(sites[place].detections, len(rows) // 2),
-            tail=_tail(squares.of(rows), numbers[place], sites[place].tail),
+            tail=_tail(misses[miss_sites == place], sites[place].tail),
         )
     return learned

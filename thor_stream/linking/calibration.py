@@ -108,6 +108,7 @@ def _as_sample(pool: Pool, tracks: Tracks) -> Sample:
         fits=fits,
         orbit=owners_of(tracks),
         site=pool.site[rows],
+        night=pool.observations["night"][rows],
         stated_arcsec=pool.detections.iloc[rows][["sigma_ra_arcsec", "sigma_dec_arcsec"]].to_numpy(float),
         along_arcsec=np.hypot(pool.observations["sigma_trail"][rows], late) / ARCSEC,
     )

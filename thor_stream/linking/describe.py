@@ -16,9 +16,10 @@ from thor_stream.columns import (
 )
 from thor_stream.fitting.linearised import sky_residuals
 from thor_stream.linking.pool import Pool
-from thor_stream.linking.tracks.arrays import Tracks, owners_of, sums_by_track
+from thor_stream.linking.tracks.arrays import Tracks, freedom_of, has_jets, owners_of, sums_by_track
 
 _SIGMA_PER_MEDIAN_DEVIATION = 1.4826
+_USUAL_RESIDUALS = 4  # a short arc's chi-square is mostly luck, so this many of ordinary size are counted with it
 
 
 def describe_linkages(pool: Pool, tracks: Tracks, ids: np.ndarray, linked_by: np.ndarray) -> pd.DataFrame:
@@ -40,18 +41,19 @@ def _element_sigmas(variationals: np.ndarray, elements: np.ndarray) -> dict[str,
     return {f"sigma_{name}": sigmas[name] for name in ("a_au", "e", "i_deg", "q_au")}
 
 
-def _widening(pool: Pool, tracks: Tracks, reduced_chi2: np.ndarray) -> np.ndarray:
-    """A poor fit widens its own covariance, and so do its sites' outliers. A good one is luck, and narrows nothing."""
+def _widening(pool: Pool, tracks: Tracks, freedom: np.ndarray) -> np.ndarray:
+    """A poor fit widens its own covariance, and so do its sites' tails. A good one is luck, and narrows nothing."""
     by_member = np.array([site.widening for site in pool.site_errors])[pool.site[tracks.members["row"]]]
-    return np.maximum(np.sqrt(reduced_chi2), sums_by_track(tracks, by_member) / tracks.orbits["count"])
+    misfit = (tracks.orbits["chi2"] + _USUAL_RESIDUALS) / (freedom + _USUAL_RESIDUALS)
+    return np.maximum(np.sqrt(misfit), sums_by_track(tracks, by_member) / tracks.orbits["count"])
 
 
 def describe_orbits(pool: Pool, tracks: Tracks, ids: np.ndarray, linkages: pd.DataFrame) -> pd.DataFrame:
     orbits, owners = tracks.orbits, owners_of(tracks)
     elements = states_to_elements(orbits["variational"][:, 0])
-    is_comet = orbits["non_gravitational_sigma"].any(axis=1)
-    reduced_chi2 = orbits["chi2"] / np.maximum(2 * orbits["count"] - np.where(is_comet, 9, 6), 1)
-    widening, variationals = _widening(pool, tracks, reduced_chi2)[:, None], orbits["variational"].copy()
+    is_comet = has_jets(tracks)
+    freedom = freedom_of(tracks)
+    widening, variationals = _widening(pool, tracks, freedom)[:, None], orbits["variational"].copy()
     variationals[:, 1:] *= widening[:, None]
     jets = np.hstack([orbits["non_gravitational"], widening * orbits["non_gravitational_sigma"]])
     members = pd.DataFrame(
@@ -77,7 +79,7 @@ def describe_orbits(pool: Pool, tracks: Tracks, ids: np.ndarray, linkages: pd.Da
         "first_mjd_utc": first,
         "last_mjd_utc": last,
         "arc_days": last - first,
-        "reduced_chi2": reduced_chi2,
+        "reduced_chi2": orbits["chi2"] / freedom,
         "rms_arcsec": np.sqrt(members["square"].mean().to_numpy()),
         "significance": orbits["significance"],
         "model": np.where(orbits["n_body"], "n-body", "two-body"),

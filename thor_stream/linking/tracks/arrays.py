@@ -28,6 +28,14 @@ def owners_of(tracks: Tracks) -> np.ndarray:
     return np.repeat(np.arange(len(tracks.orbits)), tracks.orbits["count"])
 
 
+def has_jets(tracks: Tracks) -> np.ndarray:
+    return tracks.orbits["non_gravitational_sigma"][:, 0] > 0
+
+
+def freedom_of(tracks: Tracks) -> np.ndarray:
+    return np.maximum(2 * tracks.orbits["count"] - np.where(has_jets(tracks), 9, 6), 1)
+
+
 def sums_by_track(tracks: Tracks, by_member: np.ndarray) -> np.ndarray:
     return np.bincount(owners_of(tracks), by_member, len(tracks.orbits))
 

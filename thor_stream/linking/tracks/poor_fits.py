@@ -15,6 +15,8 @@ from thor_stream.linking.run import Run
 from thor_stream.linking.sky_index import SkyIndex, without
 from thor_stream.linking.tracks.arrays import (
     Tracks,
+    freedom_of,
+    has_jets,
     joined,
     keep_members,
     owners_of,
@@ -36,14 +38,6 @@ _LEAST_DRIFT = 20.0  # the sum of products of consecutive residuals; noise gives
 _JET_CHI2 = 30.0  # what three more unknowns must gain: chance gives it once in a million
 _JET_STEPS, _SCATTER_STEPS = 3, 2
 _MOST_ROUNDS = 6  # of mending an orbit and growing it
-
-
-def has_jets(tracks: Tracks) -> np.ndarray:
-    return tracks.orbits["non_gravitational_sigma"][:, 0] > 0
-
-
-def _freedom(tracks: Tracks) -> np.ndarray:
-    return np.maximum(2 * tracks.orbits["count"] - np.where(has_jets(tracks), 9, 6), 1)
 
 
 def _drift(tracks: Tracks) -> np.ndarray:
@@ -84,7 +78,7 @@ def _with_jets(run: Run, tracks: Tracks) -> Tracks:
     for _ in range(_JET_STEPS):
         trials = run.fit_loosely(_stepped(run, trials)) if trials.orbits["count"].any() else trials
     # Residuals that still run together are fewer than they seem, and gain more by chance.
-    noise = np.maximum((trials.orbits["chi2"] + 2 * np.maximum(_drift(trials), 0)) / _freedom(trials), 1)
+    noise = np.maximum((trials.orbits["chi2"] + 2 * np.maximum(_drift(trials), 0)) / freedom_of(trials), 1)
     gains = tracks.orbits["chi2"][places] - trials.orbits["chi2"] > _JET_CHI2 * noise
     better = (gains | has_jets(tracks)[places]) & (trials.orbits["count"] > 0)
     return replaced(tracks, places[better], pick(trials, better))
@@ -97,7 +91,7 @@ def _medians(tracks: Tracks, by_member: np.ndarray) -> np.ndarray:
 def _misfit(tracks: Tracks) -> np.ndarray:
     """The reduced chi-square, but for what a few outliers add to it."""
     typical = _medians(tracks, tracks.members["surprise"]) / _MEDIAN_SURPRISE
-    return np.minimum(tracks.orbits["chi2"] / _freedom(tracks), 2 * typical)
+    return np.minimum(tracks.orbits["chi2"] / freedom_of(tracks), 2 * typical)
 
 
 def fit_generously(run: Run, tracks: Tracks) -> Tracks:
@@ -137,7 +131,7 @@ def refit_whole(run: Run, tracks: Tracks, index: SkyIndex) -> Tracks:
 
 
 def _is_odd(run: Run, tracks: Tracks) -> np.ndarray:
-    poor = tracks.orbits["chi2"] > _POOR_CHI2 * _freedom(tracks)
+    poor = tracks.orbits["chi2"] > _POOR_CHI2 * freedom_of(tracks)
     return poor | (tracks.orbits["extra_variance"] > 0) | _may_have_jets(run, tracks)
 
 

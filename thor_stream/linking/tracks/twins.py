@@ -11,14 +11,22 @@ from scipy.sparse.csgraph import connected_components
 from thor_stream.astro.constants import ARCSEC
 from thor_stream.linking.run import Run
 from thor_stream.linking.sky_index import SkyIndex, without
-from thor_stream.linking.tracks.arrays import Tracks, joined, keep_members, owners_by_row, owners_of, pick, surest_rows
+from thor_stream.linking.tracks.arrays import (
+    Tracks,
+    has_jets,
+    joined,
+    keep_members,
+    owners_by_row,
+    owners_of,
+    pick,
+    surest_rows,
+)
 from thor_stream.linking.tracks.crossings import best_disjoint
 from thor_stream.linking.tracks.merging import MIN_LOG_GAIN
 from thor_stream.linking.tracks.partners import pairs_within
 from thor_stream.linking.tracks.poor_fits import (
     LOG_ODDS_AGAINST_ODDITY,
     fit_generously,
-    has_jets,
     has_usable_scatter,
     mend_poor_fits,
 )
