@@ -157,6 +157,12 @@ def test_cuts(changes, cut):
     assert row(**changes).cut == cut
 
 
+def test_without_its_object_an_alerts_history_is_counted_unless_it_is_a_known_movers():
+    records = [alert(days_before=[1, 2], name=name) | {"diaObject": None} for name in (None, "2015 AB")]
+    found = decode([Packet("test", bare(record), key=KEY) for record in records], include_known=True).alerts
+    assert found.cut.tolist() == ["nDiaSources", ""]
+
+
 def test_a_nights_repeats_can_be_counted():
     stream = load_consumer("fink-rubin")
     strict = stream.model_copy(update={"cuts": stream.cuts.model_copy(update={"count_same_night": True})})

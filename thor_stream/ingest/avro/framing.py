@@ -49,6 +49,8 @@ class PacketReader:
             yield self._lone_record(packet.key, data, 0)
         elif self._schemas and (schema_id := schema_id_of(data)) is not None:
             yield self._lone_record(self._schemas.schema(schema_id), data, _ID_END)
+        elif data.startswith(bytes(3)) and not self._schemas:
+            raise PacketError("not_avro", "it seems to begin with a schema id. Is --consumer right?")
         elif data:
             expected = "an Avro container or a schema id" if self._schemas else "an Avro container"
             raise PacketError("not_avro", f"it does not begin as {expected}, and has no schema as its key")

@@ -44,7 +44,7 @@ class ContainerWriter:
 def alert_of(detection: Mapping[Any, Any]) -> dict[str, Any]:
     """An alert that passes ZTF's usual cuts. A `known_name` becomes the known object that it names.
 
-    The detection may also give a `cutout`, `ndethist` and `jdstarthist`.
+    The detection may also give a `cutout`, `ndethist`, `jdstarthist` and `known_distance_arcsec`.
     """
     name = detection.get("known_name")
     known = isinstance(name, str) and bool(name)
@@ -63,7 +63,7 @@ def alert_of(detection: Mapping[Any, Any]) -> dict[str, Any]:
         "ndethist": detection.get("ndethist", 1),
         "jdstarthist": detection.get("jdstarthist"),
         "ssnamenr": name if known else "null",
-        "ssdistnr": 0.0 if known else -999.0,
+        "ssdistnr": detection.get("known_distance_arcsec", 0.0) if known else -999.0,
     }
     return {"candid": detection["obs_id"], "candidate": candidate, "cutoutDifference": detection.get("cutout")}
 

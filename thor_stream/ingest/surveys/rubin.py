@@ -43,7 +43,8 @@ def recognises(names: Set[str]) -> bool:
 def read(record: Record, stream: Consumer) -> Alert:
     mjd_tai, detections = number(record, "midpointMjdTai"), number(record, "detections")
     history = [mjd for mjd in record["history"] if type(mjd) is float] if type(record.get("history")) is list else []
-    if math.isnan(detections):  # Fink's users can leave `diaObject` out of a download.
+    # Fink's users can leave `diaObject` out of a download. A known object has none, and its history is not of a place.
+    if math.isnan(detections) and not _known_name(record):
         detections = 1 + len(history)
     if not stream.cuts.count_same_night:
         detections -= sum(abs(mjd_tai - mjd) < SAME_NIGHT_DAYS for mjd in history)
