@@ -3,6 +3,7 @@ from dataclasses import replace
 from datetime import UTC, datetime, time
 
 import fastavro
+import pandas as pd
 import pytest
 
 from tests.running import NIGHTS, detections_of, outcome, replayed, status
@@ -100,6 +101,21 @@ def test_alerts_that_come_during_a_run_stay_owed(store):
     commit_night(store, in_flight, SETTINGS)
     assert detections.read_pool(store, 0, 59102)["fresh"].sum() == len(detections_of(4))
     assert link_owed(store) == [2]
+
+
+def test_blocks_change_nothing_and_leave_with_their_night(store, monkeypatch):
+    monkeypatch.setattr(detections, "FEWEST_IN_BLOCK", 1)
+    add(store, detections_of(*NIGHTS))
+    link_owed(store)
+    assert outcome(store.path) == replayed()[0]
+    assert store.scalar("SELECT min(night) FROM pool_blocks") == 59102
+
+    review.reject(store, 1)
+    from_blocks = detections.read_pool(store, 59102, 59116).sort_values("arrival", ignore_index=True)
+    store.execute("DELETE FROM pool_blocks")
+    from_rows = detections.read_pool(store, 59102, 59116).sort_values("arrival", ignore_index=True)
+    assert 0 < (from_blocks["night"] == 0).sum() < len(from_blocks)
+    pd.testing.assert_frame_equal(from_blocks.drop(columns="night"), from_rows.drop(columns="night"), check_exact=True)
 
 
 def test_late_alerts_get_a_run_before_they_leave_the_window(store):

@@ -37,6 +37,7 @@ class NightResult:
     linked: LinkResult
     known: catalog.KnownNight
     noted: review.NightReview
+    blocks: list[detections.Block]
     counts: dict[str, int]
     seconds: dict[str, float]
 
@@ -56,6 +57,18 @@ def compute_night(
     store: Store, night: int, settings: Settings, runner: Runner, progress: Progress | None = None
 ) -> NightResult:
     """Only reads the store, and sees no night after `night`."""
+    while True:
+        revision = ledger.revision(store)
+        try:
+            return _compute(store, night, settings, runner, progress)
+        except Exception:
+            # Orbits are read as they are needed, so one that a user ends meanwhile can leave the run in any state.
+            if ledger.revision(store) == revision:
+                raise
+            log.info("Night %s: the store changed meanwhile, so the run starts again", date_of(night))
+
+
+def _compute(store: Store, night: int, settings: Settings, runner: Runner, progress: Progress | None) -> NightResult:
     started_at, start = now_iso(), time.perf_counter()
     first_night = night - settings.window.nights + 1
     with store.snapshot():
@@ -84,6 +97,7 @@ def compute_night(
         linked=linked,
         known=catalogued,
         noted=noted,
+        blocks=detections.to_blocks(pool, linked.linkages["obs_id"]),
         counts=linked.counts | catalogued.counts | sizes,
         seconds=linked.seconds | seconds | {"total": time.perf_counter() - start},
     )
@@ -192,6 +206,7 @@ def _move_window(store: Store, result: NightResult, settings: Settings) -> dict[
     unsearched = detections.count_unsearched(store, first_night, result.last_arrival)
     if settings.window.archive:
         archive.add_to_archive(store, _expiring(store, first_night))
+    detections.add_blocks(store, result.blocks)
     expired = detections.expire(store, first_night)
     store.set_meta("window_nights", settings.window.nights)
     states = counts.orbits_by_state(store)
