@@ -18,6 +18,8 @@ import pyarrow.parquet
 from thor_stream.errors import InputError, ThorStreamError
 
 TABLE_ENDINGS = (".csv", ".csv.gz", ".tsv", ".tsv.gz", ".parquet", ".pq")
+_CHUNK_ROWS = 100_000  # so that a large table is not copied whole
+_FORMULA = r"^\s*[=+@-]"
 
 
 def table_ending(path: Path | str) -> str:
@@ -50,7 +52,8 @@ def atomic_file(path: Path | str) -> Iterator[BinaryIO]:
 
 def write_table(table: pd.DataFrame, path: Path | str) -> None:
     """Write CSV, TSV (either may end in .gz) or Parquet. Floats keep every digit, and NaN is an empty cell."""
-    write_table_chunks([table], path)
+    starts = range(0, max(len(table), 1), _CHUNK_ROWS)
+    write_table_chunks((table.iloc[start : start + _CHUNK_ROWS] for start in starts), path)
 
 
 def write_table_chunks(chunks: Iterable[pd.DataFrame], path: Path | str) -> int:
@@ -89,8 +92,10 @@ def _write_text(tables: Iterator[pa.Table], file: Any, separator: str) -> int:
         needs_quotes = False
         for i, column in enumerate(table.columns):
             if pa.types.is_string(column.type) or pa.types.is_large_string(column.type):
-                table = table.set_column(i, table.column_names[i], _never_a_formula(column))
-                needs_quotes |= bool(pc.any(pc.match_substring_regex(column, f'["\r\n{separator}]')).as_py())
+                distinct = column.unique()
+                if pc.any(pc.match_substring_regex(distinct, _FORMULA)).as_py():
+                    table = table.set_column(i, table.column_names[i], _never_a_formula(column))
+                needs_quotes |= bool(pc.any(pc.match_substring_regex(distinct, f'["\r\n{separator}]')).as_py())
         style = "needed" if needs_quotes else "none"
         options = pyarrow.csv.WriteOptions(include_header=False, delimiter=separator, quoting_style=style)
         pyarrow.csv.write_csv(table, file, options)
@@ -100,8 +105,5 @@ def _write_text(tables: Iterator[pa.Table], file: Any, separator: str) -> int:
 
 def _never_a_formula(column: pa.ChunkedArray) -> pa.ChunkedArray:
     """Spreadsheets run a cell that starts with one of these signs, unless an apostrophe comes first."""
-    risky = pc.match_substring_regex(column, r"^\s*[=+@-]")
-    if not pc.any(risky).as_py():
-        return column
-    risky = pc.and_not(risky, pc.match_substring_regex(column, r"^-\d+$"))
+    risky = pc.and_not(pc.match_substring_regex(column, _FORMULA), pc.match_substring_regex(column, r"^-\d+$"))
     return pc.if_else(risky, pc.replace_substring_regex(column, r"(?s)^(.*)$", r"'\1", max_replacements=1), column)
