@@ -13,18 +13,14 @@ class Section(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _in_any_case(cls, given: Any) -> Any:
-        """Case does not count in a key, nor in a word that is one of a few choices: `TAI` is `tai`."""
+        """Case does not count in a word that is one of a few choices: `TAI` is `tai`."""
         if not isinstance(given, dict):
             return given
-        tidied = {}
-        for key, value in given.items():
-            name = str(key).lower()
-            if name not in cls.model_fields or (name != key and (name in given or name in tidied)):
-                name = key
-            elif isinstance(value, str):
+        tidied = dict(given)
+        for name, value in given.items():
+            if isinstance(value, str) and name in cls.model_fields:
                 choices = _choices(cls.model_fields[name].annotation)
-                value = next((word for word in choices if str(word).lower() == value.strip().lower()), value)
-            tidied[name] = value
+                tidied[name] = next((word for word in choices if str(word).lower() == value.strip().lower()), value)
         return tidied
 
 

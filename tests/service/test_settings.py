@@ -63,3 +63,12 @@ def test_the_settings_page_is_in_step_with_the_models():
 
 def test_the_settings_shipped_for_compose_load():
     assert load_settings(PAGE.parents[1] / "ops/compose-settings.toml").kafka.bootstrap_servers == "kafka:19092"
+
+
+def test_settings_copied_from_a_page_or_typed_in_capitals_are_the_same(tmp_path):
+    plain, typed = tmp_path / "plain.toml", tmp_path / "typed.toml"
+    plain.write_text('[search]\npopulation = "near-earth"\n[ades]\nsubmitter = "J. Mu\u00f1oz"\n', encoding="utf-8")
+    text = '```toml\n[Search]\nPOPULATION\u00a0= "Near-Earth"\n[ades]\nsubmitter = "J.\u00a0Mun\u0303oz"\n```\n'
+    typed.write_text(text, encoding="utf-16")
+    assert load_settings(typed) == load_settings(plain)
+    assert load_settings(typed, {"search.population": "default"}).search.population == "default"

@@ -1,14 +1,21 @@
 """The `[ades]` table of a settings file or a stream's file: what the Minor Planet Center asks about a site."""
 
-from typing import Annotated
+import unicodedata
+from typing import Annotated, Any
 
-from pydantic import Field, field_validator
+from pydantic import BeforeValidator, Field, field_validator
 
 from thor_stream.section import Section
 
+
+def _tidied(name: Any) -> Any:
+    """Accents and spaces in one form, however they were typed."""
+    return unicodedata.normalize("NFC", name).replace("\u00a0", " ").strip() if isinstance(name, str) else name
+
+
 # The lengths and alphabets are those of the ADES 2022 schema.
 _WORDS = r"^[^|\s\x00-\x1f][^|\x00-\x1f]*$"
-Name = Annotated[str, Field(pattern=_WORDS, max_length=100)]
+Name = Annotated[str, Field(pattern=_WORDS, max_length=100), BeforeValidator(_tidied)]
 Code = Annotated[str, Field(pattern=r"^[A-Za-z0-9_]{1,3}$")]
 CodeOrNone = Annotated[str, Field(pattern=r"^[A-Za-z0-9_]{0,3}$")]
 Catalog = Annotated[str, Field(pattern=r"^[.A-Za-z0-9_]{1,8}$")]

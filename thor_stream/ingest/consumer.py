@@ -154,7 +154,7 @@ def _locate(name_or_file: str, folder: Path) -> Path:
 def _read(path: Path, extended_by: tuple[Path, ...]) -> tuple[dict[str, Any], str]:
     if path.resolve() in extended_by:
         raise InputError(f"{path} extends itself. Remove an `extends` line.")
-    tables, text = read_toml(path)
+    tables, text = read_toml(path, Consumer)
     tables.setdefault("name", path.stem)
     if isinstance(registry := tables.get("registry"), dict) and isinstance(registry.get("folder"), str):
         registry["folder"] = (path.parent / Path(registry["folder"]).expanduser()).absolute()

@@ -4,6 +4,7 @@ import difflib
 import re
 import tomllib
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -16,17 +17,34 @@ from thor_stream.ingest.text import UNDECODED, open_text
 Model = TypeVar("Model", bound=BaseModel)
 
 
-def read_toml(path: Path) -> tuple[dict[str, Any], str]:
-    """A file's tables, and its text."""
+def read_toml(path: Path, model: type[BaseModel]) -> tuple[dict[str, Any], str]:
+    """A file's tables, with the model's keys in lower case however they were typed, and its text."""
     with open_text(path) as file:
         text = file.read()
     for number, line in enumerate(text.split("\n"), 1):
         if UNDECODED in line.partition("#")[0]:  # The line is not quoted, since it may hold a password.
             raise InputError(f"{path}, line {number}: the text is not UTF-8 or UTF-16. Save the file as UTF-8.")
+    with suppress(tomllib.TOMLDecodeError):
+        return _in_lower_case(tomllib.loads(text), model), text
+    # What a copy from a web page brings: a code fence, and no-break spaces. Quoted text is left as it is.
+    text = re.sub(r"(?m)^```\w*$", "", text)
+    text = re.sub(r"""(?m)^[^"'\n]+""", lambda start: start[0].replace("\u00a0", " "), text)
     try:
-        return tomllib.loads(text), text
+        return _in_lower_case(tomllib.loads(text), model), text
     except tomllib.TOMLDecodeError as error:
         raise InputError(_syntax_message(path, text, str(error))) from None
+
+
+def _in_lower_case(tables: dict[str, Any], model: type[BaseModel]) -> dict[str, Any]:
+    tidied: dict[str, Any] = {}
+    for key, value in tables.items():
+        field = model.model_fields.get(key.lower())
+        inner = field and field.annotation
+        if isinstance(value, dict) and isinstance(inner, type) and issubclass(inner, BaseModel):
+            value = _in_lower_case(value, inner)
+        # A key that is given in two cases stays as it is, and so is refused.
+        tidied[key.lower() if field and key.lower() not in tables.keys() | tidied.keys() else key] = value
+    return tidied
 
 
 def overlay(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:

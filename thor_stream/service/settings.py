@@ -55,7 +55,7 @@ def load_settings(path: str | Path | None = None, overrides: Mapping[str, Any] |
         file = Path(path).expanduser()
         if not file.exists() or file.is_dir():
             raise InputError(f"There is no settings file at {file}. Check --config.")
-        tables, text = read_toml(file)
+        tables, text = read_toml(file, Settings)
         tables = overlay(tables, _absolute_paths(validated(Settings, tables, str(file), text), file.parent))
     for name, value in (overrides or {}).items():
         for key in reversed(name.split(".")):

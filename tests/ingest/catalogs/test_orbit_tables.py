@@ -72,6 +72,7 @@ ROWS = {
     | {"Omega": NODE, "w": PERI, "Tp_jd": TP + 2400000.5},
     "two omegas": {"name": "K24Y09Z", "epoch": EPOCH, "a": A, "e": E, "i": INC, "omega": PERI, "Omega": NODE}
     | {"M": ANOMALY},
+    "digit groups": MPC | {"Epoch": "60,600"},
     "kilometres": {"name": "2024 YZ9", "mjd_tdb": EPOCH}
     | {f"{name}_km{'_s' * (i > 2)}": STATE[i] * 149597870.7 / (86400 if i > 2 else 1) for i, name in enumerate(NAMES)},
 }
@@ -170,6 +171,7 @@ def test_an_incomplete_orbit_is_counted_and_what_was_assumed_is_said(tmp_path, c
         ([ROWS["SBDB"] | {"a": 3.6e8}], "line 2: a is .* must be in au"),
         ([ROWS["SBDB"] | {"om": 1.4, "w": 5.8}] * 20, "look like radians"),
         ([LAYUP | {"FORMAT": "SPH"}], "line 2: FORMAT is 'SPH'"),
+        ([MPC, MPC | {"Principal_desig": "Total"}], "line 3: .*spreadsheet's sum"),
         ([LAYUP | {"origin": "EARTH"}], "line 2: origin is 'EARTH'"),
     ],
 )
@@ -187,4 +189,5 @@ def test_a_catalogue_reports_each_bad_row_of_a_table_and_keeps_the_rest(tmp_path
 def test_names_take_the_mpcs_form():
     forms = {"1 Ceres (A801 AA)": "1", "(433)": "433", "2010_TU149": "2010 TU149", "2040 P-L": "2040 P-L"}
     forms |= {"1P/Halley": "1P", "C/1995 O1 (Hale-Bopp)": "C/1995 O1", "2024 McLaughlin (1952 UR)": "2024", "S1": "S1"}
+    forms |= {"(2024 ZZ9)": "2024 ZZ9", "3568 ASCII (1936 UB)": "3568", "594913 'Aylo'chaxnim": "594913"}
     assert {name: designation_in(name) for name in forms} == forms

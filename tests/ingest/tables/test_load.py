@@ -70,6 +70,7 @@ FORMS = {
     "units in brackets": CLEAN.replace("ra_deg", "RA (deg)").replace("dec_deg", "Dec [deg]"),
     "trailing separators": CLEAN.replace("\n", ",,\n"),
     "joined to itself": CLEAN + CLEAN,
+    "full-width digits": CLEAN.replace("352.5", "\uff13\uff15\uff12\uff0e\uff15"),
     "typeset minus": CLEAN.replace("-", "\u2212"),
     "signed right ascension": CLEAN.replace("352.5", "-7.5"),
     "lost zero of a site": CLEAN.replace("033", "33").replace("I41", "i41"),

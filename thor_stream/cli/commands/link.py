@@ -1,6 +1,10 @@
 """thor-stream link."""
 
+import gc
 import json
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -56,8 +60,9 @@ def link(
     """
     if out is None and store is None:
         raise InputError("Say where the result goes: --out DIR for tables, --store FILE for a store, or both.")
-    from thor_stream import api
-    from thor_stream.output.doubts import impact_warnings
+    with _without_collection():
+        from thor_stream import api
+        from thor_stream.output.doubts import impact_warnings
 
     chosen = {"test_orbits__file": test_orbits, "search__measure_false_links": false_links or None}
     settings = options.settings_from(config, population, False, **chosen)
@@ -84,6 +89,19 @@ def link(
     for warning in (*linked.warnings, *impact_warnings(linked.orbits)):
         log.warning("%s", warning)
     _tell_of_limits_and_chance(linked.counts)
+
+
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """Imports make no garbage, and searching their objects for it is a fifth of a small table's time."""
+    modules = len(sys.modules)
+    gc.disable()
+    try:
+        yield
+    finally:
+        if len(sys.modules) > modules:
+            gc.freeze()
+        gc.enable()
 
 
 def _write(linked: "Linked", out: Path) -> None:

@@ -9,8 +9,8 @@ from thor_stream.astro.dates import mjd_of
 _DATE = re.compile(r"[I-L][0-9]{2}[1-9A-C][1-9A-V]")
 _PACKED = re.compile(r"[A-Za-z]\d{4}|0\d{4}|~\w{4}|[I-L]\d\d[A-Y]\w\d[A-Z]|_\w[A-Y]\w{4}|(PLS|T[123]S)\d{4}", re.ASCII)
 _COMET = re.compile(r"\d+[PDI](-[A-Z]+)?(?![A-Za-z])|[ACDIPX]/-?\d+ [A-Z]+\d*(-[A-Z]+\d*)?")
-_PROVISIONAL = re.compile(r"\(?(\d{4}|A[89]\d\d)[ _]?([A-Y][A-Z]\d*|P-L|T-[123])\)?")
-_NUMBERED = re.compile(r"\(?([1-9]\d*)\)?(\s.*)?")
+_PROVISIONAL = re.compile(r"\(?(\d{4}|A[89]\d\d)[\s_]?([A-Z]{2}\d*|P-L|T-[123])\b")
+_NUMBERED = re.compile(r"\(?([1-9]\d*)\)?(\s+\W?\w.*)?")
 
 
 def unpack_designation(packed: str) -> str:
@@ -30,7 +30,7 @@ def designation_in(name: str) -> str:
     """
     if found := _COMET.match(name):
         return found[0]
-    if found := _PROVISIONAL.fullmatch(name):
+    if found := _PROVISIONAL.match(name):
         return f"{found[1]} {found[2]}"
     if found := _NUMBERED.fullmatch(name):
         return found[1]
@@ -38,6 +38,10 @@ def designation_in(name: str) -> str:
         return unpack_designation(name) if _PACKED.fullmatch(name) else name
     except ValueError:
         return name
+
+
+def is_provisional(designation: str) -> bool:
+    return bool(_PROVISIONAL.fullmatch(designation))
 
 
 def is_comet(designation: str) -> bool:

@@ -10,7 +10,7 @@ from thor_stream.astro.motion.planets import BODY_GM, SUN, barycentric_states
 from thor_stream.astro.time import SCALES, convert
 from thor_stream.columns import COVARIANCE_COLUMNS, ELEMENT_COLUMNS, ORBIT_COLUMNS, STATE_COLUMNS
 from thor_stream.errors import InputError
-from thor_stream.ingest.catalogs.designations import designation_in, is_comet, unpack_date
+from thor_stream.ingest.catalogs.designations import designation_in, is_comet, is_provisional, unpack_date
 from thor_stream.ingest.catalogs.fixed_width import EPOCH_RANGE_MJD
 from thor_stream.ingest.catalogs.orbit_names import DATE_ROLES, DESIGNATION_ROLES, MATRIX_ROLES
 from thor_stream.ingest.tables import values
@@ -122,6 +122,8 @@ def _names(raw: RawOrbits, rows_before: int) -> dict[str, pd.Series | np.ndarray
     if ids.dtype != np.int64:
         name = ids.name or "the id"
         raw.reading.refuse(ids, ids == "", lambda _: f"{name} is empty. Give each orbit a name or number.")
+        totals = ids.str.lower().isin(["total", "totals", "sum"])
+        raw.reading.refuse(ids, totals, lambda value: f"{value} is a spreadsheet's sum, and no orbit. Remove the row.")
         ids = ids.astype(str)
         # An id may hold a designation too, but a bare number in one is only an id.
         found = (each or _provisional_or_comet(text) for each, text in zip(designations, ids.tolist()))
@@ -132,7 +134,7 @@ def _names(raw: RawOrbits, rows_before: int) -> dict[str, pd.Series | np.ndarray
 
 def _provisional_or_comet(text: str) -> str:
     designation = designation_in(text)
-    return designation if " " in designation or is_comet(designation) else ""
+    return designation if is_provisional(designation) or is_comet(designation) else ""
 
 
 def _epochs(raw: RawOrbits) -> np.ndarray:

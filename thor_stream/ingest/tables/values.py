@@ -19,6 +19,9 @@ _LEAST_JD = 1_500_000  # As an MJD it is the year 5965, and as a JD 607 BC.
 
 _BLANKS = ["", "nan", "null", "none", "na", "n/a", "#n/a", "<na>", "-", "--", "\u2013", "\u2014", "\\n"]
 _NUMBER = r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?"
+_GAPS = " '\u00a0\u202f\u2019"
+_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
+_GROUPED_DAY = rf"(\d\d|\d[,.{_GAPS}]\d{{3}})[,.{_GAPS}]\d{{3}}"  # 60,600 and 2.460.600 can only be whole days
 _SEXAGESIMAL = re.compile(
     r"^(?P<sign>[+-]?)\s*(?P<whole>\d{1,3})\s*(?P<mark>[:hd°º\s])\s*(?P<minutes>\d{1,2}(?:\.\d*)?)"
     r"(?:\s*[:m'\u2032\u2019\s]\s*(?P<seconds>\d{1,2}(?:\.\d*)?)?\s*(?:s|''|[\"\u2033\u201d])?)?$"
@@ -28,8 +31,9 @@ _ISO = r"\d{4}-\d\d-\d\d[T ]\d\d?:\d\d(:\d\d(\.\d+)?)? ?(Z|[+-]\d\d(:?\d\d)?)?"
 
 def as_text(cells: pd.Series) -> pd.Series:
     """Trimmed text, in which every way of writing "no value" is empty."""
-    text = cells.astype(TEXT).fillna("").str.strip()
-    return text.mask(text.str.lower().isin(_BLANKS), "")
+    text = pc.utf8_trim_whitespace(pa.array(cells.astype(TEXT), pa.large_string()).fill_null(""))
+    text = pc.if_else(pc.is_in(pc.utf8_lower(text), pa.array(_BLANKS, text.type)), pa.scalar("", text.type), text)
+    return pd.Series(pd.arrays.ArrowStringArray(text), index=cells.index, name=cells.name)
 
 
 def distinct_text(cells: pd.Series) -> tuple[np.ndarray, list[str]]:
@@ -52,7 +56,8 @@ def as_words(cells: pd.Series, reading: Reading) -> pd.Series:
         text.str.contains(f"[{UNDECODED}\\x00-\\x1f]"),
         lambda value: f"{cells.name} is {value}, which is not plain UTF-8 or UTF-16 text. Save the file as UTF-8.",
     )
-    return text
+    # macOS stores an accent apart from its letter.
+    return text.str.normalize("NFC").astype(TEXT) if text.str.contains("[\u0300-\u036f]").any() else text
 
 
 def _is_numeric(cells: pd.Series) -> bool:
@@ -77,13 +82,14 @@ def _floats(text: pd.Series) -> np.ndarray:
 
 
 def _plain_digits(text: pd.Series, reading: Reading) -> pd.Series:
-    """Undo typeset minus signs, digit groups and decimal commas.
+    """Undo typeset minus signs, full-width digits, digit groups and decimal commas.
 
     A lone comma is always a decimal mark: only times reach a thousand, and a time needs its fraction.
     """
     text = text.str.replace("^[\u2212\u2013]", "-", regex=True)
-    gap = " '\u00a0\u202f\u2019"
-    for group, point in ((f"[,{gap}]", r"\."), (f"[.{gap}]", ",")):
+    if text.str.contains("[\uff10-\uff19]").any():
+        text = text.astype(object).str.translate(_FULL_WIDTH).astype(TEXT)
+    for group, point in ((f"[,{_GAPS}]", r"\."), (f"[.{_GAPS}]", ",")):
         grouped = text.str.fullmatch(rf"\d{{1,3}}({group}\d{{3}})+{point}\d+")
         if grouped.any():
             text = text.mask(grouped, text.str.replace(group, "", regex=True))
@@ -157,7 +163,11 @@ def times(cells: pd.Series, reading: Reading) -> Times:
         if cells.dtype == np.float32:
             raise InputError(f"{reading.header}: {cells.name} is a 32-bit float, minutes coarse. Export it in 64 bits.")
         values, unread = _parse_numbers(cells, reading)
-        whole = not unread.any() and np.isfinite(values).any() and not (values % 1 > 0).any()
+        if not _is_numeric(cells) and (unread | (values < 1000)).any():
+            grouped = as_text(cells).str.fullmatch(_GROUPED_DAY).to_numpy(dtype=bool)
+            values[grouped] = _floats(as_text(cells[grouped]).str.replace(r"\D", "", regex=True))
+            unread = unread & ~grouped
+        whole = not unread.any() and np.isfinite(values).any() and not (values > np.floor(values)).any()
         is_jd = values > _LEAST_JD
         values[is_jd] -= MJD_ZERO_JD
         form, zoned = "JD" if is_jd.any() else "MJD", False
