@@ -52,6 +52,37 @@ def test_close_detections_are_thinned_to_one_every_30_minutes(minutes, kept):
     assert (row["n_separated"], row["vetted"]) == (kept, kept >= 5)
 
 
+@pytest.mark.parametrize(
+    ("nights", "visits", "significance", "grade"), [(4, 2, 20, "B"), (3, 3, 20, "B"), (3, 2, 20, "C"), (4, 4, 8, "C")]
+)
+def test_short_tracklets_count_for_more_in_a_strong_linkage(nights, visits, significance, grade):
+    days = [2 * night + 5 * visit * MINUTE for night in range(nights) for visit in range(visits)]
+    assert verdict(track(days), significance=significance)["grade"] == grade
+
+
+@pytest.mark.parametrize(("arcsec", "grade"), [([27], "A"), ([3], "K"), ([27, 26], "K")])
+def test_a_name_from_afar_counts_only_on_two_nights(arcsec, grade):
+    named = pd.DataFrame({"known_name": "433", "known_distance_arcsec": arcsec})
+    assert verdict(track().join(named))["grade"] == grade
+
+
+@pytest.mark.parametrize(
+    ("changes", "too_bright"),
+    [
+        ({"h_mag": 15.9}, True),
+        ({"h_mag": 18.0}, False),
+        ({"h_mag": 15.9, "designation": "433"}, False),
+        ({"h_mag": 7.0, "a_au": 44.0, "q_au": 40.0}, False),
+        ({"h_mag": 2.0, "a_au": 44.0, "q_au": 40.0}, True),
+        ({"h_mag": 18.0, "a_au": 1.2, "q_au": 1.08}, False),
+        ({"h_mag": 10.0, "a_au": -2.0, "e": 1.5, "q_au": 1.0}, False),
+    ],
+)
+def test_what_surveys_must_have_found_is_too_bright_and_keeps_its_grade(changes, too_bright):
+    row = verdict(**changes)
+    assert row["too_bright"] == too_bright and row["grade"] != "C"
+
+
 def test_one_named_alert_makes_a_known_object():
     row = verdict(track().assign(known_name=[None, "433", None, "", None]))
     assert (row["grade"], row["reasons"]) == ("K", "1 of 5 alerts name the known object 433")
@@ -71,6 +102,13 @@ def test_a_star_fails_and_a_slow_distant_object_passes():
     assert "5 on stationary sources" in verdict(star, star)["reasons"]
     assert verdict(distant, distant)["vetted"]
     assert verdict(star, star, VettingSettings(stationary_radius_arcsec=0))["vetted"]
+
+
+def test_a_slow_object_is_no_witness_against_itself():
+    days = np.add.outer([0, 2, 4, 6], [0, 40 * MINUTE]).ravel()
+    turning = track(days).assign(ra_deg=10 + (days - 3) ** 2 * (days > 1) * 0.7 / 3600 - (days < 1) * 9 / 3600)
+    missed = turning[:1].assign(obs_id=99, mjd_utc=turning["mjd_utc"][0] + 80 * MINUTE)
+    assert verdict(turning, pd.concat([turning, missed]))["reasons"] == "passes every test"
 
 
 def test_flags_allow_for_the_uncertainty():

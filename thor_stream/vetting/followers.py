@@ -21,9 +21,9 @@ from thor_stream.vetting.members import Members, ranges
 _SHADOW_ARCSEC, _SHADOW_CONTRAST_MAG, _SAME_IMAGE_ARCSEC, _SHADOW_SHARE = 20.0, 1.5, 1.0, 0.8
 # An offset is fixed if it scatters by no more than this many of the follower's residuals, and a share of its length.
 _FIXED_SIGMAS, _LEAST_SIGMA_ARCSEC, _DISTORTION = 3.0, 0.1, 0.0005
-# Beyond the first of these offsets a leader must be brighter, and beyond the second ever more so. That keeps the
-# number of possible leaders small, and with it the chance that one happens to move alike.
-_PEER_ARCSEC, _WIDE_ARCSEC, _LEAST_CONTRAST_MAG = 60.0, 500.0, 0.5
+# Any leader may be this near. One that is brighter may be further off, the more so the brighter it is.
+_PEER_ARCSEC, _WIDE_ARCSEC, _WIDEST_ARCSEC, _LEAST_CONTRAST_MAG = 60.0, 500.0, 3600.0, 0.5
+_USUAL_ALIKE = 4  # in the main belt. Distant objects all move nearly alike, so among them the offset must be shorter.
 
 # The screen compares fitted orbits on one day. A false orbit's wrong parallax may move it by minutes of arc.
 _EPOCH_STEP_DAYS = 6.0
@@ -41,6 +41,18 @@ class Bodies(NamedTuple):
     h_mag: np.ndarray
     rank: np.ndarray
     """Of two that are equally bright, the higher leads. One of NaN never leads."""
+
+
+class _Pairs(NamedTuple):
+    follower: np.ndarray
+    leader: np.ndarray
+    contrast_mag: np.ndarray
+    """How much brighter the leader is."""
+    alike: np.ndarray
+    """How many objects near the follower have about its rate."""
+
+    def only(self, chosen: np.ndarray) -> "_Pairs":
+        return _Pairs(*(field[chosen] for field in self))
 
 
 class _View(NamedTuple):
@@ -62,20 +74,20 @@ def find_followers(
     judged = judged[starts[judged] < stops[judged]]
     first, last = members.mjd_utc[starts[judged]], members.mjd_utc[stops[judged] - 1]
     days = _EPOCH_STEP_DAYS * np.round(np.maximum((first + last) / 2, last - _EPOCH_STEP_DAYS) / _EPOCH_STEP_DAYS)
-    pairs = [pair for day in np.unique(days) for pair in _screen(bodies, judged[days == day], day)]
-    if not sum(len(follower) for follower, _, _ in pairs):
+    screened = [_screen(bodies, judged[days == day], day) for day in np.unique(days)]
+    if not sum(len(pairs.follower) for pairs in screened):
         return []
-    follower, leader, contrast = map(np.concatenate, zip(*pairs))
-    order = np.lexsort((-contrast, follower))
-    order = order[np.arange(len(order)) - np.searchsorted(follower[order], follower[order]) < _MOST_LEADERS]
-    follower, leader, contrast = follower[order], leader[order], contrast[order]
+    pairs = _Pairs(*map(np.concatenate, zip(*screened)))
+    order = np.lexsort((-pairs.contrast_mag, pairs.follower))
+    ranked = pairs.follower[order]
+    pairs = pairs.only(order[np.arange(len(order)) - np.searchsorted(ranked, ranked) < _MOST_LEADERS])
 
-    rows, pair = ranges(starts[follower], stops[follower])
-    offsets = _offsets_arcsec(bodies, leader[pair], members.linkages.iloc[rows])
-    is_shadow, is_fixed, length = _judge(offsets, pair, contrast, rms_arcsec[follower])
+    rows, pair = ranges(starts[pairs.follower], stops[pairs.follower])
+    offsets = _offsets_arcsec(bodies, pairs.leader[pair], members.linkages.iloc[rows])
+    is_shadow, is_fixed, length = _judge(pairs, offsets, pair, rms_arcsec[pairs.follower])
     found = np.flatnonzero(is_shadow | is_fixed)
-    found = found[np.unique(follower[found], return_index=True)[1]]
-    return [(follower[k], leader[k], _worded(is_fixed[k], length[k], contrast[k])) for k in found]
+    found = found[np.unique(pairs.follower[found], return_index=True)[1]]
+    return [(pairs.follower[k], pairs.leader[k], _worded(is_fixed[k], length[k], pairs.contrast_mag[k])) for k in found]
 
 
 def _worded(is_fixed: bool, length_arcsec: float, contrast_mag: float) -> str:
@@ -103,32 +115,34 @@ def _tree(view: _View) -> cKDTree:
     return cKDTree(np.nan_to_num(points), balanced_tree=False, compact_nodes=False)
 
 
-def _screen(bodies: Bodies, followers: np.ndarray, day: float) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """Followers, the leaders that move beside them, and how many magnitudes brighter those are."""
+def _screen(bodies: Bodies, followers: np.ndarray, day: float) -> _Pairs:
     behind = _view(bodies, followers, day)
-    tree, pairs = _tree(behind), []
+    tree, alike, parts = _tree(behind), np.zeros(len(followers)), [(followers[:0], followers[:0], *np.empty((3, 0)))]
     possible = np.flatnonzero((np.abs(bodies.mjd_tdb - day) < _LEADER_DAYS) & ~np.isnan(bodies.rank))
     for start in range(0, len(possible), _LEADERS_PER_CHUNK):
         leaders = possible[start : start + _LEADERS_PER_CHUNK]
         ahead = _view(bodies, leaders, day)
         found = tree.sparse_distance_matrix(_tree(ahead), 1.0, output_type="ndarray")
-        i, j = found["i"], found["j"]
-        contrast = np.nan_to_num(behind.v_mag[i] - ahead.v_mag[j])
-        outranks = (bodies.rank[leaders[j]] > bodies.rank[followers[i]]) & (contrast > -_LEAST_CONTRAST_MAG)
-        leads = (contrast >= _LEAST_CONTRAST_MAG) | outranks
-        i, j, contrast = i[leads], j[leads], contrast[leads]
+        i, j = (found[side][followers[found["i"]] != leaders[found["j"]]] for side in "ij")
         apart = np.linalg.norm(behind.direction[i] - ahead.direction[j], axis=1)
         drift = np.linalg.norm(_across(behind.rate[i] - ahead.rate[j], behind.direction[i]), axis=1)
-        may_shadow = (apart < _SCREEN_NEAR) & (contrast >= _SHADOW_CONTRAST_MAG)
-        may_be_fixed = (drift < _SCREEN_SAME_RATE) & (contrast >= _contrast_needed((apart - _SCREEN_NEAR) / ARCSEC))
-        kept = may_shadow | may_be_fixed
-        pairs.append((followers[i[kept]], leaders[j[kept]], contrast[kept]))
-    return pairs
+        alike += np.bincount(i[drift < _SCREEN_SAME_RATE], minlength=len(followers))
+        contrast = np.nan_to_num(behind.v_mag[i] - ahead.v_mag[j])
+        outranks = (bodies.rank[leaders[j]] > bodies.rank[followers[i]]) & (contrast > -_LEAST_CONTRAST_MAG)
+        kept = ((contrast >= _LEAST_CONTRAST_MAG) | outranks) & ((apart < _SCREEN_NEAR) | (drift < _SCREEN_SAME_RATE))
+        parts.append((i[kept], leaders[j[kept]], contrast[kept], apart[kept], drift[kept]))
+    i, leader, contrast, apart, drift = map(np.concatenate, zip(*parts))
+    pairs = _Pairs(followers[i], leader, contrast, alike[i])
+    may_shadow = (apart < _SCREEN_NEAR) & (contrast >= _SHADOW_CONTRAST_MAG)
+    may_be_fixed = (drift < _SCREEN_SAME_RATE) & ((apart - _SCREEN_NEAR) / ARCSEC <= _widest_offset_arcsec(pairs))
+    return pairs.only(may_shadow | may_be_fixed)
 
 
-def _contrast_needed(offset_arcsec: np.ndarray) -> np.ndarray:
-    wide = 5 * np.log10(np.maximum(offset_arcsec / _WIDE_ARCSEC, 1))
-    return np.where(offset_arcsec > _PEER_ARCSEC, np.maximum(wide, _LEAST_CONTRAST_MAG), -np.inf)
+def _widest_offset_arcsec(pairs: _Pairs) -> np.ndarray:
+    """So short that few objects lie within it which are as bright as the leader and might move alike by chance."""
+    by_contrast = _WIDE_ARCSEC * 10 ** (pairs.contrast_mag / 5) * (pairs.contrast_mag >= _LEAST_CONTRAST_MAG)
+    by_company = _WIDEST_ARCSEC * _USUAL_ALIKE / np.maximum(pairs.alike, _USUAL_ALIKE)
+    return np.maximum(np.minimum(by_contrast, by_company), _PEER_ARCSEC)
 
 
 def _offsets_arcsec(bodies: Bodies, leader: np.ndarray, seen: pd.DataFrame) -> np.ndarray:
@@ -141,16 +155,17 @@ def _offsets_arcsec(bodies: Bodies, leader: np.ndarray, seen: pd.DataFrame) -> n
 
 
 def _judge(
-    offsets: np.ndarray, pair: np.ndarray, contrast: np.ndarray, rms_arcsec: np.ndarray
+    pairs: _Pairs, offsets: np.ndarray, pair: np.ndarray, rms_arcsec: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Whether each pair is a shadow, whether its offset is fixed, and the length of its mean offset."""
 
     def means(values: np.ndarray) -> np.ndarray:
         return np.bincount(pair, values) / np.bincount(pair)
 
-    reach = np.where(contrast >= _SHADOW_CONTRAST_MAG, _SHADOW_ARCSEC, _SAME_IMAGE_ARCSEC)
+    reach = np.where(pairs.contrast_mag >= _SHADOW_CONTRAST_MAG, _SHADOW_ARCSEC, _SAME_IMAGE_ARCSEC)
     mean = means(offsets.real) + 1j * means(offsets.imag)
     scatter, length = np.sqrt(means(np.abs(offsets - mean[pair]) ** 2) / 2), np.abs(mean)
-    allowed = _FIXED_SIGMAS * np.fmax(rms_arcsec, _LEAST_SIGMA_ARCSEC) + _DISTORTION * length
-    is_fixed = (scatter <= allowed) & (contrast >= _contrast_needed(length))
+    distortion = _DISTORTION * length * (pairs.alike <= _USUAL_ALIKE)
+    allowed = _FIXED_SIGMAS * np.fmax(rms_arcsec, _LEAST_SIGMA_ARCSEC) + distortion
+    is_fixed = (scatter <= allowed) & (length <= _widest_offset_arcsec(pairs))
     return means(np.abs(offsets) <= reach[pair]) >= _SHADOW_SHARE, is_fixed, length
