@@ -1,5 +1,6 @@
 """Commands in their own processes, and a small survey whose replay is the standard for every other driver."""
 
+import os
 import subprocess
 import sys
 import threading
@@ -18,7 +19,8 @@ from thor_stream.simulation.survey import Survey, simulate
 from thor_stream.store import orbits
 from thor_stream.store.database import StoreError, open_store, own_store
 
-PATIENCE_SECONDS = 600  # enough to compile every kernel on a busy machine
+# Enough to compile every kernel on a busy machine.
+PATIENCE_SECONDS = float(os.environ.get("THOR_STREAM_PATIENCE_SECONDS", 600))
 NIGHTS = (0, 2, 4, 6, 9, 16)
 OBJECTS = 20
 
@@ -75,9 +77,11 @@ def wait_for(condition):
 class Running:
     """thor-stream as a user starts it. Leaving the block kills it."""
 
-    def __init__(self, *arguments):
+    def __init__(self, *arguments, environment=None):
         command = [sys.executable, "-m", "thor_stream", *map(str, arguments)]
-        self.process = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
+        self.process = subprocess.Popen(
+            command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, env=os.environ | (environment or {})
+        )
         self.lines = []
         self._reader = threading.Thread(target=self._read, daemon=True)
         self._reader.start()

@@ -1,6 +1,5 @@
 import io
 from dataclasses import replace
-from datetime import UTC, datetime, time
 
 import fastavro
 import pandas as pd
@@ -11,7 +10,6 @@ from thor_stream.ingest.consumer import load_consumer
 from thor_stream.ingest.surveys.packet_writer import ContainerWriter, load_schema, packets
 from thor_stream.linking.parallel import Threads
 from thor_stream.linking.results import LinkResult
-from thor_stream.service.daemon.schedule import Schedule, StreamProgress, due_at
 from thor_stream.service.intake import Intake
 from thor_stream.service.night import StaleRunError, commit_night, compute_night, link_night
 from thor_stream.service.owed import next_night
@@ -21,7 +19,6 @@ from thor_stream.store.database import open_store, own_store
 from thor_stream.store.stream import outbox
 
 SETTINGS = load_settings(None, {"kafka.client": {"sasl.password": "hunter2"}})
-DAY = 86400
 
 
 @pytest.fixture
@@ -132,28 +129,3 @@ def test_a_step_passes_over_nights_but_leaves_none_unsearched(store):
     assert link_owed(store, before=59104, step=5) == []
     assert link_owed(store, step=100) == [9, 16]
     assert status(store.path)["nights_unlinked"] == 0
-
-
-def test_eight_in_the_morning_at_palomar():
-    # 116.86 degrees west is 7 h 47 min behind Greenwich.
-    assert f"{datetime.fromtimestamp(due_at(59100, 'I41', time(8)), UTC):%F %R}" == "2020-09-08 15:47"
-
-
-def test_a_night_waits_for_its_time_for_every_partition_and_for_quiet(store):
-    add(store, detections_of(0, 2))
-    schedule, due = Schedule(store, "I41", SETTINGS), due_at(59100, "I41", time(8))
-    assert schedule.night_due(StreamProgress(due - 1), due - 1) is None
-    assert schedule.night_due(StreamProgress(due - 1), due + 60) is None
-    assert schedule.night_due(StreamProgress(due + 60, {59100: due + 59}), due + 60) is None
-    assert schedule.night_due(StreamProgress(due + 60, {59100: due, 59102: due + 59}), due + 60) == 59100
-    assert schedule.night_due(StreamProgress(due + DAY, {59100: due + DAY}), due + DAY) == 59100
-
-
-def test_late_alerts_wait_for_the_next_days_run(store):
-    add(store, detections_of(2))
-    ledger.record_run(store, 59102, "2020-09-10T15:48:00+00:00", {}, last_arrival=detections.last_arrival(store))
-    store.set_meta("window_nights", 15)
-    add(store, detections_of(0))
-    schedule, tomorrow = Schedule(store, "I41", SETTINGS), due_at(59103, "I41", time(8))
-    assert schedule.night_due(StreamProgress(tomorrow - 1), tomorrow - 1) is None
-    assert schedule.night_due(StreamProgress(tomorrow), tomorrow) == 59102

@@ -15,6 +15,7 @@ from thor_stream.linking.results import Archive, History, LinkResult, Progress
 from thor_stream.linking.window import link_window
 from thor_stream.service import known, review
 from thor_stream.service.settings import Settings
+from thor_stream.service.status import describe_impact
 from thor_stream.store import archive, catalog, detections, ledger, orbits, site_errors, twins
 from thor_stream.store.database import Store, now_iso
 from thor_stream.store.review import rejected_linkages
@@ -127,6 +128,8 @@ def commit_night(store: Store, result: NightResult, settings: Settings) -> dict[
     _log_run(result.night, run_counts, seconds["total"])
     for finding in news:
         log.warning("%s", finding)
+    for impact in result.noted.impacts:
+        log.warning("POSSIBLE IMPACT: %s", describe_impact(impact))
     return run_counts
 
 
@@ -195,8 +198,7 @@ def _save_orbits(store: Store, result: NightResult) -> dict[str, int]:
         gained_by_orbit: dict[int, list] = {}
         for obs_id, orbit_id in zip(gained["obs_id"].tolist(), gained["orbit_id"].tolist()):
             gained_by_orbit.setdefault(orbit_id, []).append(obs_id)
-        for kind, orbit_ids in changes.items():
-            outbox.add(store, kind, orbit_ids, night, gained_by_orbit)
+        outbox.add_changes(store, changes, night, gained_by_orbit, result.noted.impacts)
     sizes = {f"orbits_{kind}": len(orbit_ids) for kind, orbit_ids in changes.items()}
     return sizes | {"orbits_dormant": len(linked.dormant), "linked_detections": len(gained)}
 

@@ -1,16 +1,20 @@
 """A store's counts and health. It imports nothing heavy, so that the answer is quick."""
 
+import shutil
+from collections.abc import Mapping
 from datetime import UTC, datetime
 from typing import Any
 
 from thor_stream.astro.dates import date_of
-from thor_stream.store import audit, ledger, migrations
+from thor_stream.store import audit, evidence, ledger, migrations, site_errors
 from thor_stream.store.database import Store
 from thor_stream.store.locks import is_served, owner_of
-from thor_stream.store.stream import counts, outbox, positions, quarantine
+from thor_stream.store.stream import counts, held, outbox, positions, quarantine, strays, streams
 
 _GAPS_SHOWN = 5
-_SILENT_DAEMON_SECONDS = 120
+_ACTIONS_SHOWN = 5
+_RECENT_GAP_SECONDS = 86400
+_SILENT_DAEMON_SECONDS = 120  # unless the daemon has said how long it may be silent
 
 
 def read_status(store: Store) -> dict[str, Any]:
@@ -30,6 +34,11 @@ def read_status(store: Store) -> dict[str, Any]:
             **_runs(store),
             "gaps": sum(positions.count_gaps(store).values()),
             "latest_gaps": positions.latest_gaps(store, _GAPS_SHOWN),
+            "streams": _streams(store),
+            "skipped_nights": [_date(night) for night in ledger.skipped_nights(store)],
+            "latest_actions": ledger.read_actions(store, _ACTIONS_SHOWN),
+            "possible_impacts": evidence.possible_impacts(store),
+            "site_errors": site_errors.read_site_errors(store),
             "events_waiting": outbox.size(store),
             "audit": audit.self_audit(store),
             "consumer": store.get_meta("consumer", {}).get("name"),
@@ -38,11 +47,38 @@ def read_status(store: Store) -> dict[str, Any]:
             "writer": owner_of(store.path),
         }
         status["daemon"] = store.get_meta("daemon") if is_served(store.path) else None
-    return status | {"problems": _problems(status)}
+        warnings = [*(status["daemon"] or {}).get("warnings", ()), *stream_warnings(store)]
+    return status | {"problems": _problems(store, status), "warnings": warnings}
+
+
+def stream_warnings(store: Store) -> list[str]:
+    """What the store has lately missed, or holds aside."""
+    recent = [gap for gap in positions.latest_gaps(store, 1) if seconds_since(gap["found_at"]) < _RECENT_GAP_SECONDS]
+    gap_text = "The latest gap is in {topic} of {stream} ({cause}), found at {found_at}."
+    return [*map(gap_text.format_map, recent), *filter(None, [strays.describe(store)])]
+
+
+def describe_impact(impact: Mapping[str, Any]) -> str:
+    """Of a row of evidence.possible_impacts."""
+    mjd_utc = impact["impact_mjd_utc"]
+    return (
+        f"orbit {impact['orbit_id']} may hit the Earth on {_date(int(mjd_utc))} (MJD {mjd_utc:.4f} UTC), with a "
+        f"chance of {impact['impact_probability']:.2g}. `thor-stream show {impact['orbit_id']}` has more."
+    )
 
 
 def seconds_since(moment: str) -> float:
     return (datetime.now(UTC) - datetime.fromisoformat(moment)).total_seconds()
+
+
+def _streams(store: Store) -> list[dict[str, Any]]:
+    """A row for each stream and site, also for a stream that has sent nothing yet."""
+    gaps, rows = positions.count_gaps(store), counts.by_stream(store)
+    nothing = dict.fromkeys(("alerts_seen", *counts.OUTCOMES), 0)
+    for stream in streams.read_streams(store):
+        if all(row["stream"] != stream["name"] for row in rows):
+            rows.append({"stream": stream["name"], "observatory": stream["observatory"]} | nothing)
+    return [row | {"gaps": gaps.get(row["stream"], 0)} for row in rows]
 
 
 def _runs(store: Store) -> dict[str, Any]:
@@ -50,7 +86,8 @@ def _runs(store: Store) -> dict[str, Any]:
     window = None
     if linked is not None:
         window = {"first_night": _date(linked - store.get_meta("window_nights", 1) + 1), "last_night": _date(linked)}
-    latest = ledger.read_runs(store, status=None, last=1)
+    skipped = ledger.skipped_nights(store)
+    latest = [run for run in ledger.read_runs(store, status=None, last=1) if run["night"] not in skipped]
     return {
         "window": window,
         "nights_unlinked": len(ledger.unlinked_nights(store)),
@@ -69,12 +106,17 @@ def _date(night: int) -> str:
     return date_of(night).isoformat()
 
 
-def _problems(status: dict[str, Any]) -> list[str]:
+def _problems(store: Store, status: dict[str, Any]) -> list[str]:
     problems = []
     if daemon := status["daemon"]:
         problems += daemon["problems"]
-        if seconds_since(daemon["updated_at"]) > _SILENT_DAEMON_SECONDS:
-            problems.append(f"The daemon has written nothing since {daemon['updated_at']}.")
+        if seconds_since(daemon["updated_at"]) > daemon.get("stuck_seconds", _SILENT_DAEMON_SECONDS):
+            free_mb = shutil.disk_usage(store.path).free / 1e6
+            problems.append(
+                f"The daemon has written nothing since {daemon['updated_at']}. Its disk has {free_mb:,.0f} MB free."
+            )
+    elif slow_clock := held.clock_problem(store):
+        problems.append(slow_clock)
     if run := status["failed_run"]:
         problems.append(f"The run for {run['date']} failed: {run['error']}")
     return problems

@@ -122,10 +122,9 @@ def record_action(
         )
 
 
-def waiting_actions(store: Store, stream: str) -> list[tuple[int, str, str]]:
-    """Rows of action_id, action and subject, from old to new."""
-    sql = "SELECT action_id, action, subject FROM actions WHERE done_at IS NULL AND stream = ? ORDER BY action_id"
-    return store.execute(sql, [stream]).fetchall()
+def waiting_actions(store: Store, stream: str) -> list[int]:
+    sql = "SELECT action_id FROM actions WHERE done_at IS NULL AND stream = ?"
+    return [action_id for (action_id,) in store.execute(sql, [stream])]
 
 
 def finish_actions(store: Store, outcomes: Mapping[int, str]) -> None:

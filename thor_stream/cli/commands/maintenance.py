@@ -1,4 +1,4 @@
-"""Looking after a store: backup, and the quarantine."""
+"""Looking after a store: backup, the quarantine, and the ways out of a daemon that is stuck."""
 
 import json
 from pathlib import Path
@@ -8,6 +8,7 @@ import typer
 
 from thor_stream.cli import options
 from thor_stream.cli.console import printable
+from thor_stream.errors import InputError
 
 quarantine_app = typer.Typer(
     no_args_is_help=True,
@@ -16,9 +17,15 @@ quarantine_app = typer.Typer(
     "  thor-stream quarantine list --store survey.sqlite",
 )
 
+SubjectArgument = Annotated[str, typer.Argument(metavar="TOPIC_OR_DATE", help="A topic, or a date as YYYY-MM-DD.")]
+StreamOption = Annotated[
+    str | None, typer.Option(metavar="NAME", help="The stream.", show_default="the store's only one")
+]
+
 
 def register(app: typer.Typer) -> None:
-    app.command()(backup)
+    for command in (backup, reread, skip_topic, skip_night):
+        app.command()(command)
     app.add_typer(quarantine_app, name="quarantine")
 
 
@@ -41,6 +48,65 @@ def backup(
     with open_store(store) as opened:
         back_up(opened, out, overwrite)
     typer.echo(f"Wrote {out} ({out.expanduser().stat().st_size / 1e6:,.1f} MB).")
+
+
+def reread(subject: SubjectArgument, store: options.StoreOption, stream: StreamOption = None) -> None:
+    """Have the daemon read a topic or a date again.
+
+    It starts from the oldest message that the broker has. Alerts that the store holds are counted as duplicates.
+
+    \b
+    Example:
+      thor-stream reread 2020-09-12 --store survey.sqlite
+    """
+    from thor_stream.ingest.kafka.topics import REREAD
+
+    _ask(store, REREAD, subject, stream)
+
+
+def skip_topic(subject: SubjectArgument, store: options.StoreOption, stream: StreamOption = None) -> None:
+    """Give up a topic that cannot be read.
+
+    What is unread is recorded as a gap, and nights no longer wait for it. `reread` takes the topic back.
+
+    \b
+    Example:
+      thor-stream skip-topic ztf_20200912_programid1 --store survey.sqlite
+    """
+    from thor_stream.ingest.kafka.topics import SKIP_TOPIC
+
+    _ask(store, SKIP_TOPIC, subject, stream)
+
+
+def _ask(store: Path, action: str, subject: str, stream: str | None) -> None:
+    from thor_stream.service.actions import ask_of_stream
+    from thor_stream.store.database import open_store
+    from thor_stream.store.locks import is_served
+
+    with open_store(store, write=True) as opened:
+        name = ask_of_stream(opened, action, subject, stream)
+        when = "now" if is_served(opened.path) else "when it next starts"
+    typer.echo(f"The daemon does that for {name} {when}. `thor-stream status` shows the outcome.")
+
+
+def skip_night(
+    night: Annotated[str, typer.Argument(metavar="DATE", help="The night, as `status` and the log name it.")],
+    store: options.StoreOption,
+    undo: Annotated[bool, typer.Option("--undo", help="Let a skipped night into the runs again.")] = False,
+) -> None:
+    """Leave out a night whose run always fails.
+
+    Later nights are then linked without its detections, which expire like any others.
+
+    \b
+    Example:
+      thor-stream skip-night 2020-09-12 --store survey.sqlite
+    """
+    from thor_stream.service import actions
+    from thor_stream.store.database import open_store
+
+    with open_store(store, write=True) as opened:
+        typer.echo(f"{night}: {actions.skip_night(opened, night, undo)}.")
 
 
 @quarantine_app.command("list")
@@ -96,6 +162,7 @@ def retry(
     consumer: Annotated[
         str | None, typer.Option(metavar="NAME_OR_FILE", help="The stream.", show_default="the store's own")
     ] = None,
+    schemas: options.SchemasOption = None,
     config: options.ConfigOption = None,
     include_known: options.IncludeKnownOption = False,
 ) -> None:
@@ -108,11 +175,13 @@ def retry(
     Example:
       thor-stream quarantine retry --store survey.sqlite --config settings.toml
     """
-    from thor_stream.ingest.consumer import load_consumer
     from thor_stream.service.intake import retry_quarantined
     from thor_stream.store.database import open_store
 
+    if schemas and not consumer:
+        raise InputError("--schemas needs --consumer, to say whose schemas they are.")
     settings = options.settings_from(config, include_known=include_known)
     with open_store(store, write=True) as opened:
-        tally = retry_quarantined(opened, packet_ids, load_consumer(consumer) if consumer else None, settings)
+        stream = options.consumers_from([consumer], schemas)[0] if consumer else None
+        tally = retry_quarantined(opened, packet_ids, stream, settings)
     typer.echo(f"Retried {tally}.")

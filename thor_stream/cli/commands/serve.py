@@ -28,15 +28,24 @@ def register(app: typer.Typer) -> None:
 
 def serve(
     store: options.StoreOption,
-    bootstrap_servers: ServersOption = None,
+    bootstrap_servers: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="[STREAM=]HOST:PORT", help="The brokers, of all streams or of one.", show_default="127.0.0.1:9092"
+        ),
+    ] = None,
     topic: Annotated[
-        list[str] | None, typer.Option(metavar="NAME", help="Read this topic in place of the stream's own. Repeatable.")
+        list[str] | None,
+        typer.Option(metavar="[STREAM=]NAME", help="Read this topic in place of the stream's own. Repeatable."),
     ] = None,
     until_idle: Annotated[
         float | None,
         typer.Option(min=0, metavar="SECONDS", help="Link what is owed and exit, once the stream is quiet this long."),
     ] = None,
     events_topic: Annotated[str | None, typer.Option(metavar="NAME", help="Send orbit events to this topic.")] = None,
+    events_bootstrap_servers: Annotated[
+        str | None, typer.Option(metavar="HOST:PORT", help="The events' brokers.", show_default="the first stream's")
+    ] = None,
     metrics_port: Annotated[
         int | None, typer.Option(min=0, max=65535, metavar="PORT", help="Serve /metrics and /health on this port.")
     ] = None,
@@ -44,13 +53,14 @@ def serve(
     report: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Write the HTML report here after each run.")
     ] = None,
-    consumer: options.ConsumerOption = options.DEFAULT_CONSUMER,
+    consumer: options.ConsumersOption = None,
+    schemas: options.SchemasOption = None,
     config: options.ConfigOption = None,
     workers: options.WorkersOption = None,
     population: options.PopulationOption = None,
     include_known: options.IncludeKnownOption = False,
 ) -> None:
-    """Follow a Kafka stream, and link each night when it ends.
+    """Follow Kafka streams, and link each night when it ends.
 
     SIGTERM stops it cleanly. However it ends, it carries on from where it was.
 
@@ -64,26 +74,60 @@ def serve(
     if until_idle is not None and not math.isfinite(until_idle):
         raise InputError("--until-idle needs a number of seconds, such as 10.")
     with catching_signals() as signals:
-        from thor_stream.ingest.consumer import load_consumer
         from thor_stream.store.database import own_store
 
+        streams = options.consumers_from(consumer, schemas)
+        names = [stream.name for stream in streams]
+        servers, topics = (
+            _by_stream(bootstrap_servers, names, "--bootstrap-servers"),
+            _by_stream(topic, names, "--topic"),
+        )
+        if None in topics and len(names) > 1:
+            raise InputError(f"Say whose topic that is, as in --topic {names[0]}={topics[None][0]}.")
         settings = options.settings_from(
             config,
             population,
             include_known,
-            kafka__bootstrap_servers=bootstrap_servers,
-            kafka__topics=topic or None,
+            kafka__bootstrap_servers=servers[None][-1] if None in servers else None,
+            events__bootstrap_servers=events_bootstrap_servers,
             events__topic=events_topic,
             monitoring__port=metrics_port,
             monitoring__json_logs=json_logs or None,
         )
         configure_logging(settings.monitoring.json_logs)
-        stream = load_consumer(consumer)
+        streams = [_with_options(stream, servers, topics, alone=len(streams) == 1) for stream in streams]
         with own_store(store, "serve") as owned:
             from thor_stream.service.daemon import serve as daemon
 
-            after_runs = partial(_write_report, owned.path, report.absolute(), settings, stream) if report else None
-            daemon.serve(owned, stream, settings, workers, until_idle, after_runs=after_runs, signals=signals)
+            after_runs = partial(_write_report, owned.path, report.absolute(), settings, streams[0]) if report else None
+            daemon.serve(owned, streams, settings, workers, until_idle, after_runs=after_runs, signals=signals)
+
+
+def _by_stream(values: list[str] | None, names: list[str], option: str) -> dict[str | None, list[str]]:
+    """Values that name no stream stand under None, unless there is one for each of several streams, in their order."""
+    values = values or []
+    if len(values) == len(names) > 1 and not any("=" in value for value in values):
+        return {name: [value] for name, value in zip(names, values)}
+    found: dict[str | None, list[str]] = {}
+    for value in values:
+        name, _, rest = value.rpartition("=")
+        if not rest or (name and name not in names):
+            raise InputError(f"{option} {value}: give a value, or STREAM=VALUE with one of {', '.join(names)}.")
+        found.setdefault(name or None, []).append(rest)
+    return found
+
+
+def _with_options(
+    stream: "Consumer", servers: dict[str | None, list[str]], topics: dict[str | None, list[str]], alone: bool
+) -> "Consumer":
+    """Options that are meant for this stream win over its file."""
+    keys = (None, stream.name) if alone else (stream.name,)
+    update: dict[str, object] = {}
+    if own_servers := [address for key in keys for address in servers.get(key, ())]:
+        update["bootstrap_servers"] = own_servers[-1]
+    if own_topics := tuple(topic for key in keys for topic in topics.get(key, ())):
+        update["topics"] = own_topics
+    return stream.model_copy(update={"kafka": stream.kafka.model_copy(update=update)})
 
 
 def _write_report(store: Path, folder: Path, settings: "Settings", consumer: "Consumer") -> None:
@@ -123,6 +167,7 @@ def publish(
         float | None, typer.Option(min=0.001, metavar="PER_SECOND", help="Send no faster than this.")
     ] = None,
     consumer: options.ConsumerOption = options.DEFAULT_CONSUMER,
+    schemas: options.SchemasOption = None,
     config: options.ConfigOption = None,
 ) -> None:
     """Send files of alerts to a Kafka broker.
@@ -133,16 +178,17 @@ def publish(
     Example:
       thor-stream publish ztf_public_20200901.tar.gz --bootstrap-servers 127.0.0.1:9092
     """
-    from thor_stream.ingest.consumer import load_consumer
     from thor_stream.service import publish as service
 
     kafka = options.settings_from(config, kafka__bootstrap_servers=bootstrap_servers).kafka
+    (stream,) = options.consumers_from([consumer], schemas)
+    stream = _with_options(stream, {None: [bootstrap_servers]} if bootstrap_servers else {}, {}, alone=True)
     with progress_display() as progress:
         sent = service.publish(
             paths,
             kafka,
-            load_consumer(consumer),
-            topic or next(iter(kafka.topics), None),
+            stream,
+            topic or next(iter(stream.kafka_settings(kafka).topics), None),
             partitions=partitions,
             alerts_per_second=rate,
             progress=progress,

@@ -9,6 +9,8 @@ import typer
 from thor_stream.cli.console import printable
 from thor_stream.cli.options import StoreOption
 
+_SITES_SHOWN = 5
+
 
 def register(app: typer.Typer) -> None:
     app.command()(status)
@@ -34,7 +36,11 @@ def status(
 
 
 def describe(facts: dict[str, Any]) -> str:
-    rows = [*_alerts(facts), *_orbits(facts), *_audit(facts["audit"]), *_health(facts)]
+    from thor_stream.service.status import describe_impact
+
+    rows = [("POSSIBLE IMPACT", describe_impact(impact)) for impact in facts["possible_impacts"]]
+    rows += [*_alerts(facts), *_orbits(facts), *_sites(facts["site_errors"]), *_audit(facts["audit"])]
+    rows += [*_streams(facts), *_health(facts)]
     return "\n".join(printable(f"{label:<16}{text}") for label, text in rows)
 
 
@@ -51,6 +57,8 @@ def _orbits(facts: dict[str, Any]) -> Iterator[tuple[str, str]]:
     yield "Window", f"{window['first_night']} to {window['last_night']}" if window else "no night linked yet"
     if facts["nights_unlinked"]:
         yield "Nights to link", f"{facts['nights_unlinked']:,}"
+    if facts["skipped_nights"]:
+        yield "Nights skipped", ", ".join(facts["skipped_nights"])
     yield "Pool", f"{facts['pool']:,}{_parts({'provisionally attributed': facts['provisional']})}"
     yield "Orbits", f"{facts['orbits']:,} with {facts['linked_detections']:,} detections"
     others = {state: count for state, count in facts["orbits_by_state"].items() if state != "active" and count}
@@ -65,6 +73,16 @@ def _orbits(facts: dict[str, Any]) -> Iterator[tuple[str, str]]:
         set_aside = {name: count for name, count in run["counts"].items() if name.startswith("set_aside") and count}
         for name, count in set_aside.items():
             yield "", f"{name} {count:,}"
+
+
+def _sites(sites: list[dict[str, Any]]) -> Iterator[tuple[str, str]]:
+    """The busiest sites, and any that call for attention."""
+    for rank, site in enumerate(sorted(sites, key=lambda site: -site["detections"])):
+        if rank < _SITES_SHOWN or site["warnings"]:
+            yield f"Site {site['observatory']}", site["summary"]
+            yield from (("", warning) for warning in site["warnings"])
+    if len(sites) > _SITES_SHOWN:
+        yield "", f"--json has all {len(sites)} sites."
 
 
 def _audit(audit: dict[str, Any] | None) -> Iterator[tuple[str, str]]:
@@ -82,10 +100,14 @@ def _figures(part: dict[str, Any]) -> str:
     )
 
 
-def _health(facts: dict[str, Any]) -> Iterator[tuple[str, str]]:
+def _streams(facts: dict[str, Any]) -> Iterator[tuple[str, str]]:
     yield "Writer", facts["writer"] or "none"
     if daemon := facts["daemon"]:
-        yield "Stream", f"{daemon['partitions']:,} partitions, {daemon['lag']:,} messages behind"
+        yield "Stream", _reading(daemon)
+    for stream in facts["streams"] if len({stream["stream"] for stream in facts["streams"]}) > 1 else ():
+        text = "{observatory}: {alerts_seen:,} alerts, {accepted:,} accepted, {gaps:,} gaps".format_map(stream)
+        live = daemon and daemon.get("streams", {}).get(stream["stream"])
+        yield f"  {stream['stream']} ", f"{text}; {_reading(live)}" if live else text
     if facts["events_waiting"]:
         yield "Events to send", f"{facts['events_waiting']:,}"
     if facts["gaps"]:
@@ -93,6 +115,26 @@ def _health(facts: dict[str, Any]) -> Iterator[tuple[str, str]]:
     for gap in facts["latest_gaps"]:
         offsets = f"expected offset {gap['expected_offset']}, resumed at {gap['resumed_offset']}"
         yield "", f"{gap['found_at']} {gap['topic']}[{gap['partition']}] {gap['cause']}: {offsets}"
+
+
+def _reading(live: dict[str, Any]) -> str:
+    if not live["connected"]:
+        return "not connected, so how far behind is unknown"
+    if unreadable := live.get("unreadable"):
+        return (
+            f"{unreadable:,} of {live['partitions']:,} partitions unreadable, at least {live['lag']:,} messages behind"
+        )
+    return f"{live['partitions']:,} partitions, {live['lag']:,} messages behind"
+
+
+def _health(facts: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    for action in facts["latest_actions"]:
+        yield (
+            "Action",
+            "{asked_at} {action} {subject}: ".format_map(action) + (action["outcome"] or "waits for the daemon"),
+        )
+    for warning in facts["warnings"]:
+        yield "Warning", warning
     for problem in facts["problems"] or ["ok"]:
         yield "Health", problem
 

@@ -1,56 +1,62 @@
 """Sends orbit events to a topic, in order, one batch at a time."""
 
-import logging
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from confluent_kafka import KafkaException, Producer
+from confluent_kafka import KafkaError, KafkaException, Producer
+from confluent_kafka.admin import AdminClient, NewTopic
 
 from thor_stream.ingest.kafka.client import Clients
+from thor_stream.ingest.kafka.settings import KafkaSettings
 from thor_stream.ingest.surveys.packet_writer import ContainerWriter, load_schema
 
-log = logging.getLogger(__name__)
-
-_ORDERED = {"acks": "all", "max.in.flight.requests.per.connection": 1, "message.timeout.ms": 20_000}
+_ORDERED = {"acks": "all", "max.in.flight.requests.per.connection": 1}
 
 
 class EventSender:
-    def __init__(self, clients: Clients, topic: str) -> None:
-        self._clients = clients
+    def __init__(self, kafka: KafkaSettings, topic: str, request_seconds: float) -> None:
+        self._clients = Clients(kafka, request_seconds)
         self._topic = topic
-        self._producer = clients.make(Producer, _ORDERED)
         self._writer = ContainerWriter(load_schema("orbit_event"))
-        self._in_flight = 0
-        self._last_id: int | None = None
-        self._error: str | None = None
-        self._reported: str | None = None
+        self._producer: Any = None
+        self._cause = ""
 
-    @property
-    def busy(self) -> bool:
-        return self._last_id is not None
-
-    def send(self, events: Sequence[Mapping[str, Any]]) -> None:
-        self._last_id, self._error = events[-1]["event_id"], None
+    def send(self, events: Sequence[Mapping[str, Any]]) -> tuple[int, str | None]:
+        """How many events, from the first on, the broker has taken, and why it took no more."""
+        answers: dict[int, object] = {}
         try:
-            for event in events:
-                key = str(event["orbit_id"]).encode()
-                self._producer.produce(self._topic, self._writer.encode(event), key, on_delivery=self._on_delivery)
-                self._in_flight += 1
+            self._producer = self._producer or self._open()
+            for index, event in enumerate(events):
+                key, value = str(event["orbit_id"]).encode(), self._writer.encode(event)
+                self._producer.produce(self._topic, value, key, on_delivery=_noting(answers, index))
+            self._producer.flush()
         except (KafkaException, BufferError) as error:
-            self._error = self._clients.describe(error)
+            answers = {0: error}
+        refused = [index for index, error in answers.items() if error is not None]
+        if not refused:
+            self._cause = ""
+            return len(events), None
+        self._producer = None  # It would remember the refusal for minutes.
+        return min(refused), self._cause or self._clients.describe(answers[min(refused)])
 
-    def delivered_through(self) -> int | None:
-        """The last event_id of the batch, once the broker has taken all of it. A batch that failed is sent again."""
-        self._producer.poll(0)
-        if self._in_flight or self._last_id is None:
-            return None
-        last_id, self._last_id = self._last_id, None
-        if self._error and self._error != self._reported:
-            log.warning("Events for %s wait in the store: %s", self._topic, self._error)
-        self._reported = self._error
-        return None if self._error else last_id
+    def _open(self) -> Any:
+        """Create the topic, if it is missing and the broker allows it."""
+        seconds = self._clients.request_seconds
+        self._cause = ""
+        admin = self._clients.make(AdminClient, on_error=self._note)
+        try:
+            listed = admin.list_topics(timeout=seconds).topics
+        finally:
+            admin.poll(0)
+        self._cause = ""
+        if self._topic not in listed:
+            admin.create_topics([NewTopic(self._topic, 1)], request_timeout=seconds)[self._topic].exception()
+        return self._clients.make(Producer, _ORDERED | {"message.timeout.ms": round(2000 * seconds)}, self._note)
 
-    def _on_delivery(self, error: object, _: object) -> None:
-        self._in_flight -= 1
-        if error is not None:
-            self._error = self._clients.describe(error)
+    def _note(self, error: KafkaError) -> None:
+        if error.code() != KafkaError._ALL_BROKERS_DOWN:
+            self._cause = self._clients.describe(error)
+
+
+def _noting(answers: dict[int, object], index: int) -> Any:
+    return lambda error, _: answers.__setitem__(index, error)

@@ -1,27 +1,28 @@
 """Reads Kafka partitions from given positions. They are assigned by hand, so no rebalance or eviction can happen."""
 
-import logging
+import math
 import threading
 import time
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Iterable, Iterator
+from fnmatch import fnmatchcase
 from typing import Any, NamedTuple
 
-from confluent_kafka import Consumer, KafkaError, KafkaException, TopicPartition
+from confluent_kafka import Consumer, KafkaError, TopicPartition
 
+from thor_stream.ingest.kafka.account import Account, name_topics
 from thor_stream.ingest.kafka.client import FIXED, Clients
-from thor_stream.ingest.kafka.partition import Cursor, Gap, Position, digest_of
-from thor_stream.ingest.kafka.topics import Discovery, Listing, TopicPlan
-from thor_stream.ingest.packets import Packet, now_mjd_utc
-
-log = logging.getLogger(__name__)
+from thor_stream.ingest.kafka.discovery import SCHEMA_SUFFIX, Discovery, Extent, Listing
+from thor_stream.ingest.kafka.partition import Cursor, Key
+from thor_stream.ingest.packets import Packet
 
 _MESSAGES_PER_CALL = 200
 _WAIT_SECONDS = 0.1
-_QUERY_SECONDS = 5.0
-_MIRROR_SECONDS = 1.0
-_DEAD_SECONDS = 60.0
-_LONGEST_RETRY_SECONDS = 300
+_LONGEST_RETRY_SECONDS = 8.0
+_RECONNECT_SECONDS = (5.0, 300.0)  # at first and at most, while a partition cannot be read
+# A topic with no id is checked against its digest when it wakes from a pause, and now and then while it sleeps.
+_PAUSE_SECONDS = 0.5
+_RECHECK_REQUESTS = 3
 # Several fetches fit in librdkafka's 64 MB queue, so the broker works while we decode.
 _TUNING = {
     "fetch.wait.max.ms": 100,
@@ -33,110 +34,96 @@ _TUNING = {
 
 class StreamState(NamedTuple):
     connected: bool = False
-    error: str | None = None
-    caught_up_at: float = 0.0
+    trouble: str | None = None
+    """What keeps some of the stream from being read."""
+    trouble_since: float = math.inf
+    caught_up_at: float = -math.inf
     """Everything that was published before this time has been read."""
     lag: tuple[tuple[str, int, int], ...] = ()
-    """Topic, partition and the messages that it still holds for us."""
-
-
-class Advance(NamedTuple):
-    """What to store together with the packets that were read."""
-
-    positions: list[Position]
-    gaps: list[Gap]
-    first_mjd: int | None
-    past_topics: list[str]
+    """Topic, partition and the messages that it is known to hold for us."""
+    unreadable: int = 0
+    """Partitions that cannot be read, and so may hold more."""
 
 
 class KafkaReader:
-    def __init__(self, clients: Clients, discovery: Discovery, plan: TopicPlan, positions: Iterable[Position]) -> None:
+    def __init__(
+        self, clients: Clients, discovery: Discovery, account: Account, schema_topics: Iterable[str] = ()
+    ) -> None:
+        """Topics that match a pattern of `schema_topics` cannot be read before their schema topic."""
+        self.account = account
         self._clients = clients
         self._discovery = discovery
-        self._plan = plan
-        self._cursors = {position[:2]: Cursor(*position) for position in positions}
-        self._resumed = bool(self._cursors)
-        self._wanted: dict[tuple[str, int], Cursor] = {}
+        self._schema_topics = tuple(schema_topics)
         self._listing: Listing | None = None
-        self._handed_over = {key: cursor.position for key, cursor in self._cursors.items()}
-        self._mirrored: dict[tuple[str, int], int] = {}
-        self._mirrored_at = 0.0
-        self._gaps: list[Gap] = []
-        self._warned: dict[str, str] = {}
-        self._active_at = time.time()
-        self._lost = False
-        self._lost_at = 0.0
+        self._assigned: dict[Key, Cursor] = {}
         self._fetched: deque[Any] = deque()
+        self._cause = ""
+        self._lost = True
+        self._lost_at = self._connected_at = self._backlog_at = 0.0
+        self._reconnect_seconds = _RECONNECT_SECONDS[0]
         self._thread = threading.current_thread()
         self._consumer: Any = None
-        self._connect()
 
-    def read(self, seconds: float) -> Iterator[Packet]:
-        """Yield new messages for about so long. Call it again only once the last advance has been stored."""
+    def read(self, seconds: float, linked_night: int | None = None) -> Iterator[Packet]:
+        """Yield new messages for about so long. The account's next advance covers them."""
         deadline = time.monotonic() + seconds
-        if not self._prepare(deadline):
+        if not self._prepare(linked_night):
             time.sleep(_WAIT_SECONDS)
             return
-        last: dict[tuple[str, int], Any] = {}
         for message in self._messages(deadline):
             if packet := self._new_packet(message):
-                last[message.topic(), message.partition()] = message
                 yield packet
-        for key, message in last.items():
-            if self._cursors[key].next_offset == message.offset() + 1:
-                self._cursors[key].last_digest = digest_of(message)
-            self._active_at = time.time()
-
-    def advance(self) -> Advance:
-        moved = [
-            cursor.position
-            for key, cursor in self._cursors.items()
-            if self._handed_over.get(key) != cursor.position and (cursor.assigned or key in self._handed_over)
-        ]
-        self._handed_over |= {position[:2]: position for position in moved}
-        past = {topic for topic, partition in self._cursors.keys() - self._wanted.keys() if self._plan.is_past(topic)}
-        for table in (self._cursors, self._handed_over, self._mirrored):
-            for key in [key for key in table if key[0] in past]:
-                del table[key]
-        gaps, self._gaps = self._gaps, []
-        return Advance(moved, gaps, self._plan.first_mjd, sorted(past))
 
     def state(self) -> StreamState:
-        if self._listing is None or self._discovery.error or self._lost:
-            return StreamState(error=self._discovery.error)
-        now = time.time()
-        caught_up_at = self._listing.asked_at
-        for cursor in self._wanted.values():
-            self._measure(cursor, now)
-            if cursor.answered or now - self._active_at < _DEAD_SECONDS:
-                caught_up_at = min(caught_up_at, cursor.at_end_at)
-            else:
-                self._warn(cursor.topic, f"{cursor.topic} is listed but does not answer, so linking goes on without it")
-        return StreamState(True, None, caught_up_at, tuple((*key, c.lag) for key, c in self._wanted.items()))
+        cursors = self.account.cursors.values()
+        listing, error = self._listing, self._discovery.error
+        connected = listing is not None and not error and not self._lost
+        if listing and connected:
+            for cursor in cursors:
+                self._measure(cursor, listing)
+        lag = tuple((*cursor.key, cursor.lag) for cursor in cursors)
+        if listing is None or not connected:
+            servers = self._clients.settings.bootstrap_servers
+            trouble = f"No answer from the broker at {servers} ({error}). Check that it is up, and --bootstrap-servers."
+            since = self._discovery.failing_since if error else math.inf
+            return StreamState(False, trouble if error else None, since, lag=lag, unreadable=len(lag))
+        failed = [cursor for cursor in cursors if cursor.error]
+        causes = dict(listing.refused) | {cursor.topic: cursor.error for cursor in failed if cursor.error}
+        if not causes:
+            caught_up_at = min([listing.asked_at, *(cursor.caught_up_at for cursor in cursors)])
+            return StreamState(True, caught_up_at=caught_up_at, lag=lag)
+        trouble = (
+            f"Cannot read {name_topics(causes)}: {causes[min(causes)]}. "
+            "Its messages stay owed, and its nights wait; `thor-stream skip-topic` gives a topic up."
+        )
+        since = min([listing.asked_at, *(cursor.error_since for cursor in failed)])
+        return StreamState(True, trouble, since, lag=lag, unreadable=len(failed))
 
-    def mirror(self, wait: bool = False) -> None:
-        """Copy stored offsets to the consumer group. They are only for lag tools, so a failure is let pass."""
-        offsets = {key: self._handed_over[key].next_offset for key in self._wanted if key in self._handed_over}
-        changed = [TopicPartition(*key, n) for key, n in offsets.items() if wait or self._mirrored.get(key) != n]
-        if changed and not self._lost and (wait or time.monotonic() - self._mirrored_at > _MIRROR_SECONDS):
-            self._mirrored, self._mirrored_at = offsets, time.monotonic()
-            try:
-                self._consumer.commit(offsets=changed, asynchronous=not wait)
-            except KafkaException as error:
-                self._on_commit(error, changed)
+    def waiting_state(self, held: Iterable[Packet], cause: str, since: float) -> StreamState:
+        """The state while packets that were read cannot be stored, and so are still owed. Nothing more is read."""
+        counts = Counter(packet.origin.rpartition("@")[0] for packet in held)
+        listing, lag = self._discovery.listing, []
+        for (topic, partition), cursor in self.account.cursors.items():
+            if listing and isinstance(extent := listing.extents.get(cursor.key), Extent):
+                cursor.high = extent.high
+            lag.append((topic, partition, cursor.lag + counts[f"{topic}[{partition}]"]))
+        return StreamState(not self._discovery.error, cause, since, lag=tuple(lag))
 
     def close(self) -> None:
-        self._consumer.close()
+        self._discovery.close()
+        if self._consumer is not None:
+            self._consumer.close()
 
     def _connect(self) -> None:
         """Start afresh, so that every position is checked against the log again."""
         if self._consumer is not None:
             threading.Thread(target=self._consumer.close, daemon=True).start()  # It waits for a broker that is gone.
-        group = {"group.id": self._clients.settings.group_id, "on_commit": self._on_commit}
+        # This consumer never commits: librdkafka starts no new assignment while a commit is outstanding.
+        group = {"group.id": self._clients.settings.group_id}
         self._consumer = self._clients.make(Consumer, _TUNING | FIXED | group, self._on_error)
-        self._lost, self._active_at, self._mirrored = False, time.time(), {}
+        self._lost, self._connected_at, self._assigned = False, time.monotonic(), {}
         self._fetched.clear()
-        for cursor in self._cursors.values():
+        for cursor in self.account.cursors.values():
             cursor.assigned = cursor.answered = False
             cursor.retry_at = 0.0
 
@@ -145,95 +132,74 @@ class KafkaReader:
             return  # from a consumer that is closing
         # One address that refuses, such as localhost's IPv6 one, is no reason to start afresh.
         dropped = error.code() == KafkaError._ALL_BROKERS_DOWN or "Disconnected" in error.str()
-        if error.fatal() or (dropped and any(cursor.answered for cursor in self._wanted.values())):
-            self._lost, self._lost_at = True, time.time()
+        if error.fatal() or (dropped and any(cursor.answered for cursor in self._assigned.values())):
+            self._lost, self._lost_at = True, time.monotonic()
             self._discovery.refresh()
-        elif not dropped and error.code() != KafkaError._TRANSPORT:
-            self._warn("client", f"Kafka: {self._clients.describe(error)}")
+        elif error.code() != KafkaError._ALL_BROKERS_DOWN:
+            self._cause = self._clients.describe(error)
 
-    def _on_commit(self, error: object, _: object) -> None:
-        if error is not None:
-            self._mirrored = {}
-            self._warn("mirror", f"Cannot mirror offsets to the consumer group: {self._clients.describe(error)}")
-
-    def _prepare(self, deadline: float) -> bool:
+    def _prepare(self, linked_night: int | None) -> bool:
         """Bring the assignment up to date. False while there is no broker."""
         listing = self._discovery.listing
         if self._discovery.error:
-            self._lost = True
+            self._lost, self._lost_at = True, self._discovery.failing_since
             return False
         if listing is None or listing.asked_at < self._lost_at:
             return False
-        if self._lost:
+        if self._lost or self._needs_a_fresh_start():
             self._connect()
         if listing is not self._listing:
-            self._follow(listing)
-        for cursor in self._wanted.values():
-            if not cursor.assigned and time.time() >= cursor.retry_at:
-                self._assign(cursor)
-                if time.monotonic() > deadline:
-                    break
-        self.mirror()
+            self._listing = listing
+            if self.account.follow(listing, linked_night):
+                self._connect()  # The consumer's own idea of a topic can be minutes old.
+        for key, cursor in list(self._assigned.items()):
+            if self.account.cursors.get(key) is not cursor or key not in listing.extents or self._is_stale(cursor):
+                self._unassign(cursor)
+        self._assign(listing)
         return True
 
-    def _follow(self, listing: Listing) -> None:
-        unfinished = {cursor.topic for cursor in self._wanted.values() if not self._is_finished(cursor)}
-        finished = {topic for topic, _ in self._wanted} - unfinished
-        topics = self._plan.choose(listing.partitions, finished, int(now_mjd_utc()))
-        keys = [(topic, partition) for topic in sorted(topics) for partition in listing.partitions[topic]]
-        for key in self._wanted.keys() - set(keys):
-            self._unassign(self._wanted[key])
-            self._warned.pop(key[0], None)
-        if new := sorted({key[0] for key in keys if key not in self._wanted}):
-            log.info("Reading %s", ", ".join(new) if len(new) < 4 else f"{len(new)} topics, {new[0]} to {new[-1]}")
-            self._active_at = time.time()
-        elif not keys and self._listing is None:
-            log.info("The broker has none of the stream's topics yet")
-        self._resumed = self._resumed or bool(self._wanted and all(c.answered for c in self._wanted.values()))
-        self._wanted = {key: self._cursors.setdefault(key, Cursor(*key)) for key in keys}
-        self._listing = listing
+    def _needs_a_fresh_start(self) -> bool:
+        """librdkafka does not get over every error by itself. The waits grow, so a slow fetch ends in time."""
+        errors = [cursor.error_since for cursor in self.account.cursors.values() if cursor.error]
+        if not errors:
+            self._reconnect_seconds, self._cause = _RECONNECT_SECONDS[0], ""
+        elif time.monotonic() - max(min(errors), self._connected_at, self._backlog_at) > self._reconnect_seconds:
+            self._reconnect_seconds = min(2 * self._reconnect_seconds, _RECONNECT_SECONDS[1])
+            return True
+        return False
 
-    def _is_finished(self, cursor: Cursor) -> bool:
-        if cursor.answered:
-            return self._listing is not None and cursor.at_end_at >= self._listing.asked_at
-        return time.time() - self._active_at > _DEAD_SECONDS
+    def _is_stale(self, cursor: Cursor) -> bool:
+        asleep = time.monotonic() - cursor.heard_at > _RECHECK_REQUESTS * self._clients.request_seconds
+        return asleep and cursor.answered and not cursor.lag and not cursor.topic_id and cursor.next_offset > 0
 
-    def _assign(self, cursor: Cursor) -> None:
-        key = (cursor.topic, cursor.partition)
-        try:
-            low, high = self._consumer.get_watermark_offsets(TopicPartition(*key), timeout=_QUERY_SECONDS)
-        except (KafkaException, TypeError) as error:  # It returns None on a timeout.
-            self._warn(cursor.topic, f"Cannot read {cursor.topic} yet: {self._clients.describe(error)}")
-            self._put_off(cursor)
-            return
-        cursor.failures = 0
-        if low > cursor.next_offset:
-            gap = cursor.jump("retention", low)
-            if self._resumed:
-                self._report(gap, f"{low - gap.expected_offset:,} messages expired unread; replay their tarballs")
-            else:
-                self._warn(cursor.topic, f"The start of {cursor.topic} has expired. Tarballs can supply it.")
-        self._consumer.incremental_assign([TopicPartition(*key, cursor.start_offset(low, high))])
-        cursor.assigned, cursor.lag = True, max(high - cursor.next_offset, 0)
+    def _assign(self, listing: Listing) -> None:
+        now, starts = time.monotonic(), []
+        for key, cursor in self.account.cursors.items():
+            extent = listing.extents.get(key)
+            if cursor.assigned or now < cursor.retry_at or not isinstance(extent, Extent):
+                continue
+            if obstacle := self._missing_schema(cursor.topic, listing):
+                cursor.fail(obstacle, listing.asked_at)
+            elif extent.low <= cursor.next_offset:  # or else the account has yet to record the gap
+                starts.append(TopicPartition(*key, cursor.start_offset(*extent)))
+                cursor.assigned, cursor.heard_at, self._assigned[key] = True, now, cursor
+        if starts:
+            self._consumer.incremental_assign(starts)
 
-    def _put_off(self, failed: Cursor) -> None:
-        """Each query of a dead partition holds up the live ones, so ask ever less often, and spare its siblings."""
-        failed.failures += 1
-        wait = min(2 ** min(failed.failures, 10), _LONGEST_RETRY_SECONDS)
-        for cursor in self._wanted.values():
-            if cursor.topic == failed.topic:
-                cursor.retry_at = max(cursor.retry_at, time.time() + (2 * wait if cursor is failed else wait))
+    def _missing_schema(self, topic: str, listing: Listing) -> str | None:
+        schema = listing.schemas.get(topic)
+        if schema is None and any(fnmatchcase(topic, pattern) for pattern in self._schema_topics):
+            return f"the broker lists no {topic}{SCHEMA_SUFFIX}, which holds its schema"
+        return schema if isinstance(schema, str) else None
 
     def _unassign(self, cursor: Cursor, retry_seconds: float = 0.0) -> None:
-        if cursor.assigned:
-            self._consumer.incremental_unassign([TopicPartition(cursor.topic, cursor.partition)])
+        self._consumer.incremental_unassign([TopicPartition(*cursor.key)])
+        del self._assigned[cursor.key]
         cursor.assigned = cursor.answered = False
-        cursor.retry_at = time.time() + retry_seconds
-        key = (cursor.topic, cursor.partition)
-        self._fetched = deque(message for message in self._fetched if (message.topic(), message.partition()) != key)
+        cursor.retry_at = time.monotonic() + retry_seconds
+        self._fetched = deque(kept for kept in self._fetched if (kept.topic(), kept.partition()) != cursor.key)
 
     def _messages(self, deadline: float) -> Iterator[Any]:
-        """The deadline is checked at every message, since the caller may take long over one."""
         while True:
             if not self._fetched:
                 self._fetched.extend(self._consumer.consume(_MESSAGES_PER_CALL, _WAIT_SECONDS))
@@ -244,49 +210,64 @@ class KafkaReader:
                 return
 
     def _new_packet(self, message: Any) -> Packet | None:
-        cursor = self._wanted.get((message.topic(), message.partition()))
-        if cursor is None or not cursor.assigned:
+        cursor = self._assigned.get((message.topic(), message.partition()))
+        if cursor is None:
             return None
-        if message.error():
-            self._on_event(cursor, message)
+        now, error = time.monotonic(), message.error()
+        if error and error.code() != KafkaError._PARTITION_EOF:
+            self._on_refusal(cursor, error, now)
+            return None
+        paused, cursor.heard_at = cursor.answered and now - cursor.heard_at > _PAUSE_SECONDS, now
+        if (error and message.offset() < cursor.next_offset) or cursor.is_contradicted_by(message):
+            self.account.start_over(cursor)
+            cursor.topic_id = None
+            self._unassign(cursor)
+        elif paused and cursor.at_end and not cursor.topic_id and cursor.next_offset:
+            self._unassign(cursor)
+        elif error:
+            cursor.next_offset = message.offset()  # Transaction markers leave holes.
+            cursor.answered = cursor.at_end = True
         elif message.offset() >= cursor.next_offset:
-            cursor.next_offset, cursor.verified, cursor.answered = message.offset() + 1, True, True
-            return Packet(f"{cursor.name}@{message.offset()}", message.value() or b"")
-        elif cursor.contradicted_by(message):
-            self._start_over(cursor)
+            if cursor.goal is None or message.offset() < cursor.goal[1]:
+                self._backlog_at = now
+            cursor.take(message)
+            origin = f"{cursor.topic}[{cursor.partition}]@{message.offset()}"
+            return Packet(origin, message.value() or b"", key=self._key_of(message))
+        else:
+            self._backlog_at = now
         return None
 
-    def _on_event(self, cursor: Cursor, message: Any) -> None:
-        if message.error().code() != KafkaError._PARTITION_EOF:
-            self._warn(cursor.topic, f"Cannot read {cursor.topic}: {self._clients.describe(message.error())}")
-            self._unassign(cursor, retry_seconds=1.0)
-            if message.error().code() == KafkaError._AUTO_OFFSET_RESET:
-                self._active_at = time.time()
-        elif message.offset() < cursor.next_offset:
-            self._start_over(cursor)
-        else:
-            if message.offset() > cursor.next_offset:  # Compaction and transaction markers leave holes.
-                cursor.next_offset, cursor.last_digest = message.offset(), None
-            cursor.verified = cursor.answered = True
+    def _key_of(self, message: Any) -> bytes | None:
+        """The message's key if that may be a schema, or else the schema topic's."""
+        key = message.key()
+        schema = self._listing.schemas.get(message.topic()) if self._listing else None
+        return schema if isinstance(schema, bytes) and not (key and key.startswith(b"{")) else key
 
-    def _start_over(self, cursor: Cursor) -> None:
-        self._report(cursor.jump("recreated", 0), "it is a new log, and whatever was unread in the old one is lost")
-        self._unassign(cursor)
-        self._active_at = time.time()
+    def _on_refusal(self, cursor: Cursor, error: KafkaError, now: float) -> None:
+        cursor.failures += 1
+        self._unassign(cursor, min(2.0 ** min(cursor.failures - 2, 10), _LONGEST_RETRY_SECONDS))
+        if error.code() == KafkaError._AUTO_OFFSET_RESET:  # The next listing tells where the log now lies.
+            self._discovery.refresh()
+        if error.code() != KafkaError._AUTO_OFFSET_RESET or cursor.failures > 2:
+            cursor.fail(self._clients.describe(error), now)
 
-    def _measure(self, cursor: Cursor, now: float) -> None:
+    def _measure(self, cursor: Cursor, listing: Listing) -> None:
+        """A partition is caught up only by evidence: it has been read as far as the broker said that it reached."""
+        extent = listing.extents.get(cursor.key)
+        if not cursor.assigned or not isinstance(extent, Extent):
+            return
         if cursor.answered:
-            _, high = self._consumer.get_watermark_offsets(TopicPartition(cursor.topic, cursor.partition), cached=True)
-            cursor.lag = max(high - cursor.next_offset, 0)
+            # Some brokers give too low an end when asked, and the right one with each fetch.
+            _, fetched_high = self._consumer.get_watermark_offsets(TopicPartition(*cursor.key), cached=True)
+            cursor.high = max(extent.high, fetched_high)
+            if cursor.goal and cursor.next_offset >= cursor.goal[1]:
+                cursor.caught_up_at, cursor.goal = cursor.goal[0], None
             if not cursor.lag:
-                cursor.at_end_at = now
-
-    def _report(self, gap: Gap, meaning: str) -> None:
-        self._gaps.append(gap)
-        log.error("GAP in %s[%d] (%s): expected offset %d, resuming at %d: %s", *gap, meaning)
-
-    def _warn(self, subject: str, message: str) -> None:
-        """Say a thing once, not at every poll."""
-        if self._warned.get(subject) != message:
-            self._warned[subject] = message
-            log.warning("%s", message)
+                cursor.caught_up_at, cursor.goal, cursor.error, cursor.failures = listing.asked_at, None, None, 0
+            cursor.goal = cursor.goal or (listing.asked_at, cursor.high)
+        # Partitions take turns, so one is silent only while no other is working through a backlog.
+        silent_since = max(cursor.heard_at, self._backlog_at, cursor.caught_up_at)
+        owing = cursor.lag or not cursor.answered
+        if owing and not cursor.error and time.monotonic() - silent_since > self._clients.request_seconds:
+            cause = self._cause or "a leader that cannot be reached does that, and so does an open transaction"
+            cursor.fail(f"the broker does not send what it holds ({cause})", silent_since)

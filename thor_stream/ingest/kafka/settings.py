@@ -1,10 +1,25 @@
 """Settings of the connection to a broker."""
 
 from datetime import date
+from typing import Annotated
 
-from pydantic import Field, field_validator
+from pydantic import BeforeValidator, Field
 
 from thor_stream.section import Section
+
+
+def _flattened(table: object, prefix: str = "") -> object:
+    """TOML reads an unquoted sasl.username as a table in a table."""
+    if not isinstance(table, dict):
+        return table
+    flat: dict = {}
+    for key, value in table.items():
+        inner = _flattened(value, f"{prefix}{key}.")
+        flat |= inner if isinstance(inner, dict) else {prefix + key: inner}
+    return flat
+
+
+ClientProperties = Annotated[dict[str, str | bool | int | float], BeforeValidator(_flattened)]
 
 
 class KafkaSettings(Section):
@@ -20,18 +35,5 @@ class KafkaSettings(Section):
     """The first date whose topic a new store reads, in place of `lookback_days`."""
     discovery_seconds: float = Field(10.0, gt=0)
     """How often to look for new topics and partitions."""
-    client: dict[str, str | bool | int | float] = Field(default_factory=dict, exclude=True, repr=False)
+    client: ClientProperties = Field(default_factory=dict, exclude=True, repr=False)
     """Any librdkafka properties, such as those of SASL and TLS. `${NAME}` is read from the environment."""
-
-    @field_validator("client", mode="before")
-    @classmethod
-    def _join_dotted_keys(cls, table: object) -> object:
-        """TOML reads an unquoted sasl.username as a table in a table."""
-        return _flattened(table) if isinstance(table, dict) else table
-
-
-def _flattened(table: dict, prefix: str = "") -> dict:
-    flat = {}
-    for key, value in table.items():
-        flat.update(_flattened(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value})
-    return flat

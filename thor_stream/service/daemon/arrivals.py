@@ -12,7 +12,7 @@ from thor_stream.columns import DETECTION_COLUMNS, ORBIT_COLUMNS
 from thor_stream.errors import ThorStreamError
 from thor_stream.linking.pool import with_learned_errors
 from thor_stream.linking.tracks.arrivals import Attributor
-from thor_stream.service.daemon.worker import Worker
+from thor_stream.service.daemon.worker import Worker, WorkerError
 from thor_stream.service.known import KnownArrivals
 from thor_stream.service.settings import Settings
 from thor_stream.store import catalog, detections, ledger, orbits, site_errors
@@ -23,6 +23,7 @@ log = logging.getLogger(__name__)
 _BATCH = 20_000
 _TIMEOUT_SECONDS = 1800.0  # It may have kernels to compile.
 _RETRY_SECONDS = 10.0
+_TRIES = 3  # A batch that always fails is left to the nightly run, so that later ones get their turn.
 
 
 class Matcher:
@@ -76,6 +77,7 @@ class Arrivals(threading.Thread):
         self._wake = threading.Event()
         self._stopping = threading.Event()
         self._revision = -1
+        self._failures = 0
         self._done = next((run["last_arrival"] for run in ledger.read_runs(self._store, last=1)), 0)
 
     def notify(self) -> None:
@@ -116,7 +118,14 @@ class Arrivals(threading.Thread):
                 self._revision = revision
             return False
         through = min(newest, self._done + _BATCH)
-        matches = self._worker.call("match", self._done, through, timeout=_TIMEOUT_SECONDS)
+        try:
+            matches = self._worker.call("match", self._done, through, timeout=_TIMEOUT_SECONDS)
+        except WorkerError:
+            self._failures += 1
+            if self._failures == _TRIES:
+                self._done, self._failures = through, 0
+            raise
+        self._failures = 0
         if len(matches):
             with self._store.transaction():
                 written = detections.attribute_provisionally(self._store, matches)

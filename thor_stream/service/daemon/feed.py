@@ -1,55 +1,76 @@
-"""The daemon's dealings with Kafka: read, decode, and send events. It runs in a child process and has no store."""
+"""One stream's dealings with Kafka: read and decode. It runs in a child process and has no store."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+import time
+from collections.abc import Callable
+from typing import NamedTuple
 
-from thor_stream.ingest.consumer import Consumer
 from thor_stream.ingest.decoder import Decoder
+from thor_stream.ingest.kafka.account import Account, Advance
 from thor_stream.ingest.kafka.client import Clients
-from thor_stream.ingest.kafka.events import EventSender
-from thor_stream.ingest.kafka.partition import Position
-from thor_stream.ingest.kafka.reader import Advance, KafkaReader, StreamState
+from thor_stream.ingest.kafka.discovery import Discovery
+from thor_stream.ingest.kafka.mirror import Mirror
+from thor_stream.ingest.kafka.reader import KafkaReader, StreamState
 from thor_stream.ingest.kafka.settings import KafkaSettings
-from thor_stream.ingest.kafka.topics import Discovery, TopicPlan
-from thor_stream.ingest.packets import Batch
-from thor_stream.ingest.settings import IngestSettings
+from thor_stream.ingest.packets import Batch, MustWait, Packet
 
+# A batch is one transaction. Decoding takes several times as long as this reading does.
 _BATCH_SECONDS = 0.3
+_BATCH_BYTES = 64 * 2**20
+_BATCH_PACKETS = 5000
+_WAIT_SECONDS = 0.5
 
 
 class Delivery(NamedTuple):
-    batch: Batch
-    advance: Advance
     state: StreamState
-    events_sent_through: int | None
-    wants_events: bool
+    warning: str | None
+    batch: Batch | None = None
+    advance: Advance | None = None
+    """Both are None while the packets in hand cannot be decoded yet."""
 
 
 class Feed:
     def __init__(
         self,
-        consumer: Consumer,
-        ingest: IngestSettings,
         kafka: KafkaSettings,
-        events_topic: str | None,
-        plan: TopicPlan,
-        positions: Sequence[Position],
+        request_seconds: float,
+        account: Account,
+        schema_topics: tuple[str, ...],
+        make_decoder: Callable[[], Decoder],
     ) -> None:
-        clients = Clients(kafka)
-        self._reader = KafkaReader(clients, Discovery(clients, kafka.discovery_seconds, events_topic), plan, positions)
-        self._decoder = Decoder(consumer, ingest)
-        self._sender = EventSender(clients, events_topic) if events_topic else None
+        clients = Clients(kafka, request_seconds)
+        discovery = Discovery(clients, account.plan, kafka.discovery_seconds)
+        self._reader = KafkaReader(clients, discovery, account, schema_topics)
+        self._mirror = Mirror(clients)
+        self._mirror.update(cursor.position() for cursor in account.cursors.values())
+        self._decoder = make_decoder()
+        self._held: list[Packet] = []
+        self._held_since = 0.0
 
-    def poll(self, events: Sequence[Mapping[str, Any]]) -> Delivery:
-        """The next delivery. Asking for it says that the last one is in the store."""
-        if self._sender and events:
-            self._sender.send(events)
-        batch = self._decoder.decode(self._reader.read(_BATCH_SECONDS))
-        sent = self._sender.delivered_through() if self._sender else None
-        state = self._reader.state()
-        wants_events = self._sender is not None and not self._sender.busy and state.connected
-        return Delivery(batch, self._reader.advance(), state, sent, wants_events)
+    def poll(self, stored: Advance | None, linked_night: int | None) -> Delivery:
+        """The next delivery. `stored` is an earlier one's advance, now in the store."""
+        if stored:
+            self._mirror.update(stored.positions, stored.forgotten)
+        if self._held:
+            time.sleep(_WAIT_SECONDS)
+        else:
+            self._held, self._held_since = self._read(linked_night), time.monotonic()
+        try:
+            batch = self._decoder.decode(self._held)
+        except MustWait as cause:
+            return Delivery(self._reader.waiting_state(self._held, str(cause), self._held_since), self._mirror.warning)
+        self._held = []
+        return Delivery(self._reader.state(), self._mirror.warning, batch, self._reader.account.advance())
 
-    def finish(self) -> None:
-        self._reader.mirror(wait=True)
-        self._reader.close()
+    def finish(self, stored: Advance | None) -> None:
+        if stored:
+            self._mirror.update(stored.positions, stored.forgotten)
+        self._mirror.flush()
+
+    def _read(self, linked_night: int | None) -> list[Packet]:
+        packets, size_bytes = [], 0
+        for packet in self._reader.read(_BATCH_SECONDS, linked_night):
+            packets.append(packet)
+            size_bytes += len(packet.data)
+            if size_bytes >= _BATCH_BYTES or len(packets) == _BATCH_PACKETS:
+                break
+        return packets

@@ -4,6 +4,7 @@ import json
 import logging
 import socket
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -15,20 +16,25 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from thor_stream.errors import InputError
+from thor_stream.ingest.kafka.reader import StreamState
 from thor_stream.service.settings import MonitoringSettings
-from thor_stream.service.status import read_status, seconds_since
-from thor_stream.store.database import open_store
-from thor_stream.store.stream import counts
+from thor_stream.service.status import read_status, seconds_since, stream_warnings
+from thor_stream.store.database import StoreError, open_store
+from thor_stream.store.stream import counts, quarantine
 
 log = logging.getLogger(__name__)
+
+# Counting a store of millions of orbits takes seconds, and then may take this share of the time.
+_SLOW_COUNT_SECONDS = 1.0
+_SHARE_FOR_COUNTING = 0.02
 
 
 class Vitals(NamedTuple):
     """What only the live daemon knows."""
 
     problems: list[str]
-    connected: bool
-    lag: tuple[tuple[str, int, int], ...]
+    warnings: list[str]
+    streams: dict[str, StreamState]
     alerts_per_second: float
     attributed: int
     running: bool
@@ -36,15 +42,26 @@ class Vitals(NamedTuple):
 
 
 class _Metrics(Collector):
-    """Counts come from the store at each scrape, so they survive a restart and agree with `status`."""
+    """Counts come from the store, so they survive a restart and agree with `status`."""
 
     def __init__(self, store_path: Path, vitals: Callable[[], Vitals]) -> None:
         self._store_path = store_path
         self._vitals = vitals
+        self._counted: tuple[float, dict[str, Any]] = (0.0, {})
+
+    def _status(self) -> dict[str, Any]:
+        start, (good_until, status) = time.monotonic(), self._counted
+        if start >= good_until:
+            cpu_before = time.thread_time()
+            with open_store(self._store_path) as store, store.snapshot():
+                status = read_status(store)
+                status["quarantined"] += quarantine.released(store)  # To Prometheus, a counter that falls is a restart.
+            cost = time.thread_time() - cpu_before
+            self._counted = (start + (cost / _SHARE_FOR_COUNTING if cost > _SLOW_COUNT_SECONDS else 0.0), status)
+        return status
 
     def collect(self) -> Iterator[Metric]:
-        with open_store(self._store_path) as store:
-            status = read_status(store)
+        status = self._status()
         yield from _stream_metrics(self._vitals())
         yield from _store_metrics(status)
         if status["last_run"]:
@@ -67,13 +84,22 @@ def _by(kind: Any, name: str, meaning: str, label: str, values: dict[str, Any]) 
 
 
 def _stream_metrics(vitals: Vitals) -> Iterator[Metric]:
-    lag = GaugeMetricFamily("thor_stream_partition_lag_messages", "Unread messages.", labels=["topic", "partition"])
-    for topic, partition, messages in vitals.lag:
-        lag.add_metric([topic, str(partition)], messages)
+    states = vitals.streams
+    labels = ["topic", "partition", "stream"][: 3 if len(states) > 1 else 2]
+    lag = GaugeMetricFamily("thor_stream_partition_lag_messages", "Unread messages.", labels=labels)
+    for name, state in states.items():
+        for topic, partition, messages in state.lag:
+            lag.add_metric([topic, str(partition), name][: len(labels)], messages)
     yield lag
-    yield _gauge("lag_messages", "Unread messages in all partitions.", sum(row[2] for row in vitals.lag))
+    lags = {name: sum(row[2] for row in state.lag) for name, state in states.items()}
+    unreadable = {name: state.unreadable for name, state in states.items()}
+    connected = {name: state.connected for name, state in states.items()}
+    yield _gauge("lag_messages", "Unread messages in all partitions.", sum(lags.values()))
+    yield _by(GaugeMetricFamily, "stream_lag_messages", "Unread messages.", "stream", lags)
+    yield _by(GaugeMetricFamily, "stream_unreadable_partitions", "Their lag is unknown.", "stream", unreadable)
+    yield _by(GaugeMetricFamily, "stream_connected", "1 while its broker answers.", "stream", connected)
     yield _gauge("healthy", "1 while /health succeeds.", not vitals.problems)
-    yield _gauge("broker_connected", "1 while a broker answers.", vitals.connected)
+    yield _gauge("broker_connected", "1 while every stream's broker answers.", all(connected.values()))
     yield _gauge("alerts_per_second", "Alerts stored, averaged over a minute.", vitals.alerts_per_second)
     yield _counter("arrival_attributions", "Detections attributed on arrival since the start.", vitals.attributed)
     yield _gauge("run_in_progress", "1 during a nightly run.", vitals.running)
@@ -88,9 +114,20 @@ def _store_metrics(status: dict[str, Any]) -> Iterator[Metric]:
     yield _gauge("nights_unlinked", "Nights that have detections and no run yet.", status["nights_unlinked"])
     yield _counter("runs", "Good nightly runs.", status["runs"])
     yield _counter("gaps", "Breaks in the stream.", status["gaps"])
+    yield from _counts_by_stream(status["streams"])
+    yield _gauge("possible_impacts", "Orbits that may hit the Earth.", len(status["possible_impacts"]))
     yield _gauge("events_waiting", "Events in the outbox.", status["events_waiting"])
     yield _gauge("quarantine_bytes", "Bytes of quarantined packets.", status["quarantine"]["bytes"])
     yield _gauge("store_bytes", "Size of the store's file.", status["store_bytes"])
+
+
+def _counts_by_stream(streams: list[dict[str, Any]]) -> Iterator[Metric]:
+    alerts = CounterMetricFamily("thor_stream_stream_accepted", "Accepted alerts.", labels=["stream", "site"])
+    for row in streams:
+        alerts.add_metric([row["stream"], row["observatory"]], row["accepted"])
+    yield alerts
+    gaps = {row["stream"]: row["gaps"] for row in streams}
+    yield _by(CounterMetricFamily, "stream_gaps", "Breaks in the stream.", "stream", gaps)
 
 
 def _run_metrics(run: dict[str, Any]) -> Iterator[Metric]:
@@ -100,7 +137,16 @@ def _run_metrics(run: dict[str, Any]) -> Iterator[Metric]:
     yield _gauge("last_run_set_aside", "Work that limits cut short in the last good run.", set_aside)
 
 
-def _handler(registry: CollectorRegistry, vitals: Callable[[], Vitals]) -> type[BaseHTTPRequestHandler]:
+def _health(store_path: Path, vitals: Vitals) -> dict[str, Any]:
+    try:
+        with open_store(store_path) as store:
+            problems, warnings = vitals.problems, vitals.warnings + stream_warnings(store)
+    except StoreError as error:
+        problems, warnings = [*vitals.problems, str(error)], vitals.warnings
+    return {"healthy": not problems, "problems": problems, "warnings": warnings}
+
+
+def _handler(registry: CollectorRegistry, health: Callable[[], dict[str, Any]]) -> type[BaseHTTPRequestHandler]:
     class Handler(BaseHTTPRequestHandler):
         timeout = 10
 
@@ -109,9 +155,8 @@ def _handler(registry: CollectorRegistry, vitals: Callable[[], Vitals]) -> type[
             if route == "/metrics":
                 self._reply(200, CONTENT_TYPE_LATEST, generate_latest(registry))
             elif route == "/health":
-                problems = vitals().problems
-                body = json.dumps({"healthy": not problems, "problems": problems}).encode()
-                self._reply(503 if problems else 200, "application/json", body)
+                body = health()
+                self._reply(200 if body["healthy"] else 503, "application/json", json.dumps(body).encode())
             else:
                 self._reply(404, "text/plain", b"Try /metrics or /health.\n")
 
@@ -147,7 +192,7 @@ def monitoring(settings: MonitoringSettings, store_path: Path, vitals: Callable[
     registry.register(_Metrics(store_path, vitals))
     ProcessCollector(registry=registry)
     try:
-        server = _Server(settings.host, settings.port, _handler(registry, vitals))
+        server = _Server(settings.host, settings.port, _handler(registry, lambda: _health(store_path, vitals())))
     except OSError as error:
         raise InputError(
             f"Cannot listen on {settings.host}:{settings.port}: {error.strerror}. Give another --metrics-port."

@@ -4,6 +4,7 @@ from datetime import time
 
 from pydantic import Field, field_validator
 
+from thor_stream.ingest.kafka.settings import ClientProperties, KafkaSettings
 from thor_stream.section import Section
 
 
@@ -18,6 +19,8 @@ class ScheduleSettings(Section):
     """The wait after a failed run. It doubles with each further failure, up to an hour."""
     run_timeout_minutes: float = Field(360.0, gt=0)
     """A run that takes longer is stopped and tried again."""
+    wait_for_stream_minutes: float = Field(360.0, ge=0)
+    """Of several streams, one that cannot be read holds back the others' nights for this long."""
 
     @field_validator("run_at", mode="before")
     @classmethod
@@ -31,6 +34,16 @@ class ScheduleSettings(Section):
 class EventSettings(Section):
     topic: str | None = None
     """The Kafka topic for orbit events. Without one, none are kept or sent."""
+    bootstrap_servers: str | None = Field(None, min_length=1)
+    """The brokers that take the events. Without them, events go to the first stream's brokers, with its credentials."""
+    client: ClientProperties = Field(default_factory=dict, exclude=True, repr=False)
+    """librdkafka properties for sending events, in place of those of `kafka.client`."""
+
+    def kafka_settings(self, of_alerts: KafkaSettings) -> KafkaSettings:
+        """The credentials of one cluster are never sent to another."""
+        if self.bootstrap_servers in (None, of_alerts.bootstrap_servers):
+            return of_alerts.model_copy(update={"client": self.client or of_alerts.client})
+        return KafkaSettings(bootstrap_servers=self.bootstrap_servers, client=self.client)
 
 
 class MonitoringSettings(Section):
@@ -41,4 +54,14 @@ class MonitoringSettings(Section):
     json_logs: bool = False
     """Log one JSON object a line."""
     stuck_seconds: float = Field(120.0, gt=0)
-    """/health fails when the daemon has made no progress, or had no broker, for this long."""
+    """/health and `status` name a fault that stops the work within this time, and `--until-idle` gives up after it."""
+
+    @property
+    def request_seconds(self) -> float:
+        """How long to wait for a broker's answer: short enough to see a fault in time, and long enough for TLS."""
+        return min(max(self.stuck_seconds / 4, 2.0), 10.0)
+
+    @property
+    def grace_seconds(self) -> float:
+        """How long a fault may last before it counts. The other half of stuck_seconds is for noticing it."""
+        return self.stuck_seconds / 2

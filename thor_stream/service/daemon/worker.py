@@ -50,6 +50,11 @@ class Worker:
         """From any thread: make the present call, and every later one, fail."""
         self._cancelled = True
 
+    def interrupt(self) -> None:
+        """From any thread: make the present call fail, by ending the child."""
+        if child := self._child:
+            child[0].kill()
+
     def close(self) -> int | None:
         """End the child, and return its exit status."""
         if self._child is None:

@@ -8,6 +8,7 @@ from thor_stream.store.database import Store, now_iso
 
 _ORBIT_FIELDS = "orbit_id, merged_into, designation, mjd_tdb, x, y, z, vx, vy, vz, a_au, e, i_deg, h_mag, n_obs, "
 _ORBIT_FIELDS += "n_nights, arc_days, rms_arcsec, significance"
+_IMPACT_FIELDS = ("impact_mjd_utc", "sigma_impact_days", "impact_probability")
 
 
 def enable(store: Store, enabled: bool) -> None:
@@ -20,32 +21,45 @@ def is_enabled(store: Store) -> bool:
 
 
 def add(
-    store: Store, kind: str, orbit_ids: Iterable[int], night: int, gained: Mapping[int, Sequence[Any]] | None = None
+    store: Store,
+    kind: str,
+    orbit_ids: Iterable[int],
+    night: int,
+    gained: Mapping[int, Sequence[Any]] | None = None,
+    impacts: Iterable[Mapping[str, Any]] = (),
 ) -> None:
     """Queue an event for each orbit as it now stands. `gained` gives the obs_id values that are new to each."""
-    gained = gained or {}
-    _queue(store, kind, {i: {"obs_ids": [str(obs_id) for obs_id in gained.get(i, ())]} for i in orbit_ids}, night)
-
-
-def add_possible_impacts(store: Store, approaches: Mapping[int, Mapping[str, float]], night: int) -> None:
-    """Queue a warning for each orbit, with its approach_mjd_utc, approach_km and approach_sigma_km.
-
-    It has a kind that every reader knows, since Avro readers fail on a symbol that is new to them.
-    """
-    warning = {"obs_ids": [], "possible_impact": True}
-    _queue(store, "extended", {orbit_id: warning | dict(fields) for orbit_id, fields in approaches.items()}, night)
-
-
-def _queue(store: Store, kind: str, fields: Mapping[int, dict[str, Any]], night: int) -> None:
     if not is_enabled(store):
         return
     orbits = store.records(
         f"SELECT {_ORBIT_FIELDS} FROM orbits WHERE orbit_id IN (SELECT value FROM json_each(?)) ORDER BY orbit_id",
-        [json.dumps([int(orbit_id) for orbit_id in fields])],
+        [json.dumps([int(orbit_id) for orbit_id in orbit_ids])],
     )
+    warnings = {row["orbit_id"]: {name: row[name] for name in _IMPACT_FIELDS} for row in impacts}
     common = {"kind": kind, "night": night, "issued_at": now_iso()}
-    events = (common | orbit | fields[orbit["orbit_id"]] for orbit in orbits)
-    store.executemany("INSERT INTO outbox (event) VALUES (?)", ([json.dumps(event, default=float)] for event in events))
+    for orbit in orbits:
+        orbit_id = orbit["orbit_id"]
+        orbit["obs_ids"] = [str(obs_id) for obs_id in (gained or {}).get(orbit_id, ())]
+        orbit |= common | {"possible_impact": orbit_id in warnings} | warnings.get(orbit_id, {})
+    store.executemany("INSERT INTO outbox (event) VALUES (?)", ([json.dumps(event, default=float)] for event in orbits))
+
+
+def add_changes(
+    store: Store,
+    changes: Mapping[str, Sequence[int]],
+    night: int,
+    gained: Mapping[int, Sequence[Any]],
+    impacts: Sequence[Mapping[str, Any]],
+) -> None:
+    """Queue a run's events: `changes` gives the orbits of each kind.
+
+    A new warning of an impact is sent even if its orbit gained nothing. It has no kind of its own, since Avro readers
+    fail on a symbol that is new to them.
+    """
+    told = {orbit_id for orbit_ids in changes.values() for orbit_id in orbit_ids}
+    untold = [row["orbit_id"] for row in impacts if row["is_new"] and row["orbit_id"] not in told]
+    for kind, orbit_ids in (*changes.items(), ("extended", untold)):
+        add(store, kind, orbit_ids, night, gained, impacts)
 
 
 def waiting(store: Store, limit: int) -> list[dict[str, Any]]:
