@@ -2,6 +2,12 @@
 groups:
   - name: thor-stream
     rules:
+      - alert: ThorStreamPossibleImpact
+        expr: thor_stream_possible_impacts > 0
+        labels: {severity: critical}
+        annotations:
+          summary: An orbit may hit the Earth, within its uncertainty. It heads the report.
+
       - alert: ThorStreamDown
         expr: up{job="thor-stream"} == 0
         for: 5m
@@ -24,10 +30,11 @@ groups:
           summary: The backlog is large and is not shrinking.
 
       - alert: ThorStreamGap
-        expr: increase(thor_stream_gaps_total[1h]) > 0
+        # Gaps are mostly found at a start, before the first scrape, where increase() would not see them.
+        expr: thor_stream_gaps_total > (last_over_time(thor_stream_gaps_total[30d] offset 1h) or thor_stream_gaps_total * 0)
         labels: {severity: warning}
         annotations:
-          summary: Messages expired unread, or a topic was recreated. Replay those nights' tarballs.
+          summary: Messages expired unread, or a topic was deleted, recreated or given up. Replay those nights' files.
 
       - alert: ThorStreamNightNotLinked
         expr: thor_stream_nights_unlinked > 0
@@ -44,7 +51,9 @@ groups:
           summary: The nightly run has failed and is being retried.
 
       - alert: ThorStreamNoRunForAWeek
-        expr: thor_stream_last_run_age_seconds > 7 * 86400
+        expr: >-
+          thor_stream_last_run_age_seconds > 7 * 86400
+          or (thor_stream_runs_total == 0 and last_over_time(thor_stream_runs_total[30d] offset 7d) == 0)
         labels: {severity: warning}
         annotations:
           summary: Unless the weather has been bad, check the topics' names and the cuts.
