@@ -150,6 +150,16 @@ def test_adam_cores_parquet_gives_its_frame_origin_and_covariance(tmp_path, capl
     np.testing.assert_allclose(read.astype(float) * 1e12, [4, 0, 9], atol=1e-9)
 
 
+def test_thors_line_of_units_and_openorbs_header_are_understood(tmp_path):
+    cells = list(map(repr, STATE.tolist()))
+    thor = "orbit_id,epoch,x,y,z,vx,vy,vz\n--,mjd [TDB],au,au,au,au / d,au / d,au / d\n(2024 YZ9),60600,"
+    (tmp_path / "o").write_text(thor + ",".join(cells))
+    assert_right(tmp_path / "o")
+    des = "!!OID FORMAT x y z dx/dt dy/dt dz/dt H t_0 INDEX N_PAR MOID COMPCODE\nK24Y09Z  CAR {} 17 60600 1 6 -1 MOPS\n"
+    (tmp_path / "o").write_text(des.format(" ".join(cells)))
+    assert_right(tmp_path / "o")
+
+
 def test_declared_units_are_honoured(tmp_path):
     table = Table([MPC | {"i": np.radians(INC)}], units={"i": "rad", "a": "AU", "Epoch": "d"})
     table.write(tmp_path / "o", format="votable")

@@ -141,7 +141,27 @@ def test_a_time_named_as_the_start_gets_half_an_exposure(tmp_path):
 def test_whole_days_are_refused_and_the_advice_works(tmp_path):
     with pytest.raises(InputError, match="only whole days"):
         read(tmp_path, "mjd,ra,dec,stn\n59107,1,2,X05\n59108.0,1,2,X05\n")
-    assert read(tmp_path, "mjd,ra,dec,stn\n2020-09-15T00:00:00,1,2,X05\n").detections["mjd_utc"][0] == 59107
+    assert read(tmp_path, "mjd,ra,dec,stn\n59107,1,2,X05\n", exposure_start=False).detections["mjd_utc"][0] == 59107
+    assert read(tmp_path, "mjd,ra,dec,stn\n5.9107000000E+04,1,2,X05\n").detections["mjd_utc"][0] == 59107
+
+
+def test_a_line_of_units_below_the_header_is_honoured(tmp_path):
+    text = f"MJD\tRA\tDec\tsigma\tstn\nd (TAI)\trad\tdeg\tmas\t\n---\t---\t---\t---\t---\n{TAI[0]}\t1\t2\t50\tX05\n"
+    row = read(tmp_path, text).detections.iloc[0]
+    assert row[["mjd_utc", "ra_deg", "sigma_ra_arcsec"]].tolist() == pytest.approx([UTC[0], 57.29578, 0.05], abs=1e-6)
+
+
+def test_an_objects_whole_history_loses_only_what_is_before_1900(tmp_path):
+    early = RECORD.format("A", "045").replace("2020", "1801") + RECORD.format("C", "I41")
+    for text in (early, "obsTime,ra,dec,stn\n1801-01-01T20:00Z,1,2,045\n2020-09-15T06:00Z,1,2,I41\n"):
+        table, notes = read(tmp_path, text)
+        assert table["mjd_utc"].tolist() == [59107.25] and "Observations from before 1900, left out: 1." in notes
+
+
+def test_errors_that_only_fill_a_place_take_the_default(tmp_path):
+    text = "mjd,ra,dec,stn,sigma_arcsec\n59107.1,1,2,I41,{}\n59107.2,1,2,I41,{}\n"
+    assert read(tmp_path, text.format(0, 0)).detections["sigma_assumed"].tolist() == [True, True]
+    assert read(tmp_path, text.format(-999, 0.1)).detections["sigma_ra_arcsec"].tolist() == [0.2, 0.1]
 
 
 PSV = """# version=2022

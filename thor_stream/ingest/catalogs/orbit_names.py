@@ -38,7 +38,7 @@ _READ = {
     | named("time.days epoch_mjd epoch epoch_jd datetime_jd mjd jd t_0 epoch_packed"),
     "nanos": named("time.nanos"),
     **{axis: _length(f"{axis} obj_{axis}") for axis in "xyz"},
-    **{f"v{axis}": _speed(f"v{axis} {axis}dot obj_v{axis}") for axis in "xyz"},
+    **{f"v{axis}": _speed(f"v{axis} {axis}dot d{axis}/dt obj_v{axis}") for axis in "xyz"},
     "a_au": _length("a semimajor_axis semi_major_axis sma"),
     "q_au": _length("q Perihelion_dist perihelion_distance QR"),
     "e": named("e ecc eccentricity EC"),

@@ -19,8 +19,8 @@ from thor_stream.ingest.tables.reading import TEXT, Reading
 
 _PER_UNIT = {"": 1.0, "au": 1.0, "au/d": 1.0, "deg": 1.0, "rad": 180 / np.pi, "km": 1 / AU_KM, "km/s": DAY_S / AU_KM}
 _ANGLES = ("i_deg", "node_deg", "peri_deg")
-# Sorcha's and layup's FORMAT. A leading B is the barycentre.
-_FORMATS = ("CART", "CAR", "COM", "KEP", "BCART", "BCOM", "BKEP", "BCART_EQ")
+# Sorcha's, layup's and OpenOrb's FORMAT. A leading B is the barycentre.
+_FORMATS = ("CART", "CAR", "COM", "KEP", "BCART", "BCOM", "BKEP", "BCART_EQ", "CAREQ")
 _BARYCENTRE = ("SOLAR_SYSTEM_BARYCENTER", "SSB")
 _EQUATORIAL = ("EQUATORIAL", "ICRF", "ICRS")
 _ROWS_THAT_BETRAY_RADIANS = 20  # So many nodes and arguments of perihelion are never all within 6.3 degrees of zero.
@@ -49,7 +49,7 @@ class RawOrbits:
 
     def quantity(self, role: str) -> np.ndarray:
         """In au, days and degrees."""
-        unit = self.unit(role).replace("day", "d").replace("d-1", "/d") if self.has(role) else ""
+        unit = self.unit(role) if self.has(role) else ""
         if unit not in _PER_UNIT:
             name = self.columns[role].name
             raise InputError(f"{self.reading.header}: {name} is in {unit}. Give it in au, days or degrees.")
@@ -126,15 +126,16 @@ def _names(raw: RawOrbits, rows_before: int) -> dict[str, pd.Series | np.ndarray
         raw.reading.refuse(ids, totals, lambda value: f"{value} is a spreadsheet's sum, and no orbit. Remove the row.")
         ids = ids.astype(str)
         # An id may hold a designation too, but a bare number in one is only an id.
-        found = (each or _provisional_or_comet(text) for each, text in zip(designations, ids.tolist()))
+        found = (each or _designation_in_id(text) for each, text in zip(designations, ids.tolist()))
         designations = list(found)
     comets = np.array([is_comet(name) for name in designations], dtype=bool)
     return {"orbit_id": ids, "designation": pd.Series(designations, index=given.index, dtype=str), "is_comet": comets}
 
 
-def _provisional_or_comet(text: str) -> str:
+def _designation_in_id(text: str) -> str:
     designation = designation_in(text)
-    return designation if is_provisional(designation) or is_comet(designation) else ""
+    is_numbered = designation.isdigit() and text.endswith(")")  # as in 433 Eros (A898 PA)
+    return designation if is_numbered or is_provisional(designation) or is_comet(designation) else ""
 
 
 def _epochs(raw: RawOrbits) -> np.ndarray:
@@ -186,7 +187,7 @@ def _origins_and_frames(raw: RawOrbits) -> tuple[np.ndarray, np.ndarray]:
         raise InputError(f"{reading.header}: the frame is {reading.frame}. Convert the orbits to the ecliptic.")
     barycentric = raw.is_among("format", *(word for word in _FORMATS if word[0] == "B"))
     barycentric |= raw.is_among("origin", *_BARYCENTRE)
-    equatorial = raw.is_among("format", "BCART_EQ") | raw.is_among("frame", *_EQUATORIAL)
+    equatorial = raw.is_among("format", "BCART_EQ", "CAREQ") | raw.is_among("frame", *_EQUATORIAL)
     equatorial |= reading.frame == "equatorial"
     for what, said, rows, names in (
         ("origin", raw.has("format") or raw.has("origin"), barycentric, ("the Sun", "the barycentre")),

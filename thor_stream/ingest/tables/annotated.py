@@ -11,12 +11,9 @@ import pandas as pd
 
 from thor_stream.astro.time import leap_seconds, offline
 from thor_stream.errors import InputError
-from thor_stream.ingest.tables.names import Vocabulary
+from thor_stream.ingest.tables.names import Vocabulary, tidy_unit
 from thor_stream.ingest.tables.reading import Reading
 from thor_stream.ingest.text import compression_of, open_bytes, open_text
-
-_UNITS = {"degree": "deg", "degrees": "deg", "hourangle": "hours", "h": "hours", "radian": "rad", "radians": "rad"}
-_NO_UNITS = ("", "---", "none", "unitless", '"h:m:s"', '"d:m:s"', "h:m:s", "d:m:s", "hms", "dms")
 
 
 def annotated_chunks(
@@ -86,12 +83,12 @@ def _plain_columns(table: Any, vocabulary: Vocabulary, reading: Reading) -> dict
             columns["ra_deg"], columns["dec_deg"] = column.icrs.ra.deg, column.icrs.dec.deg
         elif np.ndim(column) == 1:
             columns[name] = column
-            unit = str(getattr(column, "unit", None)).lower().replace(" ", "")
+            unit = tidy_unit(str(getattr(column, "unit", None)))
             if (scale := vocabulary.scale_in(name)) is not None:
                 if not scale and "TIMESYS" in table.meta:
                     reading.units.setdefault(name, str(table.meta["TIMESYS"]).strip().lower())
-            elif unit not in _NO_UNITS:
-                reading.units[name] = _UNITS.get(unit, unit)
+            elif unit:
+                reading.units[name] = unit
     return columns
 
 

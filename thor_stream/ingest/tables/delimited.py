@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from thor_stream.errors import InputError
-from thor_stream.ingest.tables.names import Vocabulary
+from thor_stream.ingest.tables.names import Vocabulary, tidy_unit, unit_in_name
 from thor_stream.ingest.tables.reading import TEXT, Reading
 from thor_stream.ingest.text import open_text
 
@@ -22,6 +22,7 @@ SEPARATORS = {",": "commas", "\t": "tabs", ";": "semicolons", "|": "bars", " ": 
 
 _LONGEST_CELL_LINES = 1000
 _LINES_THAT_SHOW_IDS = 300
+_UNITS = ("deg", "rad", "hours", "arcsec", "mas", "mag", "au", "au/d", "km", "km/s")
 _BLANK = re.compile(r"[\s,;|\"`=+:\x1a\x00-]*$|-+ end -+\s*$")  # empty rows, rules, and Astrometrica's last line
 _MARKED = re.compile(r'\s*"?([#!])( *)')
 _NUMERIC = re.compile(r"\s*[+\u2212-]?\.?\d")
@@ -109,9 +110,28 @@ def text_chunks(
                 return
             if first == header.line + 1:
                 parser.learn_ids(lines[:_LINES_THAT_SHOW_IDS])
+                if lines and _takes_units(lines[0], header, vocabulary, reading):
+                    lines[0] = "\n"
+                    text = "".join(lines)
             plain = _plain_frame(text, len(lines), first, parser.header, vocabulary)
             yield from parser.frames(lines, first) if plain is None else [plain]
             first += len(lines) or 1
+
+
+def _takes_units(line: str, header: Header, vocabulary: Vocabulary, reading: Reading) -> bool:
+    """Notes the units, if the line below the header gives them, as THOR's and VizieR's tables do."""
+    try:
+        cells = _split(line.rstrip("\n"), header.separator)
+    except csv.Error:
+        return False
+    units = [tidy_unit(cell) for cell in cells]
+    if len(cells) != len(header.names) or any(map(_NUMERIC.match, cells)) or sum(unit in _UNITS for unit in units) < 2:
+        return False
+    for name, cell, unit in zip(header.names, cells, units):
+        if declared := unit if vocabulary.scale_in(name) is None else unit_in_name(cell, "time"):
+            reading.units[name] = declared
+    reading.note(f"Line {header.line + 1} gives the units.")
+    return True
 
 
 def _plain_frame(text: str, rows: int, first: int, header: Header, vocabulary: Vocabulary) -> pd.DataFrame | None:

@@ -161,7 +161,8 @@ def _stated_arcsec(raw: RawDetections, role: str) -> np.ndarray:
             "--sigma-arcsec."
         )
     arcsec = raw.numbers(role) * _ARCSEC_PER[unit]
-    arcsec[np.isin(arcsec, raw.producer.unknown_errors)] = np.nan
+    # A zero among real errors is a fault, but a column of them only fills a place.
+    arcsec[np.isin(arcsec, raw.producer.unknown_errors) | (arcsec < 0) | ~np.any(arcsec > 0)] = np.nan
     if not stated:
         raw.reading.note(f"{name} is taken to be in {unit}.")
         if 2 * (arcsec > _LARGEST_USUAL_ERROR_ARCSEC).sum() > np.isfinite(arcsec).sum():

@@ -48,6 +48,8 @@ def _obs80_rows(path: Path, reading: Reading) -> Rows:
                 reading.count("Lines that are neither a record nor a header, passed over", 1)
             elif dated and line[14] in _UNUSABLE:
                 reading.count(_UNUSABLE[line[14]], 1)
+            elif dated and dated[1] < "1900":
+                reading.count(raw.TOO_EARLY, line[14] not in _SECOND_LINES)
             elif not dated or len(line.rstrip()) != 80:
                 reading.fault(number, "not an 80-column record, with the date in column 16 and the site in 78 to 80.")
             elif line[14] not in _SECOND_LINES:

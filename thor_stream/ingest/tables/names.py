@@ -21,6 +21,7 @@ _TIME_ROLES = ("time", "mjd_tdb", "perihelion_time")
 _SCALE_WORDS = {scale: scale for scale in ("utc", "tai", "tt", "tdb", "ut1", "tcb", "gps")}
 _ANGLE_WORDS = {"deg": "deg", "degree": "deg", "degrees": "deg", "rad": "rad", "radians": "rad", "arcsec": "arcsec"}
 _ANGLE_WORDS |= {"mas": "mas", "arcmin": "arcmin", "hours": "hours", "hr": "hours", "hourangle": "hours"}
+_NO_UNITS = ("", "-", "--", "---", "none", "unitless", "h:m:s", "d:m:s", "hms", "dms")
 # In orbits, case alone tells these from Q, the aphelion, and omega, the argument of perihelion.
 _BY_CASE = ("q", "Omega")
 
@@ -163,6 +164,13 @@ class Vocabulary:
             count = "more than one" if matches else "no"
             raise InputError(f"{place}: {count} column is named {wanted!r}. The columns are: {listed(names)}.")
         return Column(matches[0], column.unit)
+
+
+def tidy_unit(text: str) -> str:
+    """One spelling of a unit that a file declares. Empty if it says nothing, or only that the value is sexagesimal."""
+    unit = re.sub(r'[\s"\[\]()]', "", text.lower()).replace("day", "d").replace(".d-1", "/d").replace("d-1", "/d")
+    unit = unit.replace(".s-1", "/s").replace("s-1", "/s")
+    return "" if unit in _NO_UNITS else _ANGLE_WORDS.get(unit, {"h": "hours", "radian": "rad"}.get(unit, unit))
 
 
 def unit_in_name(name: str, role: str) -> str:

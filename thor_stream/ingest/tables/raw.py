@@ -16,6 +16,7 @@ MOVING = "Observations from a spacecraft or a roving observer, left out"
 RADAR = "Radar observations, left out"
 OCCULTATION = "Occultations, left out"
 OFFSET = "Offsets from another body, left out"
+TOO_EARLY = "Observations from before 1900, left out"
 
 _REQUIRED = {"time": ("time", "time"), "ra": ("right ascension", "ra_deg"), "dec": ("declination", "dec_deg")}
 _OBSERVER_FRAMES = ("WGS84", "ITRF", "IAU", "ICRF_AU", "ICRF_KM")

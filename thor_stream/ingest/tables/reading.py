@@ -73,6 +73,11 @@ class Reading:
     def good_rows(self, table: Any) -> Any:
         return table[~table.index.isin(self.bad_rows)] if self.bad_rows else table
 
+    def pass_over(self, cells: pd.Series, unusable: np.ndarray, reason: str) -> None:
+        """Leave out rows that are sound, but of no use."""
+        self.count(reason, unusable.sum())
+        self.bad_rows.update(cells.index[unusable])
+
     def refuse(self, cells: pd.Series, bad: Any, cause: Callable[[str], str]) -> None:
         """Treat the rows marked `bad` as faults. `cause` words the first, given its value."""
         bad = np.asarray(bad, dtype=bool)

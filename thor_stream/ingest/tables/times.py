@@ -7,7 +7,7 @@ from thor_stream.astro.time import SCALES, to_utc
 from thor_stream.errors import InputError
 from thor_stream.ingest.tables import values
 from thor_stream.ingest.tables.names import words_of
-from thor_stream.ingest.tables.raw import RawDetections
+from thor_stream.ingest.tables.raw import TOO_EARLY, RawDetections
 
 _FIRST_MJD, _LAST_MJD = 15020, 124593  # the years 1900 and 2200
 _HAS_TIME_OF_DAY = "time of day"
@@ -34,16 +34,18 @@ def _read(raw: RawDetections) -> values.Times:
     if raw.keys["time"].endswith("days") and "nanos" in raw.columns:
         times = values.Times(times.mjd + raw.numbers("nanos") / (1e9 * DAY_S), "days and nanoseconds", False, False)
     values.require(cells, times.mjd, reading)
+    if times.form == "ISO 8601":  # A date cannot be some other number.
+        reading.pass_over(cells, times.mjd < _FIRST_MJD, TOO_EARLY)
     outside = (times.mjd < _FIRST_MJD) | (times.mjd > _LAST_MJD)
     reading.refuse(
         cells,
         outside,
         lambda value: f"{cells.name} is {value}, which is no MJD or JD of the years 1900 to 2200. Is it the time?",
     )
-    if times.whole and _HAS_TIME_OF_DAY not in reading.decided:
+    if times.whole and _HAS_TIME_OF_DAY not in reading.decided and raw.settings.exposure_start is not False:
         raise InputError(
             f"{reading.header}: {cells.name} holds only whole days, so the time of day is lost. Export it with six "
-            "decimals or more. If the times truly are 0 h, write them like 2020-09-15T00:00:00."
+            "decimals or more. If these truly are the middles of the exposures, say so with --mid-exposure."
         )
     if len(cells):
         reading.decided.add(_HAS_TIME_OF_DAY)

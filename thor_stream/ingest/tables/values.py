@@ -152,7 +152,7 @@ class Times(NamedTuple):
     mjd: np.ndarray  # in the column's own scale; NaN for an empty cell
     form: str
     zoned: bool  # whether they carry a time zone
-    whole: bool  # whether they are numbers, and none has a fraction
+    whole: bool  # whether they are numbers, and none has a fraction or is written to six decimals
 
 
 def times(cells: pd.Series, reading: Reading) -> Times:
@@ -168,6 +168,7 @@ def times(cells: pd.Series, reading: Reading) -> Times:
             values[grouped] = _floats(as_text(cells[grouped]).str.replace(r"\D", "", regex=True))
             unread = unread & ~grouped
         whole = not unread.any() and np.isfinite(values).any() and not (values > np.floor(values)).any()
+        whole = whole and (_is_numeric(cells) or not as_text(cells).str.contains(r"[.,]\d{6}").all())
         is_jd = values > _LEAST_JD
         values[is_jd] -= MJD_ZERO_JD
         form, zoned = "JD" if is_jd.any() else "MJD", False
