@@ -196,6 +196,13 @@ def test_a_catalogue_reports_each_bad_row_of_a_table_and_keeps_the_rest(tmp_path
     assert len(entries) == 1 and sorted(message.split(": ")[0][-6:] for message in bad) == ["line 2", "line 4"]
 
 
+@pytest.mark.parametrize(("column", "name"), [("object_id", "orbit-1"), ("ObjID", "orbit-1"), ("provID", "1")])
+def test_a_bare_number_is_ceres_only_in_a_column_of_designations(tmp_path, column, name):
+    row = {key: value for key, value in MPC.items() if key != "Principal_desig"} | {column: 1}
+    [entries] = read_catalog(written(tmp_path, row), pytest.fail)
+    assert entries["designation"].tolist() == [name]
+
+
 def test_names_take_the_mpcs_form():
     forms = {"1 Ceres (A801 AA)": "1", "(433)": "433", "2010_TU149": "2010 TU149", "2040 P-L": "2040 P-L"}
     forms |= {"1P/Halley": "1P", "C/1995 O1 (Hale-Bopp)": "C/1995 O1", "2024 McLaughlin (1952 UR)": "2024", "S1": "S1"}

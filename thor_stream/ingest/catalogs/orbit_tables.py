@@ -103,10 +103,14 @@ def _check_columns(raw: RawOrbits, has_states: bool) -> None:
 
 def _names(raw: RawOrbits, rows_before: int) -> dict[str, pd.Series | np.ndarray]:
     given = pd.Series("", index=raw.rows.index, dtype=TEXT)
-    roles = [role for role in DESIGNATION_ROLES if raw.has(role)]
+    roles = [role for role in DESIGNATION_ROLES if raw.has(role) and not (role == "Number" and raw.has("orbit_id"))]
+    only_an_id = np.zeros(len(given), dtype=bool)  # An object_id of 1 is seldom Ceres.
     for role in roles:
-        given = given.where(given != "", values.as_words(raw.cells(role), raw.reading).str.removesuffix(".0"))
-    designations = [designation_in(name) for name in given.tolist()]
+        text = values.as_words(raw.cells(role), raw.reading).str.removesuffix(".0")
+        if role == "object_id":
+            only_an_id = ((given == "") & text.str.isdigit()).to_numpy(dtype=bool)
+        given = given.where(given != "", text)
+    designations = [name and designation_in(name) for name in given.mask(only_an_id, "").tolist()]
     # In JPL's tables, orbit_id is the number of the solution.
     if raw.has("orbit_id") and not (raw.has("full_name") or raw.has("pdes")):
         ids = values.identifiers(raw.cells("orbit_id"), raw.reading)

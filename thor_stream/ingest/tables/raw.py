@@ -80,7 +80,7 @@ class RawDetections:
         """Count and drop the records that ADES has besides positions from fixed sites, in whatever format."""
         kinds = {
             DELETED: self._is("deprecated", "X"),
-            RADAR: self._in_place_of_position("delay", "doppler"),
+            RADAR: self._in_place_of_position("trx", *(("delay", "doppler") if "ra" in self.columns else ())),
             OCCULTATION: self._in_place_of_position("raStar") | self._is("mode", "OCC"),
             OFFSET: self._in_place_of_position("obsCenter"),
             MOVING: self._is("sys", *_OBSERVER_FRAMES) | self._at_moving_site(),
