@@ -170,26 +170,46 @@ def wait_until_seen(path, alerts, process):
         time.sleep(0.02)
 
 
-def publish(broker, rows):
-    publisher = Publisher(KafkaSettings(bootstrap_servers=broker.address), PARTITIONS)
-    for _, message in full_messages(rows):
+def publish(broker, messages):
+    """Return their mean size."""
+    publisher, sizes = Publisher(KafkaSettings(bootstrap_servers=broker.address), PARTITIONS), []
+    for _, message in messages:
         publisher.send(TOPIC, message)
+        sizes.append(len(message))
     publisher.flush()
+    return round(np.mean(sizes))
+
+
+def real_messages(count):
+    """The real ones in turn, histories and all, each time under a new id of the same length."""
+
+    def encoded(number):
+        file = io.BytesIO()
+        fastavro.schemaless_writer(file, "long", number)
+        return file.getvalue()
+
+    real = [(int(path.stem), path.read_bytes()) for path in sorted((REAL / "wire").iterdir())]
+    for turn, (old, message) in enumerate(islice(cycle(real), count)):
+        new = old + 1000 * turn
+        yield new, message.replace(encoded(old), encoded(new))
 
 
 def throughput(arguments):
     """The alerts wait at the broker, and the time runs from the first commit to the last."""
     survey = Survey({}, nights=(0,), sites=(RUBIN,), false_per_deg2=arguments.alerts / 128)
-    rows = simulate(survey).detections
-    with tempfile.TemporaryDirectory() as folder, local_broker() as broker:
-        path = Path(folder, "store.sqlite")
-        publish(broker, rows)
-        with daemon(path, broker) as process:
-            wait_until_seen(path, WARM_UP, process)
-            start, before = time.perf_counter(), seen(path)
-            wait_until_seen(path, len(rows), process)
-            rate = (len(rows) - before) / (time.perf_counter() - start)
-    return {"alerts": len(rows), "packet_bytes": len(next(full_messages(rows))[1]), "alerts_per_second": round(rate)}
+    rows, figures = simulate(survey).detections, {}
+    for name, messages in (("first_detections", full_messages(rows)), ("with_histories", real_messages(len(rows)))):
+        with tempfile.TemporaryDirectory() as folder, local_broker() as broker:
+            path, packet_bytes = Path(folder, "store.sqlite"), publish(broker, messages)
+            with daemon(path, broker) as process:
+                wait_until_seen(path, WARM_UP, process)
+                start, before = time.perf_counter(), seen(path)
+                wait_until_seen(path, len(rows), process)
+                rate = (len(rows) - before) / (time.perf_counter() - start)
+            with open_store(path) as store:
+                totals = counts.totals(store)
+        figures[name] = {"alerts_per_second": round(rate), "packet_bytes": packet_bytes, **totals}
+    return figures
 
 
 def outcome(path):
@@ -207,7 +227,7 @@ def cone(arguments):
     with tempfile.TemporaryDirectory() as folder:
         served, replayed = Path(folder, "served.sqlite"), Path(folder, "replayed.sqlite")
         with local_broker() as broker:
-            publish(broker, rows)
+            publish(broker, full_messages(rows))
             for alerts in sorted(random.Random(0).sample(range(len(rows)), arguments.kills)):
                 with daemon(served, broker) as process:
                     wait_until_seen(served, max(alerts, min(seen(served) + 1, len(rows))), process)
@@ -262,7 +282,7 @@ if __name__ == "__main__":
     benchmarks = {function.__name__: function for function in (decode, throughput, stamps, cone, joint)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("benchmark", choices=benchmarks)
-    parser.add_argument("--alerts", type=int, default=10_000, help="for throughput and stamps")
+    parser.add_argument("--alerts", type=int, default=6000, help="for throughput and stamps")
     parser.add_argument("--data", type=Path, help="for cone: a folder from make_rubin.py")
     parser.add_argument("--radius", type=float, default=1.2, help="for cone: degrees from its centre to keep")
     parser.add_argument("--kills", type=int, default=3, help="for cone: while alerts arrive")

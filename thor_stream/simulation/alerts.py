@@ -16,7 +16,7 @@ import pandas as pd
 from thor_stream.ingest.cutouts import SIDE
 from thor_stream.ingest.surveys import rubin
 from thor_stream.ingest.surveys.packet_writer import load_schema
-from thor_stream.simulation.survey import MAG_RANGE, Simulation
+from thor_stream.simulation.survey import Simulation
 
 RUBIN = "X05"
 SCHEMA_ID = 1
@@ -31,8 +31,7 @@ _RUBIN_PIXEL_DEG = 0.2 / 3600
 def with_cutouts(simulation: Simulation) -> pd.DataFrame:
     """The detections with a column `cutout`: a point source for an object, and a dipole or hot pixel for the rest."""
     rows = simulation.detections
-    faint, bright = max(MAG_RANGE), min(MAG_RANGE)
-    levels = ((faint - rows["mag"].fillna(faint)) / (faint - bright) * _BRIGHTNESSES).clip(0, _BRIGHTNESSES - 1)
+    levels = (rows["mag"].rank(ascending=False, pct=True).fillna(0) * _BRIGHTNESSES).clip(0, _BRIGHTNESSES - 1)
     random = np.random.default_rng(0)
     shapes = np.where(simulation.labels["label"] != "", "point", random.choice(["dipole", "hot pixel"], len(rows)))
     patterns = random.integers(_NOISE_PATTERNS, size=len(rows))

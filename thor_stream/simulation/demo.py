@@ -2,22 +2,23 @@
 
 import logging
 import tempfile
+from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from thor_stream.errors import InputError
-from thor_stream.ingest.consumer import load_consumer
+from thor_stream.ingest.consumer import Consumer, load_consumer, load_consumers
 from thor_stream.ingest.surveys.packet_writer import write_tarballs
 from thor_stream.linking.parallel import Threads
 from thor_stream.linking.results import Progress
-from thor_stream.service.daemon.serve import serve
-from thor_stream.service.publish import publish
 from thor_stream.service.replay import replay
 from thor_stream.service.settings import load_settings
+from thor_stream.simulation.alerts import RUBIN, rubin_messages, with_cutouts, write_rubin_schema
 from thor_stream.simulation.broker import local_broker
-from thor_stream.simulation.score import score
+from thor_stream.simulation.score import score, score_jointly
 from thor_stream.simulation.survey import Survey, simulate
 from thor_stream.store.database import Store
 from thor_stream.store.orbits import read_linkages
@@ -33,41 +34,58 @@ SURVEY = Survey(
     detection_probability=0.7,
     false_per_deg2=0.5,
     seed=2021,
+    mag_range=(20.0, 22.0),  # Most brighter asteroids are known, and vetting would say so.
 )
+# The two take the nights in turn, and each alone has too few to find anything.
+JOINT_SURVEY = replace(SURVEY, sites=("I41", RUBIN), nights=(0, 2, 5, 7), detection_probability=0.9)
 _IDLE_SECONDS = 2.0
 
 
-def run_demo(store: Store, kafka: bool, workers: int | None = None, progress: Progress | None = None) -> dict[str, Any]:
+def run_demo(
+    store: Store, kafka: bool, workers: int | None = None, progress: Progress | None = None, *, rubin: bool = False
+) -> dict[str, Any]:
     """Fill a store from own_store, unless an earlier demo has, and score its orbits against the truth."""
-    if store.get_meta("demo") is None and counts.totals(store)["alerts_seen"]:
+    is_other_demo = store.get_meta("demo") is not None and store.get_meta("demo_rubin", False) != rubin
+    if is_other_demo or (store.get_meta("demo") is None and counts.totals(store)["alerts_seen"]):
         raise InputError(f"{store.path} holds other alerts, which simulated ones must not join. Give a new --store.")
-    simulation = simulate(SURVEY)
+    survey = JOINT_SURVEY if rubin else SURVEY
+    simulation = simulate(survey)
     if store.get_meta("demo") == "done":
         log.info("%s already holds the demo. Give a new --store to run it again.", store.path)
     else:
+        store.set_meta("demo_rubin", rubin)
         store.set_meta("demo", "begun")
-        log.info("Simulated %s alerts on %d nights.", f"{len(simulation.detections):,}", len(SURVEY.nights))
+        log.info("Simulated %s alerts on %d nights.", f"{len(simulation.detections):,}", len(survey.nights))
         log.info("The first run after an install compiles the kernels, which can take a few minutes.")
-        _feed(store, simulation.detections, kafka, workers, progress)
+        _feed(store, with_cutouts(simulation), kafka, workers, progress)
         store.set_meta("demo", "done")
     linkages = read_linkages(store)
-    sizes = {"nights": len(SURVEY.nights), "false_alerts": int((simulation.labels.label == "").sum())}
-    return score(simulation, linkages) | sizes | counts.totals(store)
+    sizes = {"nights": len(survey.nights), "false_alerts": int((simulation.labels.label == "").sum())}
+    jointly = {"only_jointly": score_jointly(simulation, linkages)} if rubin else {}
+    return score(simulation, linkages) | sizes | counts.totals(store) | jointly
 
 
 def _feed(store: Store, detections: pd.DataFrame, kafka: bool, workers: int | None, progress: Progress | None) -> None:
     with tempfile.TemporaryDirectory(prefix="thor-stream-demo-") as folder:
-        tarballs = write_tarballs(detections, folder)
+        is_rubins = detections["observatory"] == RUBIN
+        streams, tarballs = [load_consumer()], [write_tarballs(detections[~is_rubins], folder)]
+        if is_rubins.any():
+            write_rubin_schema(Path(folder))
+            streams += load_consumers(["rubin"], folder)
+            tarballs.append(write_tarballs(detections[is_rubins], folder, "rubin", rubin_messages))
         if kafka:
-            _through_a_broker(store, tarballs, workers)
+            _through_a_broker(store, streams, tarballs, workers)
         else:
-            replay(tarballs, store, load_consumer(), load_settings(), Threads(workers), progress)
+            replay(chain(*tarballs), store, streams, load_settings(), Threads(workers), progress)
 
 
-def _through_a_broker(store: Store, tarballs: list[Path], workers: int | None) -> None:
-    consumer = load_consumer()
+def _through_a_broker(store: Store, streams: list[Consumer], tarballs: list[list[Path]], workers: int | None) -> None:
+    from thor_stream.service.daemon.serve import serve
+    from thor_stream.service.publish import publish
+
     with local_broker() as broker:
         log.info("Started a Kafka broker on %s.", broker.address)
-        publish(tarballs, broker.address, consumer, partitions=3)
+        for stream, files in zip(streams, tarballs):
+            publish(files, broker.address, stream, partitions=3)
         settings = load_settings(None, {"kafka.bootstrap_servers": broker.address})
-        serve(store, consumer, settings, workers=workers, until_idle=_IDLE_SECONDS)
+        serve(store, streams if len(streams) > 1 else streams[0], settings, workers=workers, until_idle=_IDLE_SECONDS)

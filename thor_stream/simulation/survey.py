@@ -16,8 +16,6 @@ from thor_stream.columns import DETECTION_COLUMNS, STATE_COLUMNS
 from thor_stream.errors import InputError
 from thor_stream.simulation.populations import place
 
-MAG_RANGE = (18.0, 20.5)
-
 
 @dataclass(frozen=True)
 class Survey:
@@ -43,6 +41,8 @@ class Survey:
     magnitudes: bool = True
     mag_err: float = 0.13
     seed: int = 0
+    mag_range: tuple[float, float] = (18.0, 20.5)
+    """Of objects halfway through the survey, and of false detections."""
 
     def __post_init__(self) -> None:
         if not (len(self.nights) and len(self.sites) and self.visits >= 1):
@@ -138,7 +138,7 @@ def _orbits(
     orbits["h_mag"] = 0.0
     if len(orbits):
         dimming = ephemeris(orbits, survey.sites[0], np.array([mjd_utc])).v_mag.to_numpy()
-        orbits["h_mag"] = random.uniform(*MAG_RANGE, len(orbits)) - dimming
+        orbits["h_mag"] = random.uniform(*survey.mag_range, len(orbits)) - dimming
     names = [name for name, count in survey.populations.items() for _ in range(count)]
     orbits["label"] = [f"{name}-{number}" for number, name in enumerate(names, 1)]
     orbits["population"] = names
@@ -167,4 +167,4 @@ def _false_detections(
     counts = random.poisson(survey.false_per_deg2 * survey.width_deg**2, len(exposures))
     rows = exposures.iloc[np.repeat(np.arange(len(exposures)), counts)].reset_index(drop=True)
     rows["ra_deg"], rows["dec_deg"] = frames.sky_angles(sky.draw(len(rows), random))
-    return rows.assign(mag=random.uniform(*MAG_RANGE, len(rows)), label="", population="")
+    return rows.assign(mag=random.uniform(*survey.mag_range, len(rows)), label="", population="")

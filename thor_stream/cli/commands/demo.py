@@ -22,6 +22,9 @@ def demo(
     kafka: Annotated[
         bool, typer.Option("--kafka", help="Send the alerts through a broker on loopback to the daemon.")
     ] = False,
+    rubin: Annotated[
+        bool, typer.Option("--rubin", help="Link two nights of ZTF with two of Rubin, as two streams in one store.")
+    ] = False,
     store: Annotated[
         Path | None, typer.Option("--store", metavar="FILE", help="Keep the results in this new store.")
     ] = None,
@@ -43,7 +46,7 @@ def demo(
         own_store(store or Path(folder, "demo.sqlite"), "demo") as owned,
         progress_display() as progress,
     ):
-        result = run_demo(owned, kafka, workers, progress)
+        result = run_demo(owned, kafka, workers, progress, rubin=rubin)
     typer.echo(printable("\n".join([*_findings(result), "", *_next_steps(store)])))
 
 
@@ -64,6 +67,11 @@ def _findings(result: dict[str, Any]) -> Iterator[str]:
     ):
         share = "-" if result[key] is None else f"{result[key]:.1%}"
         yield f"{key.capitalize():<14}{share:>6}  {meaning}"
+    if "only_jointly" in result:
+        yield ""
+        yield "{findable} objects are findable only with both surveys, and {found} of them were found.".format_map(
+            result["only_jointly"]
+        )
 
 
 def _next_steps(store: Path | None) -> Iterator[str]:
