@@ -30,3 +30,5 @@ CREATE TABLE evidence (
 );
 CREATE INDEX evidence_by_time ON evidence (seen_mjd_utc);
 CREATE INDEX evidence_of_impacts ON evidence (impact_mjd_utc) WHERE possible_impact;
+
+CREATE INDEX sent_by_orbit ON sent_detections (orbit_id, trk_sub, submission_id);

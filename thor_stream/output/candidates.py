@@ -1,6 +1,6 @@
 """A store's orbits as people see them: graded, named, and with what was decided and sent."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -44,10 +44,6 @@ class Grader:
     def __init__(self, store: Store, settings: VettingSettings, prefix: str) -> None:
         self._store, self._settings, self._prefix = store, settings, prefix
         self.decisions = review.decisions(store)
-
-    @cached_property
-    def sent_names(self) -> dict[int, str]:
-        return submissions.sent_names(self._store)
 
     def batches(self) -> Iterator[np.ndarray]:
         """The ids of all live orbits, in at least one batch."""
@@ -122,18 +118,18 @@ class Grader:
         return orbits.assign(
             review=pd.Series([decided.get(orbit_id, "") for orbit_id in orbit_ids], dtype=str),
             held=pd.Series(np.select(list(holds.values()), list(holds), ""), dtype=str),
-            trk_sub=pd.Series(trk_subs(self._store, orbit_ids, self._prefix, self.sent_names), dtype=str),
+            trk_sub=pd.Series(trk_subs(self._store, orbit_ids, self._prefix), dtype=str),
             n_sent=n_sent.reindex(orbit_ids, fill_value=0).to_numpy(),
         )
 
 
-def trk_subs(store: Store, orbit_ids: Iterable[int], prefix: str, sent: Mapping[int, str] | None = None) -> list[str]:
+def trk_subs(store: Store, orbit_ids: list[int], prefix: str) -> list[str]:
     """A letter and the orbit's id in base 36, unless the orbit was already sent under another name.
 
     The count starts at a place set by the night of the store's first orbit, so that a store begun afresh on a
     later night does not use an earlier store's names again.
     """
-    sent = submissions.sent_names(store) if sent is None else sent
+    sent = submissions.sent_names(store, orbit_ids)
     start = submissions.first_orbit_night(store) * _TRK_SUBS_PER_STORE
     return [sent.get(orbit_id) or prefix + _base_36(start + orbit_id) for orbit_id in orbit_ids]
 

@@ -9,15 +9,16 @@ import pandas as pd
 
 from thor_stream.astro.site_errors import ClockOffset
 from thor_stream.ingest.catalogs.orbit_files import OnBadLine
-from thor_stream.linking.known.attribution import clocks_by_identified
+from thor_stream.linking.known.attribution import clocks_by_identified, identify
 from thor_stream.linking.known.neighbours import CATALOG_DTYPE
 from thor_stream.linking.known.settings import CatalogSettings
 from thor_stream.linking.parallel import Runner, Threads, batches_of
 from thor_stream.linking.results import Progress
-from thor_stream.service.known import identify, read_entries
-from thor_stream.store import catalog, ledger, orbits, site_errors
+from thor_stream.service.known import by_month, read_entries
+from thor_stream.store import catalog, evidence, ledger, orbits, site_errors
 from thor_stream.store.database import Store
 from thor_stream.store.locks import exclusive
+from thor_stream.vetting.evidence import Neighbours, followers_of_catalog
 
 log = logging.getLogger(__name__)
 
@@ -35,13 +36,14 @@ class ImportSummary(NamedTuple):
 
 
 class _Comparison:
-    """The store's orbits that are objects of a file. It can be brought up to date as runs change the orbits."""
+    """The store's orbits that are objects of a file, or follow one. It can catch up as runs change the orbits."""
 
     def __init__(
         self, store: Store, entries: pd.DataFrame, settings: CatalogSettings, runner: Runner, progress: Progress | None
     ) -> None:
         self.designations: dict[int, str] = {}
         self.clocks: list[ClockOffset] = []
+        self.followers: list[tuple[int, str, str]] = []
         self._store, self._settings, self._runner, self._progress = store, settings, runner, progress
         latest = entries.sort_values("mjd_tdb", kind="stable").drop_duplicates("designation", keep="last")
         self._names = latest["designation"].to_numpy()
@@ -60,12 +62,19 @@ class _Comparison:
             self._revision, self._night = ledger.revision(self._store), ledger.linked_night(self._store) or 0
         batches = batches_of(orbit_ids, _ORBITS_AT_ONCE)
         for done, batch in enumerate(batches, 1):
-            linkages = orbits.read_linkages(self._store, batch)
-            found, self._catalog = identify(self._catalog, linkages, self._settings, self._runner)
-            self.designations |= {orbit_id: self._names[place] for orbit_id, place in found.items()}
-            self.clocks += clocks_by_identified(self._catalog, found, linkages, self._settings, self._runner)
+            for carried, linkages in by_month(self._catalog, orbits.read_linkages(self._store, batch), self._runner):
+                self._catalog = carried
+                self._compare(linkages)
             if self._progress:
                 self._progress("Comparing orbits with the catalogue", done, len(batches))
+
+    def _compare(self, linkages: pd.DataFrame) -> None:
+        found = identify(self._catalog, linkages, self._settings, self._runner)
+        self.designations |= {orbit_id: self._names[place] for orbit_id, place in found.items()}
+        self.clocks += clocks_by_identified(self._catalog, found, linkages, self._settings, self._runner)
+        others = orbits.read_orbits(self._store, set(linkages["orbit_id"].unique().tolist()) - set(found))
+        known = Neighbours(None, self._catalog, lambda places: {place: self._names[place] for place in places})
+        self.followers += followers_of_catalog(others, linkages, known)
 
 
 def import_catalog(
@@ -88,6 +97,7 @@ def import_catalog(
             comparison.catch_up()
             written = catalog.write_entries(store, entries, replace_all)
             catalog.mark_orbits(store, comparison.designations)
+            evidence.note_followers(store, comparison.followers)
             summary = ImportSummary(len(entries), written, catalog.catalog_size(store), len(comparison.designations))
             outcome = f"{written:,} orbits written, {summary.objects:,} in the catalogue"
             ledger.record_action(store, "catalog-import", path.name, outcome=outcome)

@@ -62,7 +62,7 @@ def identify_discoveries(
     if len(unmarked):
         catalog = night.carried if night.carried is not None else stored.read_carried(store)
         catalog = stored.read_published(store, CATALOG_DTYPE) if catalog is None else catalog
-        object_ids, _ = identify(catalog, unmarked, settings, runner)
+        object_ids = identify(catalog, unmarked, settings, runner)
         names = stored.designations_of(store, object_ids.values())
         designations |= {orbit_id: names[object_id] for orbit_id, object_id in object_ids.items()}
     return replace(night, designations=designations)
@@ -161,21 +161,21 @@ def _carried_to(store: Store, carried: np.ndarray | None, mjd: float, runner: Ru
     return attribution.carry(start, attribution.epoch_for(mjd), runner)
 
 
-def identify(
-    catalog: np.ndarray, linkages: pd.DataFrame, settings: CatalogSettings, runner: Runner
-) -> tuple[dict[int, int], np.ndarray]:
-    """The object_id of each orbit that is one, by orbit_id.
-
-    The catalogue travels back through the months in which the orbits were last seen, and is returned as it ends up.
-    """
-    waiting = linkages.groupby("orbit_id").mjd_utc.max()
+def identify(catalog: np.ndarray, linkages: pd.DataFrame, settings: CatalogSettings, runner: Runner) -> dict[int, int]:
+    """The object_id of each orbit that is one, by orbit_id."""
     object_ids: dict[int, int] = {}
+    for carried, own in by_month(catalog, linkages, runner):
+        object_ids |= attribution.identify(carried, own, settings, runner)
+    return object_ids
+
+
+def by_month(catalog: np.ndarray, linkages: pd.DataFrame, runner: Runner) -> Iterator[tuple[np.ndarray, pd.DataFrame]]:
+    """The catalogue as it travels back through the months, with the linkages of the orbits last seen in each."""
+    waiting = linkages.groupby("orbit_id").mjd_utc.max()
     while len(waiting):
         epochs = catalog["mjd_tdb"]
         if np.ptp(epochs) or abs(epochs[0] - waiting.max()) > attribution.EPOCH_STEP_DAYS:
             catalog = attribution.carry(catalog, attribution.epoch_for(waiting.max()), runner)
         within_reach = waiting >= catalog["mjd_tdb"][0] - attribution.EPOCH_STEP_DAYS
-        own = linkages[linkages.orbit_id.isin(waiting.index[within_reach])]
-        object_ids |= attribution.identify(catalog, own, settings, runner)
+        yield catalog, linkages[linkages.orbit_id.isin(waiting.index[within_reach])]
         waiting = waiting[~within_reach]
-    return object_ids, catalog

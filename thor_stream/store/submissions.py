@@ -22,23 +22,15 @@ def mark_sent(store: Store, rows: pd.DataFrame, file: str) -> int:
         return max(added, 0)
 
 
-def sent_ids(store: Store, orbit_ids: Iterable[int] | None = None) -> list[int | str]:
-    """Every detection that was sent, or those that the given orbits hold or held when it was."""
-    if orbit_ids is None:
-        return [obs_id for (obs_id,) in store.execute("SELECT obs_id FROM sent_detections")]
-    listed = "orbit_id IN (SELECT value FROM json_each(?1))"
-    sql = (
-        f"SELECT obs_id FROM sent_detections WHERE {listed} OR obs_id IN (SELECT obs_id FROM detections WHERE {listed})"
-    )
-    return [obs_id for (obs_id,) in store.execute(sql, [as_json(orbit_ids)])]
-
-
-def sent_names(store: Store) -> dict[int, str]:
-    """The trkSub under which each orbit, or one merged into it, was first sent."""
+def sent_names(store: Store, orbit_ids: Iterable[int] | None = None) -> dict[int, str]:
+    """The trkSub under which each orbit, or one merged into it, was first sent. Of all orbits, or the given ones."""
+    listed = "IN (SELECT value FROM json_each(?1))"
+    which = f"WHERE orbit_id {listed} OR orbit_id IN (SELECT orbit_id FROM orbits WHERE merged_into {listed})"
     rows = store.execute(
-        "SELECT coalesce(merged_into, orbit_id), trk_sub FROM "
-        "(SELECT orbit_id, trk_sub, min(submission_id) AS first FROM sent_detections GROUP BY orbit_id, trk_sub) "
-        "JOIN orbits USING (orbit_id) ORDER BY merged_into IS NULL, first DESC, orbit_id DESC"
+        "SELECT coalesce(merged_into, orbit_id), trk_sub FROM (SELECT orbit_id, trk_sub, min(submission_id) AS first "
+        f"FROM sent_detections {'' if orbit_ids is None else which} GROUP BY orbit_id, trk_sub) "
+        "JOIN orbits USING (orbit_id) ORDER BY merged_into IS NULL, first DESC, orbit_id DESC",
+        [] if orbit_ids is None else [as_json(orbit_ids)],
     )
     return dict(rows.fetchall())
 

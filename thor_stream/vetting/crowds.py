@@ -64,4 +64,4 @@ def _spikes(place: np.ndarray, motion: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 
 def _tree(points: np.ndarray) -> cKDTree:
-    return cKDTree(points, balanced_tree=False, compact_nodes=False)
+    return cKDTree(points, balanced_tree=False)

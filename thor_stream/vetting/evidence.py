@@ -1,6 +1,6 @@
 """What takes an orbit's detections, its neighbours or the planets to measure. It is done when the orbit changes."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -49,6 +49,13 @@ def gather_among(
     earlier = len(orbits) + np.flatnonzero(follows[len(orbits) :] != "")
     evidence = pd.DataFrame({"orbit_id": orbits["orbit_id"].to_numpy()} | typed)
     return evidence, list(zip(orbit_ids[earlier].tolist(), follows[earlier], how[earlier]))
+
+
+def followers_of_catalog(orbits: pd.DataFrame, linkages: pd.DataFrame, known: Neighbours) -> list[tuple[int, str, str]]:
+    """The orbit_id, follows and follows_how of the orbits that follow an object of the catalogue."""
+    rows, members = np.arange(len(orbits)), members_of(orbits, linkages)
+    found = _followers(orbits, np.zeros(len(orbits), dtype=bool), rows, members, orbits["rms_arcsec"], known)
+    return [(int(orbits["orbit_id"].iloc[row]), name, words) for row, name, words in found]
 
 
 def count_visits(members: Members, settings: VettingSettings) -> dict[str, np.ndarray]:
@@ -106,28 +113,41 @@ def _compare(
         how[row] = f"shares its motion with a crowd of {sizes[row]}, such as orbit {follows[row]}"
 
     takes_part = (sizes == 0) & tracks["seen_mjd_utc"].notna().to_numpy()
-    bodies = _bodies(tracks, takes_part, neighbours.catalog)
-    judged, rms_arcsec = np.flatnonzero(takes_part[: len(orbits)]), orbits["rms_arcsec"].to_numpy(float)
-    found = find_followers(bodies, judged, members, rms_arcsec)
+    judged = np.flatnonzero(takes_part[: len(orbits)])
+    for row, name, words in _followers(tracks, takes_part, judged, members, orbits["rms_arcsec"], neighbours):
+        follows[row], how[row] = name, words
+    return follows, how, orbit_ids
+
+
+def _followers(
+    tracks: pd.DataFrame,
+    may_lead: np.ndarray,
+    judged: np.ndarray,
+    members: Members,
+    rms_arcsec: pd.Series,
+    neighbours: Neighbours,
+) -> Iterator[tuple[int, str, str]]:
+    """The row, follows and follows_how of each."""
+    found = find_followers(_bodies(tracks, may_lead, neighbours.catalog), judged, members, rms_arcsec.to_numpy(float))
+    orbit_ids = tracks["orbit_id"].to_numpy()
     object_ids = neighbours.catalog["object_id"] if neighbours.catalog is not None else np.empty(0, np.int64)
     known = [int(object_ids[leader - len(tracks)]) for _, leader, _ in found if leader >= len(tracks)]
     designations = neighbours.designations_of(known) if known else {}
     for row, leader, words in found:
         if leader < len(tracks):
-            follows[row], how[row] = str(orbit_ids[leader]), f"{words} orbit {orbit_ids[leader]}"
+            yield row, str(orbit_ids[leader]), f"{words} orbit {orbit_ids[leader]}"
         else:
             name = designations[int(object_ids[leader - len(tracks)])]
-            follows[row] = f"({name})" if name.isdigit() else name  # bare, a number would pass for one of our ids
-            how[row] = f"{words} the catalogue's {follows[row]}"
-    return follows, how, orbit_ids
+            name = f"({name})" if name.isdigit() else name  # bare, a number would pass for one of our ids
+            yield row, name, f"{words} the catalogue's {name}"
 
 
-def _bodies(tracks: pd.DataFrame, takes_part: np.ndarray, catalog: np.ndarray | None) -> Bodies:
+def _bodies(tracks: pd.DataFrame, may_lead: np.ndarray, catalog: np.ndarray | None) -> Bodies:
     """A catalogue object outranks every orbit. Among those, more detections rank higher, and then a lower id."""
     rank = np.empty(len(tracks))
     rank[np.lexsort((-tracks["orbit_id"].to_numpy(), tracks["n_obs"].to_numpy()))] = np.arange(len(tracks))
     states, epochs, h_mag = (tracks[names].to_numpy(float) for names in (list(STATE_COLUMNS), "mjd_tdb", "h_mag"))
-    bodies = Bodies(states, epochs, h_mag, np.where(takes_part, rank, np.nan))
+    bodies = Bodies(states, epochs, h_mag, np.where(may_lead, rank, np.nan))
     if catalog is None:
         return bodies
     known = Bodies(catalog["state"], catalog["mjd_tdb"], catalog["h_mag"], np.full(len(catalog), np.inf))

@@ -112,7 +112,7 @@ def _across(vectors: np.ndarray, direction: np.ndarray) -> np.ndarray:
 
 def _tree(view: _View) -> cKDTree:
     points = np.hstack([view.direction / _SCREEN_REACH, view.rate / _SCREEN_RATE])
-    return cKDTree(np.nan_to_num(points), balanced_tree=False, compact_nodes=False)
+    return cKDTree(np.nan_to_num(points), balanced_tree=False)
 
 
 def _screen(bodies: Bodies, followers: np.ndarray, day: float) -> _Pairs:

@@ -32,7 +32,7 @@ GRADED_ORBIT_COLUMNS = (
 )
 GRADED_EVIDENCE_COLUMNS = (
     *("possible_artificial", "separation_minutes", "n_separated", "n_close", "n_stationary", "night_scatter_mag"),
-    *("outburst_mag", "moon_of", "follows_how"),
+    *("outburst_mag", "moon_of", "follows", "follows_how"),
 )
 
 _SAME_OBJECT_ARCSEC = 10.0  # a survey names any object within half a minute of arc, and so many a passer-by
@@ -68,6 +68,9 @@ def grade(orbits: pd.DataFrame, named: pd.DataFrame, settings: VettingSettings, 
 
     `named` is their linkages, or just those that have a `known_name`.
     """
+    if "designation" in orbits:  # A catalogue object's orbit keeps company with its own entry.
+        is_new = orbits["designation"].fillna("") == ""
+        orbits = orbits.assign(**{name: orbits[name].where(is_new, "") for name in ("follows", "follows_how")})
     is_active = _is_active(orbits, settings)
     known, failures = _known(orbits, named), _failures(orbits, is_active, settings)
     caveats = _caveats(orbits, is_active, settings)

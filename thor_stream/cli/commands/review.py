@@ -92,7 +92,7 @@ def reject(orbits: Orbits, store: StoreOption, note: Note = "", undo: Undo = Fal
     from thor_stream.store import review, submissions
 
     with _deciding(store, orbits) as (opened, orbit_ids):
-        sent = submissions.sent_names(opened)
+        sent = submissions.sent_names(opened, orbit_ids)
         for orbit_id in orbit_ids:
             if undo:
                 review.undo_reject(opened, orbit_id)

@@ -19,7 +19,7 @@ from thor_stream.output.details import FLAGS, describe, plain_columns
 from thor_stream.output.report import plots
 from thor_stream.output.report.census import by_interest, take_census
 from thor_stream.output.tables import atomic_file
-from thor_stream.store import audit, ledger, review, site_errors, stamps
+from thor_stream.store import audit, ledger, review, site_errors, stamps, submissions
 from thor_stream.store.database import Store, now_iso, open_store
 from thor_stream.store.stream import counts, streams
 from thor_stream.vetting.settings import VettingSettings
@@ -63,7 +63,7 @@ def write_report(
             "impacts": _impacts(listed, night or 0),
             "warnings": _warnings(runs, ledger.unlinked_nights(store), census, sites),
             "catalog_check": doubts.catalog_check(store),
-            "headlines": _headlines(census, night, counts.pool_size(store), grader.sent_names),
+            "headlines": _headlines(census, night, counts.pool_size(store), submissions.sent_names(store)),
             "streams": counts.by_stream(store),
             "audit": audit.self_audit(store),
         }
