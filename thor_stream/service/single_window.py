@@ -35,4 +35,7 @@ def link_into_store(
         Intake(store, load_consumer(), settings).add_detections(table)
         result = compute_night(store, int(nights.max()), settings, runner, progress)
         counts = commit_night(store, result, settings)
-    return replace(result.linked, counts=counts, seconds=result.seconds)
+    orbits = result.linked.orbits
+    if result.known.designations:
+        orbits = orbits.assign(designation=orbits["orbit_id"].map(result.known.designations))
+    return replace(result.linked, orbits=orbits, counts=counts, seconds=result.seconds)

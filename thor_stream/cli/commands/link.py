@@ -86,7 +86,8 @@ def link(
     )
     if store is not None:
         typer.echo(printable(f"To look through them: thor-stream report --store {store} --out report"))
-    for warning in (*linked.warnings, *impact_warnings(linked.orbits)):
+    # A store's run has logged its own warnings.
+    for warning in (*(() if store else linked.warnings), *impact_warnings(linked.orbits)):
         log.warning("%s", warning)
     _tell_of_limits_and_chance(linked.counts)
 
