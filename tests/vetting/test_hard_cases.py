@@ -1,4 +1,7 @@
-"""The hard cases that are about verdicts, through the commands that a user would type."""
+"""The hard cases that are about verdicts, through the commands that a user would type.
+
+Those that are sent as alerts are in tests/service/test_hard_alerts.py.
+"""
 
 import json
 
@@ -8,7 +11,6 @@ import pytest
 from lxml import html
 
 import thor_stream
-from tests.alerts import alert, container, schema, write_tarball
 from tests.commands_in_process import command
 from tests.hard_cases import case_file, exported, labelled, linked, swept
 
@@ -29,21 +31,6 @@ def link_case(shared, name, folder, *options):
 
 def sweep_case(shared, name, store, *options):
     return with_kinds(shared, name, *swept(case_file(shared, name), store, *options))
-
-
-def replay_case(shared, name, store, *options):
-    packets, with_history = {}, schema()
-    with_history["fields"][0]["type"]["fields"].append({"name": "jdstarthist", "type": ["null", "double"]})
-    for row in pd.read_csv(case_file(shared, name), dtype={"ssnamenr": str}).itertuples():
-        fields = {"jd": row.mjd_utc + 2400000.5 - 15 / 86400, "ra": row.ra_deg, "dec": row.dec_deg, "magpsf": row.mag}
-        fields |= (
-            {"ndethist": row.ndethist, "jdstarthist": int(row.mjd_utc) + 2400000.9} if name == "slow-alerts" else {}
-        )
-        if name == "names" and not pd.isna(row.ssnamenr):
-            fields |= {"ssnamenr": row.ssnamenr, "ssdistnr": row.ssdistnr}
-        packets[f"{row.obs_id}.avro"] = container([alert(row.obs_id, **fields)], with_history)
-    command("replay", write_tarball(store.with_suffix(".tar.gz"), packets), "--store", store, *options)
-    return with_kinds(shared, name, exported(store, "orbits"), exported(store, "linkages"))
 
 
 def passed(orbits):
@@ -148,14 +135,3 @@ def test_twilight_atiras_pass_unless_the_papers_filter_is_asked_for(shared, tmp_
 def test_comets_in_outburst_pass_and_are_possibly_active(shared, tmp_path):
     orbits = link_case(shared, "comet-outburst", tmp_path)
     assert passed(orbits) == {"comet": 12} and orbits.possible_active.all()
-
-
-def test_slow_objects_under_a_deep_cadence_pass(shared, tmp_path):
-    orbits = replay_case(shared, "slow-alerts", tmp_path / "s.sqlite")
-    assert passed(orbits) == {"slow": 10} and orbits.n_obs.sum() == 320
-
-
-def test_a_passer_bys_name_does_not_make_a_known_object(shared, tmp_path):
-    orbits = replay_case(shared, "names", tmp_path / "s.sqlite", "--include-known").set_index("label")
-    assert orbits.grade.to_dict() == {"obj0": "A", "obj1": "K"}
-    assert orbits.reasons["obj1"].endswith("2003 QB7")
