@@ -41,7 +41,11 @@ def is_moving(code: str) -> bool:
 
 def night_of(mjd_utc: ArrayLike, observatory: ArrayLike) -> np.ndarray:
     """Number nights from local noon to local noon, by the MJD of the local date on which they end."""
-    codes, which = np.unique(np.asarray(observatory, dtype=str), return_inverse=True)
+    names = np.asarray(observatory)
+    if names.size and (names == names.flat[0]).all():  # One site is usual, and sorting text is slow.
+        codes, which = names.ravel()[:1], np.zeros(names.size, np.intp)
+    else:
+        codes, which = np.unique(names.astype(str), return_inverse=True)
     longitude_deg = np.array([site(str(code)).longitude_deg for code in codes])[which.reshape(np.shape(observatory))]
     return np.floor(np.asarray(mjd_utc) + longitude_deg / 360 + 0.5).astype(np.int64)
 

@@ -8,7 +8,7 @@ import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, lru_cache
 from pathlib import Path
 
 import astropy_iers_data
@@ -57,12 +57,23 @@ def _tai_minus_utc_s(mjd_utc: np.ndarray) -> np.ndarray:
     return offset
 
 
+@lru_cache(maxsize=2**16)
+def _tdb_minus_tt_on(day: float) -> float:
+    return float(erfa.dtdb(MJD_ZERO_JD, day, 0.0, 0.0, 0.0, 0.0))
+
+
+def _tdb_minus_tt_s(mjd: np.ndarray) -> np.ndarray:
+    """The series has 800 terms. A line between whole days is within 0.1 microseconds of it."""
+    days = np.union1d(np.floor(mjd), np.floor(mjd) + 1)
+    return np.interp(mjd, days, [_tdb_minus_tt_on(day) for day in days.tolist()])
+
+
 def _minus_tai_s(mjd: np.ndarray, scale: str) -> np.ndarray:
     """How far a scale is ahead of TAI, at times in that scale."""
     if scale == "utc":
         return -_tai_minus_utc_s(mjd)
     if scale == "tdb":
-        return _TT_MINUS_TAI_S + erfa.dtdb(MJD_ZERO_JD, mjd, 0.0, 0.0, 0.0, 0.0)
+        return _TT_MINUS_TAI_S + _tdb_minus_tt_s(mjd)
     return np.full(len(mjd), {"tai": 0.0, "tt": _TT_MINUS_TAI_S}[scale])
 
 

@@ -1,6 +1,7 @@
 """A spatial index of detections: for each night, bands of ecliptic latitude sorted by longitude."""
 
 import math
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from thor_stream.astro.compiled import as_int, kernel
 from thor_stream.astro.vectors import Vector
 
 BANDS = 512  # equal steps in the sine of latitude
+_ROWS_AT_ONCE = 100_000
 _SHORTEST_DAYS = 1e-4  # two sites may observe at one instant
 
 # One night's detections, from any number of sites.
@@ -48,48 +50,75 @@ class Box(NamedTuple):
 def index_sky(observations: np.ndarray, rows: np.ndarray, fresh: np.ndarray) -> SkyIndex:
     """Index the given rows. `fresh` is a mask over all the observations."""
     night = observations["night"][rows]
-    order = np.argsort(night, kind="stable")
-    groups = np.split(rows[order], np.flatnonzero(np.diff(night[order])) + 1) if len(rows) else []
-    site_nights, middles = np.zeros(len(groups), SITE_NIGHT), np.empty(len(groups))
-    entries, band_starts = np.empty(len(rows), ENTRY), np.empty((len(groups), BANDS + 1), np.int32)
-    start = 0
-    for number, group in enumerate(groups):
-        own = np.take(observations, group)
-        middles[number] = (own["mjd_tdb"].min() + own["mjd_tdb"].max()) / 2
-        _describe_night(site_nights[number], own, group, fresh)
-        direction = own["direction"]
-        longitude = np.arctan2(direction[:, 1], direction[:, 0]).astype(np.float32)
-        band = np.clip(((direction[:, 2] + 1) * (BANDS / 2)).astype(np.int64), 0, BANDS - 1)
-        by_place = np.argsort(band * 8.0 + longitude, kind="stable")
-        filled = entries[start : start + len(group)]
-        filled["longitude"], filled["direction"] = longitude[by_place], direction[by_place]
-        filled["days"], filled["row"] = own["mjd_tdb"][by_place] - middles[number], group[by_place]
-        band_starts[number] = start + np.searchsorted(band[by_place], np.arange(BANDS + 1))
-        start += len(group)
-    return SkyIndex(site_nights, middles, band_starts, entries)
+    if (np.diff(night) < 0).any():
+        order = np.argsort(night, kind="stable")
+        rows, night = rows[order], night[order]
+    starts = np.append(np.flatnonzero(np.diff(night, prepend=night[:1] - 1)), len(rows))
+    count = len(starts) - 1
+    index = SkyIndex(
+        np.zeros(count, SITE_NIGHT), np.empty(count), np.empty((count, BANDS + 1), np.int32), np.empty(len(rows), ENTRY)
+    )
+    # Small nights go together, since an archive has hundreds, and large ones alone, to bound the memory.
+    parts = np.flatnonzero(np.diff(starts[:-1] // _ROWS_AT_ONCE, prepend=-1))
+    for first, stop in pairwise([*parts, count]):
+        span, nights = slice(starts[first], starts[stop]), slice(first, stop)
+        part = SkyIndex(
+            index.site_nights[nights], index.mjd_tdb[nights], index.band_starts[nights], index.entries[span]
+        )
+        own, sizes = np.take(observations, rows[span]), np.diff(starts[first : stop + 1])
+        _describe_nights(part, own, rows[span], sizes, fresh)
+        _sort_entries(part, own, rows[span], sizes)
+        part.band_starts[:] += starts[first]
+    return index
+
+
+def _sort_entries(index: SkyIndex, own: np.ndarray, rows: np.ndarray, sizes: np.ndarray) -> None:
+    direction, entries = own["direction"], np.empty(len(rows), ENTRY)
+    entries["longitude"], entries["direction"] = np.arctan2(direction[:, 1], direction[:, 0]), direction
+    entries["days"], entries["row"] = own["mjd_tdb"] - np.repeat(index.mjd_tdb, sizes), rows
+    band = np.clip(((direction[:, 2] + 1) * (BANDS / 2)).astype(np.int64), 0, BANDS - 1)
+    band += np.repeat(np.arange(len(sizes)) * (BANDS + 1), sizes)
+    index.entries[:] = np.take(entries, np.argsort(band * 8.0 + entries["longitude"], kind="stable"))
+    counts = np.bincount(band, minlength=index.band_starts.size)
+    index.band_starts[:] = (np.cumsum(counts) - counts).reshape(index.band_starts.shape)
 
 
 def without(index: SkyIndex, taken: np.ndarray) -> SkyIndex:
     """The index less the rows in a mask."""
     kept = ~taken[index.entries["row"]]
-    kept_before = np.concatenate([[0], np.cumsum(kept)]).astype(np.int32)
+    kept_before = np.zeros(len(kept) + 1, np.int32)
+    np.cumsum(kept, out=kept_before[1:])
     return index._replace(band_starts=kept_before[index.band_starts], entries=np.compress(kept, index.entries))
 
 
-def _describe_night(night: np.void, own: np.ndarray, rows: np.ndarray, fresh: np.ndarray) -> None:
-    times, observers, count = own["mjd_tdb"], own["observer"], len(own)
-    first, last = times.argmin(), times.argmax()
-    night["first_row"], night["last_row"], night["night"] = rows[first], rows[last], own["night"][0]
-    sigmas, nearly_all = np.maximum(own["sigma_east"], own["sigma_north"]), count * 999 // 1000
-    night["sigma"] = np.partition(sigmas, nearly_all)[nearly_all]
-    night["sigma_days"] = own["sigma_days"].max()
-    night["log_density"] = np.partition(own["log_density"], count // 2)[count // 2]
-    night["half_days"], night["fresh"] = (times[last] - times[first]) / 2, fresh[rows].any()
-    night["observer"] = (observers[first] + observers[last]) / 2
-    night["observer_velocity"] = (observers[last] - observers[first]) / max(2 * night["half_days"], _SHORTEST_DAYS)
-    days = times - times[first] - night["half_days"]
-    stray = observers - night["observer"] - days[:, None] * night["observer_velocity"]
-    night["observer_stray"] = math.sqrt(np.einsum("ni,ni->n", stray, stray).max())
+def _ranked(values: np.ndarray, sizes: np.ndarray, ranks: np.ndarray) -> np.ndarray:
+    """The value of a given rank in each night's run of values, which lie between -128 and 128."""
+    offsets = 256.0 * np.arange(len(sizes))
+    return np.sort(np.repeat(offsets, sizes) + values)[np.cumsum(sizes) - sizes + ranks] - offsets
+
+
+def _describe_nights(index: SkyIndex, own: np.ndarray, rows: np.ndarray, sizes: np.ndarray, fresh: np.ndarray) -> None:
+    nights, starts = index.site_nights, np.cumsum(sizes) - sizes
+    times, observers = own["mjd_tdb"].copy(), own["observer"]
+    earliest, latest = np.minimum.reduceat(times, starts), np.maximum.reduceat(times, starts)
+    at_ends = (np.flatnonzero(times == np.repeat(end, sizes)) for end in (earliest, latest))
+    first, last = (places[np.searchsorted(places, starts)] for places in at_ends)
+    nights["first_row"], nights["last_row"], nights["night"] = rows[first], rows[last], own["night"][starts]
+    nights["sigma"] = _ranked(np.maximum(own["sigma_east"], own["sigma_north"]), sizes, sizes * 999 // 1000)
+    nights["sigma_days"] = np.maximum.reduceat(own["sigma_days"], starts)
+    nights["log_density"] = _ranked(own["log_density"], sizes, sizes // 2)
+    index.mjd_tdb[:], nights["half_days"] = (earliest + latest) / 2, (latest - earliest) / 2
+    nights["fresh"] = np.logical_or.reduceat(fresh[rows], starts)
+    nights["observer"] = (observers[first] + observers[last]) / 2
+    days = np.maximum(latest - earliest, _SHORTEST_DAYS)
+    nights["observer_velocity"] = (observers[last] - observers[first]) / days[:, None]
+    # The rows of an exposure have one observer.
+    site = own["site"]
+    moves = np.union1d(starts, 1 + np.flatnonzero((times[1:] != times[:-1]) | (site[1:] != site[:-1])))
+    which = np.searchsorted(starts, moves, side="right") - 1
+    drift = (times[moves] - index.mjd_tdb[which])[:, None] * nights["observer_velocity"][which]
+    strays = np.linalg.norm(observers[moves] - nights["observer"][which] - drift, axis=1)
+    nights["observer_stray"] = np.maximum.reduceat(strays, np.searchsorted(moves, starts))
 
 
 @kernel

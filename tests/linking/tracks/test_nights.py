@@ -9,6 +9,7 @@ import pytest
 from tests.linking_helpers import Catalogue, groups, link, nights_of, simulate_whole, true_groups
 from thor_stream.astro.ephemeris import sky_positions
 from thor_stream.astro.motion.elements import keplerian_to_states
+from thor_stream.linking.pool import Pool
 from thor_stream.linking.settings import LinkSettings
 from thor_stream.linking.tracks.arrivals import Attributor
 from thor_stream.simulation.survey import Survey, simulate
@@ -132,6 +133,22 @@ def test_precovery_walks_back_as_the_orbit_improves():
     result = Catalogue().run(observed(pairs_on(0, 2, 5)), archive=Shelf(archived))
     assert result.linkages.linked_by.tolist() == ["precovery"] * 5 + ["pair"] * 6
     assert Catalogue().run(observed(pairs_on(0, 2, 5)), archive=Shelf(archived[:1])).orbits.n_obs.tolist() == [6]
+
+
+class WholeNights(Shelf):
+    def near(self, cones):
+        return self.detections[self.detections.night.isin(cones.night)]
+
+
+def test_precovery_keeps_only_what_lies_on_the_path_of_a_crowded_archive(monkeypatch):
+    own = observed(59100.3 + np.array([-12.1, -11.9, -9.1, -8.9]), 100)
+    crowd = own.loc[own.index.repeat(4000)].assign(obs_id=1000 + np.arange(16_000))
+    crowd[["ra_deg", "dec_deg"]] += np.random.default_rng(1).uniform(-5, 5, (len(crowd), 2))
+    added, add = [], Pool.add
+    monkeypatch.setattr(Pool, "add", lambda pool, rows: added.append(len(rows)) or add(pool, rows))
+    result = Catalogue().run(observed(pairs_on(0, 2, 5)), archive=WholeNights(pd.concat([own, crowd])))
+    assert groups(result.linkages) == {frozenset([*range(6), *range(100, 104)])}
+    assert sum(added) < 100
 
 
 def test_a_rejected_linkage_does_not_come_back_when_it_grows():

@@ -9,13 +9,13 @@ from thor_stream.astro.compiled import kernel
 from thor_stream.astro.constants import ARCSEC, DEGREE
 from thor_stream.astro.frames import sky_angles
 from thor_stream.astro.observers import locate_observers
-from thor_stream.astro.vectors import put
+from thor_stream.astro.vectors import dot, put, tangent_axes, unit
 from thor_stream.fitting.records import OBSERVATION, Fitter
 from thor_stream.linking.parallel import batches_of
-from thor_stream.linking.pool import in_standard_order
+from thor_stream.linking.pool import in_standard_order, mag_frequencies, to_observations
 from thor_stream.linking.results import Archive
 from thor_stream.linking.run import Run, stage_inputs
-from thor_stream.linking.sky_index import SkyIndex, index_sky
+from thor_stream.linking.sky_index import SkyIndex, box_around, count_runs, index_sky, run_in_box
 from thor_stream.linking.tracks.arrays import Tracks, joined, owners_of, pick
 from thor_stream.linking.tracks.growth import Grower, StageInputs, new_workspace
 from thor_stream.linking.tracks.matching import is_meaningful, predict, sky_path_of
@@ -24,7 +24,18 @@ from thor_stream.linking.tracks.rivals import settle
 _MOST_ROUNDS = 8
 _ASSUMED_LOG_DENSITY = math.log(100 / DEGREE**2)  # high, to leave wide ellipses until the orbit is better
 _MEASUREMENT_SLACK = 8 * ARCSEC
-_BATCH = 200
+_CONE_SIGMAS = 5.0
+_BATCH, _CONES_AT_ONCE = 200, 5000
+_WORTH_SIFTING = 10_000  # detections
+
+# Where an orbit may be in one archived night: a box of these half-sides, that moves through the middle of the night.
+_CONE = np.dtype(
+    [
+        ("site_night", "i4"),
+        ("centre", "f4", 3),
+        *((name, "f4") for name in ("rate_east", "rate_north", "width", "height")),
+    ]
+)
 
 
 def _archive_nights(archive: Archive) -> tuple[np.ndarray, SkyIndex]:
@@ -52,23 +63,63 @@ def _aim(fitter: Fitter, grower: Grower, orbits: np.ndarray, cones: np.ndarray) 
                 fitter.variationals[site_night], fitter.observations[first], fitter.observations[last], gate.slack
             )
             if is_meaningful(path, _ASSUMED_LOG_DENSITY, gate):
-                travel = math.sqrt(path.rate_east**2 + path.rate_north**2) * path.half_days
-                put(cones[k, site_night], 0, path.centre)
-                cones[k, site_night, 3] = 5 * math.sqrt(path.ellipse.ee + path.ellipse.nn) + travel + path.pad
+                cone, pad = cones[k, site_night], path.pad + _MEASUREMENT_SLACK
+                put(cone.centre, 0, path.centre)
+                cone.site_night, cone.rate_east, cone.rate_north = site_night, path.rate_east, path.rate_north
+                cone.width = _CONE_SIGMAS * math.sqrt(path.ellipse.ee) + pad
+                cone.height = _CONE_SIGMAS * math.sqrt(path.ellipse.nn) + pad
 
 
-def aim(inputs: StageInputs, orbits: np.ndarray) -> pd.DataFrame:
+def aim(inputs: StageInputs, orbits: np.ndarray) -> np.ndarray:
     """The cones to fetch for some orbits."""
     fitter, grower, _ = new_workspace(inputs)
-    cones = np.full((len(orbits), len(inputs.sky.site_nights), 4), np.nan)
+    cones = np.zeros((len(orbits), len(inputs.sky.site_nights)), _CONE)
     _aim(fitter, grower, orbits, cones)
-    aimed = np.isfinite(cones[..., 3])
-    ra_deg, dec_deg = sky_angles(cones[aimed][:, :3])
-    night, radius_deg = (
-        inputs.sky.site_nights["night"][np.nonzero(aimed)[1]],
-        (cones[aimed][:, 3] + _MEASUREMENT_SLACK) / DEGREE,
-    )
-    return pd.DataFrame({"night": night, "ra_deg": ra_deg, "dec_deg": dec_deg, "radius_deg": radius_deg})
+    return cones[cones["width"] > 0]
+
+
+@kernel
+def _mark_inside(
+    index: SkyIndex, night: int, mjd_tdb: float, half_days: float, cones: np.ndarray, inside: np.ndarray
+) -> None:
+    for cone in cones:
+        centre = unit((np.float64(cone.centre[0]), np.float64(cone.centre[1]), np.float64(cone.centre[2])))
+        east, north = tangent_axes(centre)
+        width, height = cone.width + abs(cone.rate_east) * half_days, cone.height + abs(cone.rate_north) * half_days
+        box = box_around(centre, width, height)
+        for run in range(count_runs(box)):
+            start, stop = run_in_box(index, night, box, run)
+            for entry in index.entries[start:stop]:
+                seen = (np.float64(entry.direction[0]), np.float64(entry.direction[1]), np.float64(entry.direction[2]))
+                days = index.mjd_tdb[night] + entry.days - mjd_tdb
+                along, across = dot(seen, east) - cone.rate_east * days, dot(seen, north) - cone.rate_north * days
+                inside[entry.row] |= abs(along) <= cone.width and abs(across) <= cone.height
+
+
+def _on_paths(found: pd.DataFrame, nights: SkyIndex, cones: np.ndarray) -> np.ndarray:
+    """A mask of the detections that lie where some orbit was at their time. The cones are in order of night."""
+    observations, inside = to_observations(found, mag_frequencies(found.iloc[:0])), np.zeros(len(found), bool)
+    index = index_sky(observations, np.arange(len(found)), inside)
+    for night, archived in enumerate(np.searchsorted(nights.site_nights["night"], index.site_nights["night"])):
+        first, stop = np.searchsorted(cones["site_night"], [archived, archived + 1])
+        times = nights.mjd_tdb[archived], nights.site_nights["half_days"][archived]
+        _mark_inside(index, night, *times, cones[first:stop], inside)
+    return inside
+
+
+def _fetch(archive: Archive, nights: SkyIndex, cones: np.ndarray) -> pd.DataFrame:
+    """The archive gives whole cells, and for many orbits that is most of it. So it is sifted a few nights at a time."""
+    cones, parts = np.take(cones, np.argsort(cones["site_night"], kind="stable")), []
+    starts = np.flatnonzero(np.diff(cones["site_night"], prepend=-1))
+    for own in np.split(cones, starts[1:][np.diff(starts // _CONES_AT_ONCE) > 0]):
+        about, (ra_deg, dec_deg) = nights.site_nights[own["site_night"]], sky_angles(own["centre"].astype(float))
+        radius = (
+            np.hypot(own["width"], own["height"]) + np.hypot(own["rate_east"], own["rate_north"]) * about["half_days"]
+        )
+        wanted = {"night": about["night"], "ra_deg": ra_deg, "dec_deg": dec_deg, "radius_deg": radius / DEGREE}
+        found = archive.near(pd.DataFrame(wanted))
+        parts.append(found[_on_paths(found, nights, own)] if len(found) > _WORTH_SIFTING else found)
+    return pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True)
 
 
 def precover(run: Run, tracks: Tracks, seeking: np.ndarray, archive: Archive) -> Tracks:
@@ -81,8 +132,11 @@ def precover(run: Run, tracks: Tracks, seeking: np.ndarray, archive: Archive) ->
             break
         inputs = stage_inputs(moments, nights, run.settings, np.append(moments["mjd_tdb"], seekers.orbits["epoch"]))
         batches = batches_of(seekers.orbits, _BATCH)
-        found = archive.near(pd.concat(run.map(aim, inputs, batches), ignore_index=True))
-        found = found[~found["obs_id"].isin(run.pool.detections["obs_id"])]
+        found = _fetch(archive, nights, np.concatenate(run.map(aim, inputs, batches)))
+        if len(found) == 0:
+            break
+        in_pool = run.pool.detections["obs_id"]
+        found = found[~found["obs_id"].isin(in_pool[in_pool.isin(found["obs_id"])])]
         archived = np.concatenate([archived, run.pool.add(in_standard_order(found).assign(linked_by="precovery"))])
         held = run.pool.mask(tracks.members["row"])
         if held[archived].all():
