@@ -125,7 +125,7 @@ def test_an_import_beside_the_owner_restarts_its_run_and_reaches_its_arrivals(si
         with pytest.raises(StaleRunError):
             commit_night(owned, in_flight, Settings())
         assert link_night(owned, night, Settings(), Threads(1))["catalog_attributed"] == len(named) >= 20
-        assert [(row["action"], row["subject"]) for row in read_actions(owned)] == [("catalog-import", "s.DAT")]
+        assert [(row["action"], row["subject"]) for row in read_actions(owned)] == [("catalog import", "s.DAT")]
 
 
 def test_orbits_that_a_run_commits_during_an_import_are_marked_too(sim, store, tmp_path):

@@ -69,6 +69,12 @@ def test_every_row_survives_the_upgrade(frozen, path):
             assert set(frozen.execute(query)) <= set(store.execute(query)), table
 
 
+def test_the_manual_names_every_table(tmp_path):
+    page = (Path(__file__).parents[2] / "docs/store.md").read_text(encoding="utf-8")
+    with own_store(tmp_path / "new.sqlite", "test") as store:
+        assert [table for table in tables_of(store.connection) if f"`{table}`" not in page] == ["sqlite_sequence"]
+
+
 def test_status_counts_what_the_tables_hold(frozen, path):
     queries = {
         "alerts_seen": "SELECT sum(alerts) FROM alert_counts",

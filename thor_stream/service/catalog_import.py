@@ -100,7 +100,7 @@ def import_catalog(
             evidence.note_followers(store, comparison.followers)
             summary = ImportSummary(len(entries), written, catalog.catalog_size(store), len(comparison.designations))
             outcome = f"{written:,} orbits written, {summary.objects:,} in the catalogue"
-            ledger.record_action(store, "catalog-import", path.name, outcome=outcome)
+            ledger.record_action(store, "catalog import", path.name, outcome=outcome)
             wrong_clocks = site_errors.write_clock_offsets(store, comparison.clocks)
             ledger.invalidate_runs(store)
     for clock in wrong_clocks:

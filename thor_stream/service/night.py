@@ -186,7 +186,7 @@ def _save_orbits(store: Store, result: NightResult) -> dict[str, int]:
     orbits.forget_provisional(store, ended)
     twins.mark_twins(store, linked.same_object)
     catalog.save_known_night(store, result.known)
-    archive.remove_from_archive(store, linked.linkages)
+    archive.remove_from_archive(store, gained)
 
     changes = {
         "created": [orbit_id for orbit_id in changed if orbit_id >= result.next_orbit_id],

@@ -27,6 +27,7 @@ _BINS = (
     "unknown",
 )
 
+_LIVE = "state IN ('active', 'dormant')"
 # What the catalogue claimed was never offered to the linker.
 _NAMED = "FROM detections INDEXED BY detections_named WHERE known_name IS NOT NULL AND designation IS NULL"
 
@@ -71,13 +72,15 @@ def refresh(store: Store, changed_orbit_ids: Iterable[int]) -> None:
 def _summarise(store: Store) -> dict[str, Any]:
     tallies: dict[str, Counter[str]] = {label: Counter() for label in _BINS}
     found: dict[str, float] = {}
+    edges_passed = " + ".join(f"(a_au >= {edge} OR a_au <= 0)" for edge in A_EDGES_AU)
+    for place, count in store.execute(f"SELECT {edges_passed}, count(*) FROM orbits WHERE {_LIVE} GROUP BY 1"):
+        tallies[_BINS[-1 if place is None else place]]["orbits"] = count
     for a_au, n_obs, name, names, named in store.execute(
-        "SELECT a_au, n_obs, name, names, named_detections FROM orbits LEFT JOIN named_orbits USING (orbit_id) "
-        "WHERE state IN ('active', 'dormant') ORDER BY n_obs, orbit_id"
+        "SELECT a_au, n_obs, name, names, named_detections FROM named_orbits CROSS JOIN orbits USING (orbit_id) "
+        f"WHERE {_LIVE} ORDER BY n_obs, orbit_id"
     ):
         tally = tallies[_bin_of(a_au)]
-        tally["orbits"] += 1
-        tally["named_orbits"] += name is not None
+        tally["named_orbits"] += 1
         if names == 1 and named >= min(MIN_DETECTIONS, n_obs):
             tally["pure"] += 1
             tally["wholly_named"] += named == n_obs

@@ -24,11 +24,10 @@ def possible_impacts(store: Store) -> list[dict[str, Any]]:
 
 def write(store: Store, evidence: "pd.DataFrame") -> None:
     """Rows of orbit_id and EVIDENCE_COLUMNS."""
-    from thor_stream.store.dataframes import to_rows
+    from thor_stream.store.dataframes import insert_rows
 
-    columns = ["orbit_id", *EVIDENCE_COLUMNS]
-    sql = f"REPLACE INTO evidence ({', '.join(columns)}) VALUES ({', '.join('?' * len(columns))})"
-    store.executemany(sql, to_rows(evidence, columns))
+    replacing = "ON CONFLICT DO UPDATE SET " + ", ".join(f"{name} = excluded.{name}" for name in EVIDENCE_COLUMNS)
+    insert_rows(store, "evidence", evidence, ["orbit_id", *EVIDENCE_COLUMNS], replacing)
 
 
 def note_followers(store: Store, followers: Iterable[tuple[int, str, str]]) -> None:

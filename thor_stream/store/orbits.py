@@ -126,7 +126,7 @@ def write_orbits(store: Store, orbits: pd.DataFrame, night: int) -> None:
 def write_linkages(store: Store, linkages: pd.DataFrame, orbit_ids: Collection[int]) -> pd.DataFrame:
     """Make `linkages` (LINKAGE_COLUMNS) the only observations of `orbit_ids`.
 
-    Returns the obs_id and orbit_id of the rows that are new to their orbit.
+    Returns the rows that are new to their orbit.
     """
     arrival, (held, holder) = _arrivals_of(store, linkages["obs_id"]), _held_by(store, orbit_ids)
     place = pd.Index(held).get_indexer(arrival)
@@ -144,7 +144,7 @@ def write_linkages(store: Store, linkages: pd.DataFrame, orbit_ids: Collection[i
         absent = absent.assign(fresh=0, night=night_of(absent["mjd_utc"], absent["observatory"]))
         columns = [*LINKAGE_COLUMNS, "fresh", "night", "known_name", "known_distance_arcsec"]
         insert_rows(store, "detections", absent, columns)
-    return linkages.loc[~stays, ["obs_id", "orbit_id"]]
+    return linkages[~stays]
 
 
 def _arrivals_of(store: Store, obs_ids: pd.Series) -> np.ndarray:

@@ -162,6 +162,8 @@ def test_arrivals_are_given_to_their_orbits_and_false_ones_to_none():
     tonight = nights_of(simulation.detections) == nights_of(simulation.detections).max()
     result = link(simulation.detections[~tonight])
     orbit_of = result.linkages.merge(simulation.labels).groupby("label").orbit_id.first()
-    matched = Attributor(result.orbits, LinkSettings()).match(simulation.detections[tonight])
+    matched = Attributor(lambda: [result.orbits.assign(dormant=False)], LinkSettings()).match(
+        simulation.detections[tonight]
+    )
     assert matched.tolist() == simulation.labels.label[tonight].map(orbit_of).fillna(0).tolist()
     assert (matched > 0).sum() == 2 * len(simulation.orbits) > 20

@@ -1,6 +1,7 @@
 """Attribution on arrival. It is provisional: the nightly run looks at the same detections again, and refits."""
 
 import math
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import pandas as pd
@@ -18,7 +19,7 @@ from thor_stream.linking.tracks.earlier import to_records
 from thor_stream.linking.tracks.matching import Gate, log_odds_of
 
 _SLOT_DAYS = 0.5  # one prediction serves the detections within half of this
-_KEPT_SLOTS = 4
+_KEPT_SLOTS = 3  # a night may span two, and another site a third
 _ASSUMED_DENSITY_PER_DEG2 = 20.0  # an exposure's alerts arrive in pieces, so its own density is not yet known
 _MIN_ODDS = 1000.0
 
@@ -38,26 +39,37 @@ def _fill_odds(
         odds[k] = log_odds_of(variationals[orbit], observation.mjd_tdb - mjd_tdb, h_mag[orbit], observation, gate)
 
 
+def _placed(part: pd.DataFrame, mjd_tdb: float, settings: LinkSettings) -> tuple[np.ndarray, ...]:
+    """Of the active orbits that are sure enough at a time: id, H, variational state, direction and reach."""
+    active = part[~part["dormant"].to_numpy(bool)]
+    orbits, variationals = to_records(active), np.empty((len(active), 7, 6))
+    n_body = orbits["n_body"] | (np.abs(orbits["epoch"] - mjd_tdb) > settings.fit.n_body_arc_days)
+    for model in (False, True):
+        chosen = orbits[n_body == model]
+        variationals[n_body == model] = propagate_variationals(
+            chosen["variational"], chosen["epoch"], [mjd_tdb], model, chosen["non_gravitational"]
+        )[:, 0]
+    earth = earth_states(np.array([mjd_tdb]))
+    lines = sight_lines(variationals[:, 0], np.repeat(earth, len(orbits), axis=0))
+    distance, sky = np.linalg.norm(lines, axis=1), normalized(lines)
+    sigma = np.linalg.norm(np.cross(variationals[:, 1:, :3], sky[:, None]), axis=(1, 2)) / distance
+    speed = np.linalg.norm(np.cross(variationals[:, 0, 3:] - earth[:, 3:], sky), axis=1)
+    reach = 5 * sigma + (0.6 * _SLOT_DAYS * speed + EARTH_RADIUS) / distance + 10 * ARCSEC
+    usable = sigma <= settings.attribution.max_uncertainty_arcsec * ARCSEC
+    return tuple(
+        each[usable] for each in (active["orbit_id"].to_numpy(np.int64), orbits["h_mag"], variationals, sky, reach)
+    )
+
+
 class _Slot:
     """Every orbit at one time, in trees by how far from there its detections could be."""
 
-    def __init__(self, orbits: np.ndarray, mjd_tdb: float, settings: LinkSettings) -> None:
-        self.mjd_tdb, self.variationals = mjd_tdb, np.empty((len(orbits), 7, 6))
-        n_body = orbits["n_body"] | (np.abs(orbits["epoch"] - mjd_tdb) > settings.fit.n_body_arc_days)
-        for model in (False, True):
-            chosen = orbits[n_body == model]
-            self.variationals[n_body == model] = propagate_variationals(
-                chosen["variational"], chosen["epoch"], [mjd_tdb], model, chosen["non_gravitational"]
-            )[:, 0]
-        earth = earth_states(np.array([mjd_tdb]))
-        lines = sight_lines(self.variationals[:, 0], np.repeat(earth, len(orbits), axis=0))
-        distance, sky = np.linalg.norm(lines, axis=1), normalized(lines)
-        sigma = np.linalg.norm(np.cross(self.variationals[:, 1:, :3], sky[:, None]), axis=(1, 2)) / distance
-        speed = np.linalg.norm(np.cross(self.variationals[:, 0, 3:] - earth[:, 3:], sky), axis=1)
-        reach = 5 * sigma + (0.6 * _SLOT_DAYS * speed + EARTH_RADIUS) / distance + 10 * ARCSEC
-        usable = np.flatnonzero(sigma <= settings.attribution.max_uncertainty_arcsec * ARCSEC)
-        octave = np.ceil(np.log2(reach[usable]))
-        self.groups = [(2.0**each, usable[octave == each]) for each in np.unique(octave)]
+    def __init__(self, parts: Iterable[pd.DataFrame], mjd_tdb: float, settings: LinkSettings) -> None:
+        nothing = np.empty(0, np.int64), np.empty(0), np.empty((0, 7, 6)), np.empty((0, 3)), np.empty(0)
+        placed = zip(nothing, *(_placed(part, mjd_tdb, settings) for part in parts))
+        self.ids, self.h_mag, self.variationals, sky, reach = map(np.concatenate, placed)
+        self.mjd_tdb, octave = mjd_tdb, np.ceil(np.log2(reach))
+        self.groups = [(2.0**each, np.flatnonzero(octave == each)) for each in np.unique(octave)]
         self.trees = [cKDTree(sky[members]) for _, members in self.groups]
 
     def pairs(self, sky: np.ndarray) -> np.ndarray:
@@ -72,22 +84,21 @@ class _Slot:
 class Attributor:
     """Matches arriving detections to a fixed set of orbits. Make a new one when the orbits change."""
 
-    def __init__(self, orbits: pd.DataFrame, settings: LinkSettings) -> None:
-        active = orbits[~orbits["dormant"].astype(bool)] if "dormant" in orbits else orbits
-        self._ids, self._orbits, self._settings = active["orbit_id"].to_numpy(np.int64), to_records(active), settings
-        self._h_mag = np.ascontiguousarray(self._orbits["h_mag"])
+    def __init__(self, orbits: Callable[[], Iterable[pd.DataFrame]], settings: LinkSettings) -> None:
+        """`orbits` gives FOLLOWED_COLUMNS and dormant, a part at a time. It is called for each half day."""
+        self._orbits, self._settings = orbits, settings
         self._gate = Gate(5.0, math.log(max(settings.attribution.min_odds, _MIN_ODDS)), 0.001, math.inf)
         self._slots: dict[int, _Slot] = {}
 
     def _slot(self, number: int) -> _Slot:
-        slot = self._slots.pop(number, None) or _Slot(self._orbits, (number + 0.5) * _SLOT_DAYS, self._settings)
+        slot = self._slots.pop(number, None) or _Slot(self._orbits(), (number + 0.5) * _SLOT_DAYS, self._settings)
         self._slots = {**dict(list(self._slots.items())[1 - _KEPT_SLOTS :]), number: slot}
         return slot
 
     def match(self, detections: pd.DataFrame) -> np.ndarray:
         """The id of each detection's orbit, or 0. Within one call an orbit takes one detection of each exposure."""
         ids = np.zeros(len(detections), np.int64)
-        if len(ids) == 0 or len(self._ids) == 0:
+        if len(ids) == 0:
             return ids
         described = detections.assign(density_per_deg2=_ASSUMED_DENSITY_PER_DEG2)
         observations = to_observations(described, mag_frequencies(detections.iloc[:0]))
@@ -96,9 +107,9 @@ class Attributor:
             rows, slot = np.flatnonzero(slots == number), self._slot(int(number))
             pairs = slot.pairs(observations["direction"][rows])
             pairs[:, 0], odds = rows[pairs[:, 0]], np.empty(len(pairs))
-            _fill_odds(slot.variationals, self._h_mag, slot.mjd_tdb, observations, self._gate, pairs, odds)
+            _fill_odds(slot.variationals, slot.h_mag, slot.mjd_tdb, observations, self._gate, pairs, odds)
             row, orbit = pairs[np.argsort(-odds, kind="stable")[: np.sum(odds >= self._gate.min_log_odds)]].T
             best = pd.DataFrame({"row": row, "orbit": orbit, "time": observations["mjd_tdb"][row]})
             best = best.drop_duplicates("row").drop_duplicates(["orbit", "time"])
-            ids[best["row"]] = self._ids[best["orbit"]]
+            ids[best["row"]] = slot.ids[best["orbit"]]
         return ids

@@ -2,13 +2,14 @@
 
 import logging
 import threading
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from thor_stream.astro.sites import night_end_mjd_utc
-from thor_stream.columns import DETECTION_COLUMNS, ORBIT_COLUMNS
+from thor_stream.columns import DETECTION_COLUMNS
 from thor_stream.errors import ThorStreamError
 from thor_stream.linking.pool import with_learned_errors
 from thor_stream.linking.tracks.arrivals import Attributor
@@ -42,11 +43,9 @@ class Matcher:
             revision = ledger.revision(self._store)
             if revision == self._revision:
                 return
-            live = orbits.read_orbits(self._store)
             night, stream = ledger.linked_night(self._store), self._store.get_meta("consumer")
             has_catalog = catalog.has_catalog(self._store)
-        active = live.loc[~live["dormant"], list(ORBIT_COLUMNS)].reset_index(drop=True)
-        self._attributor = Attributor(active, self._settings) if len(active) else None
+        self._attributor = Attributor(partial(orbits.read_followed, self._store), self._settings)
         self._known = KnownArrivals(self._store.path, self._settings.catalog) if has_catalog else None
         self._revision = revision
         for matcher in (self._attributor, self._known):
