@@ -15,6 +15,7 @@ import json
 import random
 import subprocess
 import sys
+import tarfile
 import tempfile
 import time
 from contextlib import contextmanager
@@ -25,8 +26,10 @@ from pathlib import Path
 import fastavro
 import numpy as np
 import pandas as pd
+import psutil
 
 from thor_stream import link
+from thor_stream.astro.dates import date_of
 from thor_stream.ingest.consumer import load_consumer, load_consumers
 from thor_stream.ingest.decoder import Decoder
 from thor_stream.ingest.kafka.settings import KafkaSettings
@@ -194,6 +197,11 @@ def real_messages(count):
         yield new, message.replace(encoded(old), encoded(new))
 
 
+def processor_seconds():
+    """Of the broker, the daemon and its children."""
+    return sum(sum(child.cpu_times()[:2]) for child in psutil.Process().children(recursive=True))
+
+
 def throughput(arguments):
     """The alerts wait at the broker, and the time runs from the first commit to the last."""
     survey = Survey({}, nights=(0,), sites=(RUBIN,), false_per_deg2=arguments.alerts / 128)
@@ -203,18 +211,28 @@ def throughput(arguments):
             path, packet_bytes = Path(folder, "store.sqlite"), publish(broker, messages)
             with daemon(path, broker) as process:
                 wait_until_seen(path, WARM_UP, process)
-                start, before = time.perf_counter(), seen(path)
+                start, before, used = time.perf_counter(), seen(path), processor_seconds()
                 wait_until_seen(path, len(rows), process)
-                rate = (len(rows) - before) / (time.perf_counter() - start)
-            with open_store(path) as store:
-                totals = counts.totals(store)
-        figures[name] = {"alerts_per_second": round(rate), "packet_bytes": packet_bytes, **totals}
+                seconds = {"per_second": time.perf_counter() - start, "per_cpu_second": processor_seconds() - used}
+        figures[name] = {key: round((len(rows) - before) / taken) for key, taken in seconds.items()}
+        figures[name] |= {"packet_bytes": packet_bytes, "alerts": len(rows)}
     return figures
 
 
 def outcome(path):
     with open_store(path) as store:
         return orbits.read_orbits(store).to_csv(), orbits.read_linkages(store), counts.totals(store)
+
+
+def write_plain_tarballs(rows, folder):
+    """Compressing full-size packets would take longer than all the rest."""
+    for mjd, own in rows.groupby(rows.mjd_utc.astype(int)):
+        with tarfile.open(Path(folder, f"rubin_{date_of(mjd):%Y%m%d}.tar"), "w") as tarball:
+            for obs_id, message in full_messages(own):
+                member = tarfile.TarInfo(f"{obs_id}.avro")
+                member.size = len(message)
+                tarball.addfile(member, io.BytesIO(message))
+    return sorted(Path(folder).glob("*.tar"))
 
 
 def cone(arguments):
@@ -236,10 +254,8 @@ def cone(arguments):
                     time.sleep(0.5)
             with daemon(served, broker, "--until-idle", 2) as process:
                 status = process.wait()
-        write_rubin_schema(Path(folder))
         with own_store(replayed, "benchmark") as store:
-            tarballs = write_tarballs(rows, folder, "rubin", rubin_messages)
-            replay(tarballs, store, load_consumers(["rubin"], folder), load_settings(), Threads(1))
+            replay(write_plain_tarballs(rows, folder), store, rubin_stream(), load_settings(), Threads(1))
         (served_orbits, linkages, totals), (replayed_orbits, replayed_linkages, _) = outcome(served), outcome(replayed)
     scores = {"stream": score(truth, linkages), "link": score(truth, link(table, workers=1).linkages)}
     return {
