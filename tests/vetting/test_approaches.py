@@ -58,6 +58,20 @@ def test_impact_probability_is_the_share_of_clones_that_hit(km, sigma_au):
     assert found.possible_impact and found.impact_mjd_utc == pytest.approx(EPOCH + 20, abs=0.02)
 
 
+def test_an_impact_is_found_at_the_end_of_a_long_and_bent_ellipse():
+    [true] = passing_earth(400, [-6000, 0, 2000], [16, 0, 0])
+    faster = np.hstack([np.zeros(3), true[3:]]) * 1e-3
+    covariance = np.outer(faster, faster) + np.diag([1e-14] * 3 + [1e-18] * 3)
+    orbits = orbits_of(true + faster)
+    orbits[list(COVARIANCE_COLUMNS)] = covariance[np.tril_indices(6)]
+    [found] = approaches(orbits).itertuples()
+    assert found.approach_au > 0.005 and found.impact_mjd_utc == pytest.approx(EPOCH + 400, abs=0.02)
+    sigmas = np.linspace(-1.02, -0.98, 201)
+    hits = np.isfinite(impact_times(orbits_of(true + faster * (1 + sigmas[:, None])), EPOCH + 402))
+    share = hits.sum() * np.ptp(sigmas[:2]) * np.exp(-0.5) / np.sqrt(2 * np.pi)
+    assert found.impact_probability == pytest.approx(share, rel=0.15)
+
+
 def test_an_impact_years_ahead_is_found_and_needs_no_covariance():
     orbits = orbits_of(passing_earth(2000, [-6000, 0, 2000], [16, 0, 0]))
     for table in (orbits, orbits.drop(columns=list(COVARIANCE_COLUMNS))):
