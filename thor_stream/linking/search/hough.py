@@ -17,7 +17,9 @@ CLUSTER = np.dtype([("count", "i4"), ("points", "i4", MOST_IN_CLUSTER)])  # the 
 STEPS, CLUSTERS, SET_ASIDE, SKIPPED_GAPS, SWAMPED = range(5)
 
 _SIGMAS = 3.5
+_LEAST_MISS = 0.02  # a point nearer the middle of its spot is only lucky
 _STEPS_PER_THIRD = 10
+_CLUSTERS_AT_ONCE = 32  # they are fitted before more are sought
 _MOST_STRANGERS = 2.0  # a spot that would hold more by chance confirms nothing
 
 
@@ -29,6 +31,7 @@ class Rules(NamedTuple):
     max_steps: int
     any_anchor: bool  # a track may be started from any of its detections, and not only from its latest
     swamped_steps: float  # an anchor whose nearest nights would cost more is not searched
+    paid_steps: float = math.inf  # nor is any, once the tally has passed this
 
 
 class Vote(NamedTuple):
@@ -162,8 +165,10 @@ def _confirm(
         strangers = vote.density * math.pi * spot.half_width * spot.half_height
         if strangers < _MOST_STRANGERS:
             miss = _collect(plane, spot, number, cluster)
-            if cluster.count > before:
-                chance *= min(strangers * (miss + 0.02), 1.0) ** (cluster.count - before)
+            if singles and cluster.count > before + 1:  # a tracklet, or a crowd: neither confirms a single
+                cluster.count = before
+            elif cluster.count > before:
+                chance *= min(strangers * (miss + _LEAST_MISS), 1.0) ** (cluster.count - before)
                 nights += not held
     return nights >= rules.min_nights and cluster.count >= rules.min_detections and chance < test_orbit.most_chance
 
@@ -301,9 +306,11 @@ def find_clusters(
         for anchor in range(max(first, plane.nights[number].first), plane.nights[number].stop):
             if not plane.points[anchor].anchor or claimed[plane.points[anchor].row]:
                 continue
-            if tally[CLUSTERS] > len(clusters) // 4:
+            if tally[CLUSTERS] >= _CLUSTERS_AT_ONCE:
                 return anchor
-            if tally[STEPS] > rules.max_steps or not _search_anchor(
+            if tally[STEPS] > rules.paid_steps:
+                tally[SWAMPED] += 1
+            elif tally[STEPS] > rules.max_steps or not _search_anchor(
                 plane, test_orbit, rules, anchor, number, clusters, tally
             ):
                 tally[SET_ASIDE] += 1

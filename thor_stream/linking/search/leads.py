@@ -8,14 +8,28 @@ import numpy as np
 from thor_stream.astro.compiled import Record, kernel
 from thor_stream.astro.vectors import dot, minus, step, vector
 from thor_stream.fitting.odds import log_brightness_odds
-from thor_stream.linking.search.ranging import Forecast, Viewpoint, box_for, forecast, in_view, sight_at, variance_of
+from thor_stream.linking.search.ranging import (
+    NEARNESS,
+    Forecast,
+    Sight,
+    Viewpoint,
+    box_for,
+    forecast,
+    in_view,
+    sight_at,
+    variance_of,
+)
+from thor_stream.linking.search.tracklets import Tracklet
 from thor_stream.linking.sky_index import SkyIndex, count_runs, run_in_box
 
 LEAD = np.dtype([("row", "i4"), ("night", "i2"), ("layer", "i2"), ("odds", "f8")])  # `night` is its place in the index
 
 _GATE_CHI2 = 3.6**2
 _DETECTED = 0.4  # the chance that an object is in any one exposure that might hold it
-_WIDEST = 0.08  # radians
+_SPARE_CHI2 = 2.0  # for a lead whose brightness or empty exposure raises its odds
+_WIDEST, _FARTHEST = 0.08, 1.5  # of a box, and of its middle from the anchor, on the tangent plane
+_NUDGE_DAYS = 0.01
+_CLOSING_SPEED = 0.01  # au a day: it makes a near object's rate change within a night
 
 
 class Lookout(NamedTuple):
@@ -26,6 +40,12 @@ class Lookout(NamedTuple):
     claimed: np.ndarray
     density: np.ndarray  # of each night's exposures
     work: np.ndarray
+
+
+class _Path(NamedTuple):
+    middle: Forecast
+    rate_x: float
+    rate_y: float
 
 
 LOOKS, ENTRIES = range(2)  # places in `work`
@@ -59,59 +79,65 @@ def _odds_of(estimate: Record, view: Viewpoint, v_mag: float, observation: Recor
 
 
 @kernel
+def _through_night(
+    estimate: Record, view: Viewpoint, about: Record, days: float, sight: Sight, sharp: Forecast
+) -> _Path:
+    """An ellipse that moves at a steady rate, and holds the forecast for any time and observer of a night."""
+    observer = in_view(view, minus(vector(about.observer, 0), view.origin))
+    observer = step(observer, _NUDGE_DAYS, in_view(view, vector(about.observer_velocity, 0)))
+    later, half = sight_at(estimate, view, days + _NUDGE_DAYS, observer).line, about.half_days
+    rate_x, rate_y = (later[0] / later[2] - sharp.x) / _NUDGE_DAYS, (later[1] / later[2] - sharp.y) / _NUDGE_DAYS
+    nearness = abs(estimate.mean[NEARNESS]) + 2 * math.sqrt(estimate.covariance[NEARNESS, NEARNESS])
+    bend = _CLOSING_SPEED * nearness * math.sqrt(rate_x**2 + rate_y**2) * half**2
+    stray = about.observer_stray * nearness / sight.line[2] + bend
+    # The ellipse grows and turns by about this share through the night.
+    change = half / max(abs(days), 2 * half + 1e-9)
+    floor = about.sigma**2 + (about.sigma_days * estimate.sky_rate) ** 2 + (stray / 2) ** 2
+    floor, growth = floor + (change / 3) ** 2 * (sharp.xx + sharp.yy), (1 + 2 * change) ** 2
+    wide = Forecast(sharp.x, sharp.y, growth * sharp.xx + floor, growth * sharp.yy + floor, growth * sharp.xy)
+    return _Path(wide, rate_x, rate_y)
+
+
+@kernel
+def _is_near(path: _Path, view: Viewpoint, entry: Record, most_chi2: float) -> bool:
+    direction = entry.direction
+    x, y, z = in_view(view, (np.float64(direction[0]), np.float64(direction[1]), np.float64(direction[2])))
+    off_x, off_y = (
+        x - (path.middle.x + path.rate_x * entry.days) * z,
+        y - (path.middle.y + path.rate_y * entry.days) * z,
+    )
+    return _chi2(path.middle, off_x, off_y) <= most_chi2 * z * z
+
+
+@kernel
 def find_leads(
-    lookout: Lookout, estimate: Record, view: Viewpoint, v_mag: float, night: int, least_odds: float, leads: np.ndarray
+    lookout: Lookout, tracklet: Tracklet, estimate: Record, night: int, least_odds: float, leads: np.ndarray
 ) -> int:
     """List one night's leads that would leave the estimate with enough odds, and return how many fit in the list."""
-    index = lookout.sky
+    index, view = lookout.sky, tracklet.viewpoint
     about, days = index.site_nights[night], index.mjd_tdb[night] - view.mjd_tdb
-    observer = in_view(view, minus(vector(about.observer, 0), view.origin))
-    sight = sight_at(estimate, view, days, observer)
-    x, y = sight.line[0] / sight.line[2], sight.line[1] / sight.line[2]
-    sharp = forecast(estimate, sight, x, y, view.sigma**2)
+    sight = sight_at(estimate, view, days, in_view(view, minus(vector(about.observer, 0), view.origin)))
+    sharp = forecast(estimate, sight, sight.line[0] / sight.line[2], sight.line[1] / sight.line[2], view.sigma**2)
     # Only the part of the ellipse where a lead could have enough odds is searched.
     margin = estimate.odds / (2 * math.pi * math.sqrt(_determinant(sharp)) * lookout.density[night] * least_odds)
     lookout.work[LOOKS] += 1
-    if not (margin > 1 and abs(sharp.x) + abs(sharp.y) < 1.5):
+    if not (margin > 1 and abs(sharp.x) + abs(sharp.y) < _FARTHEST):
         return 0
-    most_chi2 = min(2 * math.log(margin) + 2, _GATE_CHI2)
-
-    moved = in_view(view, vector(about.observer_velocity, 0))
-    later = sight_at(estimate, view, days + 0.01, step(observer, 0.01, moved)).line
-    rate_x, rate_y = (later[0] / later[2] - x) * 100, (later[1] / later[2] - y) * 100
-    nearness, half = abs(estimate.mean[3]) + 2 * math.sqrt(estimate.covariance[3, 3]), about.half_days
-    # The ellipse grows and turns through the night, and the path is not quite straight.
-    stray = (
-        about.observer_stray * nearness / sight.line[2] + 0.1 * (rate_x**2 + rate_y**2) ** 0.5 * half**2 * nearness / 10
-    )
-    change = half / max(abs(days), 2 * half + 1e-9)
-    floor = (
-        about.sigma**2
-        + (about.sigma_days * estimate.sky_rate) ** 2
-        + stray**2 / 4
-        + (change / 3) ** 2 * (sharp.xx + sharp.yy)
-    )
-    growth = (1 + 2 * change) ** 2
-    wide = Forecast(x, y, growth * sharp.xx + floor, growth * sharp.yy + floor, growth * sharp.xy)
-    width = min(math.sqrt(most_chi2 * wide.xx) + abs(rate_x) * half, _WIDEST)
-    height = min(math.sqrt(most_chi2 * wide.yy) + abs(rate_y) * half, _WIDEST)
-
-    box, found = box_for(view, x, y, width, height), 0
+    most_chi2 = min(2 * math.log(margin) + _SPARE_CHI2, _GATE_CHI2)
+    path = _through_night(estimate, view, about, days, sight, sharp)
+    width = min(math.sqrt(most_chi2 * path.middle.xx) + abs(path.rate_x) * about.half_days, _WIDEST)
+    height = min(math.sqrt(most_chi2 * path.middle.yy) + abs(path.rate_y) * about.half_days, _WIDEST)
+    box, found = box_for(view, sharp.x, sharp.y, width, height), 0
     for run in range(count_runs(box)):
         start, stop = run_in_box(index, night, box, run)
         lookout.work[ENTRIES] += stop - start
         for number in range(start, stop):
             entry = index.entries[number]
-            seen = in_view(
-                view, (np.float64(entry.direction[0]), np.float64(entry.direction[1]), np.float64(entry.direction[2]))
-            )
-            off_x, off_y = seen[0] - (x + rate_x * entry.days) * seen[2], seen[1] - (y + rate_y * entry.days) * seen[2]
-            if _chi2(wide, off_x, off_y) > most_chi2 * seen[2] ** 2 or lookout.claimed[entry.row]:
-                continue
-            odds = _odds_of(estimate, view, v_mag, lookout.observations[entry.row])
-            if odds >= least_odds and found < len(leads):
-                leads[found].row, leads[found].night, leads[found].odds = entry.row, night, odds
-                found += 1
+            if _is_near(path, view, entry, most_chi2) and not lookout.claimed[entry.row]:
+                odds = _odds_of(estimate, view, tracklet.v_mag, lookout.observations[entry.row])
+                if odds >= least_odds and found < len(leads):
+                    leads[found].row, leads[found].night, leads[found].odds = entry.row, night, odds
+                    found += 1
     return found
 
 

@@ -13,7 +13,6 @@ import numpy as np
 from thor_stream.astro.compiled import Record, as_int, kernel
 from thor_stream.astro.vectors import minus, norm, vector
 from thor_stream.fitting.initial import seed_from_ranges
-from thor_stream.fitting.members import add_member, holds_exposure, is_enough
 from thor_stream.fitting.outliers import fit
 from thor_stream.fitting.records import Fitter
 from thor_stream.linking.search.leads import LEAD, Lookout, find_leads, likeliest
@@ -24,7 +23,6 @@ from thor_stream.linking.search.ranging import (
     in_view,
     sight_at,
     start,
-    update,
     viewpoint_of,
 )
 from thor_stream.linking.search.regions import Region, in_pool_rows
@@ -34,22 +32,24 @@ from thor_stream.linking.search.tracklets import (
     LAYER,
     PARTNER,
     Partners,
+    Tracklet,
     find_partners,
     lay_out_layers,
     odds_on_line,
     weigh_layers,
 )
+from thor_stream.linking.search.trials import Trial, new_trial, try_lead
 from thor_stream.linking.tracks.arrays import BY_PAIR, TrackBuffer, Tracks, collect_tracks, has_room, put_track
 from thor_stream.linking.tracks.growth import Grower, claim, finish, grow, new_workspace
 
 _MOST_PARTNERS, _MOST_LEADS, _MOST_IN_TRACKLET = 256, 512, 8
 _RETRY = 0.2  # a lead that failed in one layer is less likely to serve in the next
 _LEAST_SPEED_SIGMA, _SPEED_SIGMA_SLOPE = 0.15, 0.6  # along the sight line: the odder across it, the less is known
-_ODDS_TO_FIT, _ODDS_TO_FIT_EARLY = 0.03, 1000.0  # with enough detections for an orbit, and with four
-_LEAST_GAIN = 0.1  # a detection that lowers the odds by more is not added
+_DOUBT = 10.0  # a third detection on its line may raise a pair's odds from this far below the least
 
-_WORK = ("pair_looks", "pair_entries", "pairs", "pair_trials", "pair_fits", "skipped_pairs", "set_aside_pairs")
-_PAIRS, _TRIALS, _FITS, _SKIPPED, _SET_ASIDE = range(2, len(_WORK))
+_DONE = ("pair_looks", "pair_entries", "pair_partners", "pairs", "pair_trials", "pair_fits")
+_WORK = (*_DONE, "skipped_pairs", "skipped_swamped", "set_aside_pairs")
+_PARTNERS, _PAIRS, _TRIALS, _FITS, _SKIPPED, _SWAMPED, _SET_ASIDE = range(2, len(_WORK))
 
 
 class PairSearch(NamedTuple):
@@ -67,19 +67,9 @@ class _Scratch(NamedTuple):
     partners: np.ndarray
     layers: np.ndarray
     tracklet: np.ndarray  # the rows of the one in hand
-    estimates: np.ndarray  # one for each layer, and then the one on trial
+    estimates: np.ndarray  # one for each layer
     leads: np.ndarray
-    sightings: np.ndarray  # leads of the estimate on trial
-    visited: np.ndarray  # the nights that it has detections of
-
-
-class _Tracklet(NamedTuple):
-    viewpoint: Viewpoint
-    size: int
-    night: int
-    v_mag: float
-    fresh: bool
-    least_odds: float
+    trial: Trial
 
 
 @kernel
@@ -99,9 +89,13 @@ def _gather_tracklet(anchor: int, place: int, found: int, scratch: _Scratch) -> 
 
 
 @kernel
-def _list_leads(lookout: Lookout, tracklet: _Tracklet, end: Record, search: PairSearch, scratch: _Scratch) -> int:
+def _list_leads(lookout: Lookout, tracklet: Tracklet, end: Record, search: PairSearch, scratch: _Scratch) -> int:
     """Start an estimate in each likely layer, and find its leads. An old tracklet has already met the old ones."""
     found, nights = 0, lookout.sky.site_nights
+    for night in range(len(nights)):
+        scratch.trial.held[night] = False
+        for row in tracklet.rows:
+            scratch.trial.held[night] |= lookout.observations[row].night == nights[night].night
     for number in range(len(scratch.layers)):
         layer, estimate, first = scratch.layers[number], scratch.estimates[number], found
         if layer.odds < tracklet.least_odds:
@@ -117,85 +111,27 @@ def _list_leads(lookout: Lookout, tracklet: _Tracklet, end: Record, search: Pair
         )
         estimate.odds = layer.odds
         for night in range(len(nights)):
-            if 0 < abs(nights[night].night - tracklet.night) <= search.max_days and (
-                tracklet.fresh or nights[night].fresh
+            if (
+                not scratch.trial.held[night]
+                and abs(nights[night].night - tracklet.night) <= search.max_days
+                and (tracklet.fresh or nights[night].fresh)
             ):
-                room = scratch.leads[found:]
-                found += find_leads(
-                    lookout, estimate, tracklet.viewpoint, tracklet.v_mag, night, tracklet.least_odds, room
-                )
+                found += find_leads(lookout, tracklet, estimate, night, tracklet.least_odds, scratch.leads[found:])
         for place in range(first, found):
             scratch.leads[place].layer = number
     return found
 
 
 @kernel
-def _best_sighting(fitter: Fitter, orbit: Record, sightings: np.ndarray, found: int) -> int:
-    for place in range(found):
-        if holds_exposure(fitter, orbit, as_int(sightings[place].row)):
-            sightings[place].odds = 0.0
-    return likeliest(sightings, found)
-
-
-@kernel
-def _try_lead(
-    fitter: Fitter, orbit: Record, lookout: Lookout, tracklet: _Tracklet, lead: Record, scratch: _Scratch
-) -> bool:
-    """Take a lead, then its own night's partner, then the best on any other night. Says whether a fit is worthwhile."""
-    nights, sightings = lookout.sky.site_nights, scratch.sightings
-    scratch.estimates[-1] = scratch.estimates[lead.layer]
-    estimate, orbit.count = scratch.estimates[-1], 0
-    for k in range(tracklet.size):
-        add_member(fitter, orbit, scratch.tracklet[k])
-    for night in range(len(nights)):
-        scratch.visited[night] = nights[night].night == tracklet.night
-    sightings[0], place = lead, 0
-    while place >= 0:
-        row, its_night, estimate.odds = (
-            as_int(sightings[place].row),
-            as_int(sightings[place].night),
-            sightings[place].odds,
-        )
-        add_member(fitter, orbit, row)
-        update(estimate, tracklet.viewpoint, fitter.observations[row])
-        if estimate.odds >= _ODDS_TO_FIT_EARLY and is_enough(fitter, orbit):
-            break
-        place, least = -1, max(estimate.odds * _LEAST_GAIN, tracklet.least_odds * 10)
-        if not scratch.visited[its_night]:
-            scratch.visited[its_night] = True
-            found = find_leads(
-                lookout,
-                estimate,
-                tracklet.viewpoint,
-                tracklet.v_mag,
-                its_night,
-                max(least, 3 * estimate.odds),
-                sightings,
-            )
-            place = _best_sighting(fitter, orbit, sightings, found)
-        if place < 0 and estimate.odds >= 10 * tracklet.least_odds:
-            found = 0
-            for night in range(len(nights)):
-                if not scratch.visited[night]:
-                    found += find_leads(
-                        lookout, estimate, tracklet.viewpoint, tracklet.v_mag, night, least, sightings[found:]
-                    )
-            place = likeliest(sightings, found)
-    if is_enough(fitter, orbit):
-        return estimate.odds >= _ODDS_TO_FIT
-    return orbit.count > tracklet.size + 1 and estimate.odds >= _ODDS_TO_FIT_EARLY
-
-
-@kernel
 def _fit_trial(fitter: Fitter, grower: Grower, view: Viewpoint, lead: int, scratch: _Scratch) -> bool:
-    orbit, estimate = grower.orbits[0], scratch.estimates[-1]
+    orbit, estimate = grower.orbits[0], scratch.trial.estimates[0]
     anchor, other = fitter.observations[scratch.tracklet[0]], fitter.observations[lead]
     observer = in_view(view, minus(vector(other.observer, 0), view.origin))
     distance = 1 / max(estimate.mean[NEARNESS], INVERSE_DISTANCES[0] / 2)
     its_distance = distance * norm(sight_at(estimate, view, other.mjd_tdb - view.mjd_tdb, observer).line)
     seed_from_ranges(orbit, anchor, distance, other, its_distance)
     orbit.seeded_by = BY_PAIR
-    if not fit(fitter, orbit, anchor.mjd_tdb, max(orbit.count - 1 - scratch.tracklet.size // 8, 4)):
+    if not fit(fitter, orbit, anchor.mjd_tdb, max(orbit.count - 2, 4)):
         return False
     grow(fitter, grower)
     return finish(fitter, orbit)
@@ -213,7 +149,7 @@ def _follow(
     fitter: Fitter,
     grower: Grower,
     lookout: Lookout,
-    tracklet: _Tracklet,
+    tracklet: Tracklet,
     found: int,
     search: PairSearch,
     scratch: _Scratch,
@@ -229,7 +165,8 @@ def _follow(
             break
         lookout.work[_TRIALS] += 1
         lead, row = scratch.leads[place], as_int(scratch.leads[place].row)
-        promising = _try_lead(fitter, orbit, lookout, tracklet, lead, scratch)
+        scratch.trial.estimates[0] = scratch.estimates[lead.layer]
+        promising = try_lead(fitter, orbit, lookout, tracklet, lead, scratch.trial)
         lead.odds = 0.0
         _discount(scratch.leads, found, row, _RETRY)
         if promising:
@@ -245,14 +182,15 @@ def _follow(
 
 @kernel
 def _weigh_partners(lookout: Lookout, row: int, view: Viewpoint, search: PairSearch, scratch: _Scratch) -> int:
-    anchor = lookout.observations[row]
+    anchor, fresh_only = lookout.observations[row], math.isinf(search.stale_factor) and not scratch.fresh[row]
     found = find_partners(
-        lookout.observations, lookout.sky, anchor, view, search.partners, lookout.claimed, scratch.partners
+        lookout.observations, lookout.sky, anchor, view, search.partners, fresh_only, lookout.claimed, scratch.partners
     )
-    lookout.work[_SET_ASIDE] += max(found - len(scratch.partners), 0)
+    lookout.work[_SWAMPED if search.partners.fewest_nights else _SET_ASIDE] += found > len(scratch.partners)
+    lookout.work[_PARTNERS] += found
     found = min(found, len(scratch.partners))
     if found:
-        lay_out_layers(view, 1.0, scratch.layers)
+        lay_out_layers(view, search.partners.farthest_au, scratch.layers)
     for partner in scratch.partners[:found]:
         followed = scratch.tracklet_of[row] > 0 and scratch.tracklet_of[row] == scratch.tracklet_of[partner.row]
         partner.odds = 0.0 if followed else weigh_layers(partner, scratch.layers)
@@ -274,7 +212,7 @@ def _search_anchor(
     found, pairs = _weigh_partners(lookout, row, view, search, scratch), 0
     while not lookout.claimed[row]:
         place = likeliest(scratch.partners, found)
-        if place < 0 or scratch.partners[place].odds < search.partners.least_odds / 10:
+        if place < 0 or scratch.partners[place].odds < search.partners.least_odds / _DOUBT:
             return
         if pairs == search.most_pairs:
             lookout.work[_SKIPPED] += 1
@@ -291,7 +229,7 @@ def _search_anchor(
         for layer in scratch.layers:
             layer.odds *= share
         v_mag = (np.float64(anchor.v_mag) + fitter.observations[end.row].v_mag) / 2
-        tracklet = _Tracklet(view, size, as_int(anchor.night), v_mag, fresh, least_odds)
+        tracklet = Tracklet(view, scratch.tracklet[:size], as_int(anchor.night), v_mag, fresh, least_odds)
         pairs, lookout.work[_PAIRS] = pairs + 1, lookout.work[_PAIRS] + 1
         leads = _list_leads(lookout, tracklet, end, search, scratch)
         _follow(fitter, grower, lookout, tracklet, leads, search, scratch, buffer)
@@ -328,10 +266,9 @@ def search_pairs(search: PairSearch, region: Region) -> tuple[Tracks, dict[str, 
         partners=np.empty(_MOST_PARTNERS, PARTNER),
         layers=np.empty(len(INVERSE_DISTANCES), LAYER),
         tracklet=np.empty(_MOST_IN_TRACKLET, np.int64),
-        estimates=np.empty(len(INVERSE_DISTANCES) + 1, ESTIMATE),
+        estimates=np.empty(len(INVERSE_DISTANCES), ESTIMATE),
         leads=np.empty(_MOST_LEADS, LEAD),
-        sightings=np.empty(_MOST_LEADS, LEAD),
-        visited=np.empty(len(density), bool),
+        trial=new_trial(len(density)),
     )
 
     def search_from(first: int) -> int:

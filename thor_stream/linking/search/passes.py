@@ -1,6 +1,7 @@
 """The passes of a search. Likely orbits go first, so that the costly passes meet a thinner pool."""
 
 import math
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import NamedTuple
@@ -25,6 +26,13 @@ from thor_stream.linking.tracks.arrays import Tracks, joined
 from thor_stream.linking.tracks.rivals import secure_rows, settle
 
 _USUAL_SKY_RATE = 0.5 * DEGREE
+_SWAMPED_STEPS = (
+    3000.0  # for an anchor, a night and a test orbit. Past this, chance gives more clusters than objects do.
+)
+# A sample pays if it follows few pairs for its size, or few for each secure orbit that it finds.
+_SAMPLED, _LEAST_SAMPLE = 64, 1500
+_FREE_PAIRS, _PAIRS_PER_ORBIT = 0.1, 10_000
+_PARTNERS_PER_PAIR = 100  # weighing so many costs as much as following one
 
 
 class PairPass(NamedTuple):
@@ -34,24 +42,42 @@ class PairPass(NamedTuple):
     trials: int  # for each pair
     max_days: float = math.inf  # from a pair to its leads
     nights_apart: tuple[int, int] = (0, 0)  # of a pair's two detections
+    farthest_au: float = math.inf  # from the Sun
+    stale_factor: float = 10.0  # raises the least odds for a pair that earlier runs have tried
 
 
+# The best pair of each detection, followed to nearby nights: nearly all of the main belt, at little cost.
 LIKELY_PAIRS = PairPass(max_rate_deg_day=0.6, least_odds=0.03, pairs=1, trials=3, max_days=5.0)
+# Any distance and any rate that leaves a detection and not a streak.
 WIDE_PAIRS = PairPass(max_rate_deg_day=15.0, least_odds=1e-4, pairs=8, trials=24)
+# One visit a night, too near for any test orbit's plane to hold the track straight.
+NIGHTLY_PAIRS = PairPass(
+    5.0,
+    1e-4,
+    pairs=16,
+    trials=8,
+    max_days=6.0,
+    nights_apart=(1, 3),
+    farthest_au=1.5,
+    stale_factor=math.inf,
+)
+# The deeper search of `--population near-earth`.
 NEAR_EARTH_PAIRS = PairPass(max_rate_deg_day=30.0, least_odds=3e-6, pairs=32, trials=64)
-_STALE_FACTOR = 10.0
 
 
 class Pass(NamedTuple):
     name: str
     search: PairSearch | ThorSearch
     thorough: bool = True  # a later pass takes up what a quick one leaves, so that is not counted as set aside
+    reweighs: bool = False  # the pool is thinned by what was found before it
+    sampled: bool = False  # it starts from a sample of the detections, and from the others only if that pays
 
 
 def _pair_search(plan: PairPass, settings: SearchSettings) -> PairSearch:
     least_odds, days = plan.least_odds / settings.effort, float(min(plan.max_days, settings.max_track_days))
-    partners = Partners(*plan.nights_apart, plan.max_rate_deg_day * DEGREE, least_odds)
-    return PairSearch(partners, least_odds, _STALE_FACTOR, plan.pairs, math.ceil(plan.trials * settings.effort), days)
+    partners = Partners(*plan.nights_apart, plan.max_rate_deg_day * DEGREE, least_odds, plan.farthest_au)
+    trials = math.ceil(plan.trials * settings.effort)
+    return PairSearch(partners, least_odds, plan.stale_factor, plan.pairs, trials, days)
 
 
 def plan_passes(settings: LinkSettings, test_orbits: pd.DataFrame | None, epoch: float, whole: bool) -> Iterator[Pass]:
@@ -59,23 +85,28 @@ def plan_passes(settings: LinkSettings, test_orbits: pd.DataFrame | None, epoch:
     search, orbit = settings.search, settings.orbit
     limits = float(search.max_track_days), search.max_steps_per_anchor, search.max_steps_per_patch
     rules = Rules(orbit.min_detections, orbit.min_nights, *limits, any_anchor=False, swamped_steps=math.inf)
+    # Tracks on fewer nights than they have detections hold a pair, and are left to the passes that start from pairs.
+    singles = rules._replace(
+        min_nights=max(orbit.min_nights, orbit.min_detections),
+        any_anchor=whole,
+        swamped_steps=_SWAMPED_STEPS * search.effort,
+    )
     if test_orbits is not None:
         given = given_test_orbits(test_orbits, epoch, settings.test_orbits)
         yield Pass("test_orbits", ThorSearch(given, rules, settings))
     elif search.engine == "dbscan":
         yield Pass("dbscan", ThorSearch(np.concatenate([LIKELY, WIDE]), rules, settings))
-    # Tracks on fewer nights than they have detections hold a pair, and are left to the passes that start from pairs.
-    singles = rules._replace(
-        min_nights=max(orbit.min_nights, orbit.min_detections), any_anchor=whole, swamped_steps=3000.0 * search.effort
-    )
-    if test_orbits is None and search.engine == "hough":
+    else:
         yield Pass("likely_pairs", _pair_search(LIKELY_PAIRS, search), thorough=False)
         yield Pass("likely_hough", ThorSearch(LIKELY, singles, settings))
-        yield Pass("wide_pairs", _pair_search(WIDE_PAIRS, search))
+        yield Pass("wide_pairs", _pair_search(WIDE_PAIRS, search), reweighs=True)
         yield Pass("wide_hough", ThorSearch(WIDE, singles, settings))
+        if search.population == "default":
+            yield Pass("nightly_pairs", _pair_search(NIGHTLY_PAIRS, search), sampled=True)
     if search.population == "near-earth":
         yield Pass("near_earth_pairs", _pair_search(NEAR_EARTH_PAIRS, search))
         yield Pass("near_earth_hough", ThorSearch(NEAR_EARTH, singles, settings))
+        yield Pass("nightly_pairs", _pair_search(NIGHTLY_PAIRS, search))
 
 
 def _anchors(run: Run, rows: np.ndarray) -> np.ndarray:
@@ -104,16 +135,34 @@ def search_regions(
     )
 
 
-def _make_pass(run: Run, this: Pass, index: SkyIndex) -> Tracks:
-    rows = np.sort(index.entries["row"])
-    anchors = rows if isinstance(this.search, PairSearch) or this.search.rules.any_anchor else _anchors(run, rows)
-    patches = cut_into_regions(run.pool.observations, anchors, len(rows))
+def _search_from(run: Run, this: Pass, index: SkyIndex, anchors: np.ndarray) -> tuple[Tracks, Counter[str]]:
+    patches, total = cut_into_regions(run.pool.observations, anchors, len(index.entries)), Counter[str]()
     results = search_regions(run, this, index, run.pool.fresh, patches, show=True)
     for _, counts in results:
-        run.counts.update(
-            {name: n for name, n in counts.items() if this.thorough or not name.startswith(("set_aside", "skipped"))}
+        total.update(counts)
+    run.counts.update(
+        {name: n for name, n in total.items() if this.thorough or not name.startswith(("set_aside", "skipped"))}
+    )
+    return joined(tracks for tracks, _ in results), total
+
+
+def _make_pass(run: Run, this: Pass, index: SkyIndex) -> Tracks:
+    rows = np.sort(index.entries["row"])
+    if isinstance(this.search, ThorSearch):
+        return _search_from(run, this, index, rows if this.search.rules.any_anchor else _anchors(run, rows))[0]
+    if math.isinf(this.search.stale_factor):  # then a pair needs a fresh detection
+        fresh_nights, night = (
+            index.site_nights["night"][index.site_nights["fresh"]],
+            run.pool.observations["night"][rows],
         )
-    return joined(tracks for tracks, _ in results)
+        rows = rows[run.pool.fresh[rows] | (night >= fresh_nights.min() - this.search.partners.most_nights)]
+    sample = np.arange(len(rows)) % (min(_SAMPLED, 1 + len(rows) // _LEAST_SAMPLE) if this.sampled else 1) == 0
+    tracks, work = _search_from(run, this, index, rows[sample])
+    allowed = _FREE_PAIRS * sample.sum() + _PAIRS_PER_ORBIT * tracks.orbits["secure"].sum()
+    if work["pairs"] + work["pair_partners"] / _PARTNERS_PER_PAIR > allowed * run.settings.search.effort:
+        run.counts["skipped_swamped"] += int((~sample).sum())
+        return tracks
+    return joined([tracks, _search_from(run, this, index, rows[~sample])[0]])
 
 
 def search(run: Run, tracks: Tracks, index: SkyIndex, test_orbits: pd.DataFrame | None) -> Tracks:
@@ -124,12 +173,10 @@ def search(run: Run, tracks: Tracks, index: SkyIndex, test_orbits: pd.DataFrame 
     ):
         return tracks
     whole = bool(2 * run.pool.fresh[index.entries["row"]].sum() > len(index.entries))
-    thinned = False
     for this in plan_passes(run.settings, test_orbits, float(np.median(index.mjd_tdb)), whole):
         with run.stage(this.name):
-            if this.name.startswith("wide") and not thinned:
+            if this.reweighs:
                 tracks, index = reweigh(run, tracks, index)
-                thinned = True
             open_index = without(index, run.pool.mask(secure_rows(tracks)))
             before = len(tracks.orbits)
             tracks = settle(run, joined([tracks, _make_pass(run, this, open_index)]), open_index)

@@ -2,7 +2,6 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -35,14 +34,15 @@ from thor_stream.linking.settings import LinkSettings
 from thor_stream.linking.tracks.arrays import BY_HOUGH, TrackBuffer, Tracks, collect_tracks, has_room, joined, put_track
 from thor_stream.linking.tracks.growth import Grower, StageInputs, claim, finish, grow, new_workspace
 
-_STEPS_PER_FIT = 1000  # what a cluster's fit costs, against a patch's limit
+_STEPS_PER_FIT = 3000  # what a cluster's fit costs
 _MOST_ANCHORS = 60_000  # in a patch
 _ANCHORS_PER_LIMIT = 5000  # that search.max_steps_per_patch is stated for
 # Effort follows yield. A sample of the anchors gets the full search, and what it finds buys steps for the others.
 _SAMPLED = 16  # one anchor in this many
-_FREE_STEPS = 60  # for an anchor and a test orbit: about what laying out the plane costs
-_STEPS_PER_ORBIT = 3_000_000
-_FREE_STEPS_PER_PATCH = 200_000  # so a small input is searched in full
+_FREE_STEPS = 40  # for an anchor and a test orbit: about what laying out the plane costs
+_FREE_STEPS_PER_PLANE = 50_000  # so a small input is searched in full
+_STEPS_PER_ORBIT = 1_000_000
+_OVERRUN = 1.4  # the cost of an anchor is only foreseen roughly
 _COUNTS = ("hough_steps", "set_aside_anchors", "skipped_long_gaps", "skipped_swamped")
 
 
@@ -139,32 +139,31 @@ class _PatchSearch:
         return lay_out_plane(points[:found], test_orbit, self.search.rules.min_nights)
 
     def search_plane(self, plane: Plane, test_orbit: np.void) -> Tracks:
-        rules, anchors = self.rules, plane.points["anchor"].copy()
+        rules, anchors, effort = self.rules, plane.points["anchor"].copy(), self.search.settings.search.effort
         if math.isinf(rules.swamped_steps):
-            return self.search_from(anchors, plane, test_orbit, rules)
+            return self.search_from(anchors, plane, test_orbit, rules, math.inf)
         sample, steps_before = anchors & (plane.points["row"] % _SAMPLED == 0), self.tally[STEPS]
-        found = self.search_from(sample, plane, test_orbit, rules)
-        earned = _STEPS_PER_ORBIT * found.orbits["secure"].sum() + _FREE_STEPS_PER_PATCH / _SAMPLED
-        allowed = self.search.settings.search.effort * (_FREE_STEPS + earned / max(sample.sum(), 1))
-        if self.tally[STEPS] - steps_before > allowed * sample.sum():
-            rules = rules._replace(swamped_steps=min(allowed, rules.swamped_steps))
-        return joined([found, self.search_from(anchors & ~sample, plane, test_orbit, rules)])
+        free = effort * (_FREE_STEPS_PER_PLANE + _FREE_STEPS * anchors.sum())
+        found = self.search_from(sample, plane, test_orbit, rules, free)
+        allowed = free + effort * _SAMPLED * _STEPS_PER_ORBIT * found.orbits["secure"].sum()
+        if _SAMPLED * (self.tally[STEPS] - steps_before) > allowed:
+            rules = rules._replace(swamped_steps=min(allowed / anchors.sum(), rules.swamped_steps))
+        return joined([found, self.search_from(anchors & ~sample, plane, test_orbit, rules, _OVERRUN * allowed)])
 
-    def search_from(self, anchors: np.ndarray, plane: Plane, test_orbit: np.void, rules: Rules) -> Tracks:
-        plane.points["anchor"] = anchors
-        return joined(self.fit_clusters(clusters, plane) for clusters in self.find_clusters(plane, test_orbit, rules))
-
-    def find_clusters(self, plane: Plane, test_orbit: np.void, rules: Rules) -> Iterator[np.ndarray]:
-        settings = self.search.settings
+    def search_from(self, anchors: np.ndarray, plane: Plane, test_orbit: np.void, rules: Rules, steps: float) -> Tracks:
+        """Each secure orbit that is found adds to the steps that may be spent."""
+        plane.points["anchor"], settings = anchors, self.search.settings
         if settings.search.engine == "dbscan":
-            radius = settings.test_orbits.cluster_radius_deg * DEGREE
-            yield dbscan_clusters(plane, test_orbit, rules, radius, settings.test_orbits.velocity_bins)
-            return
-        done = 0
+            radius, bins = settings.test_orbits.cluster_radius_deg * DEGREE, settings.test_orbits.velocity_bins
+            return self.fit_clusters(dbscan_clusters(plane, test_orbit, rules, radius, bins), plane)
+        found, done, paid = [], 0, float(self.tally[STEPS] + steps)
         while done < len(plane.points):
+            rules = rules._replace(paid_steps=paid)
             done = find_clusters(plane, test_orbit, rules, done, self.claimed, self.clusters, self.tally)
             if self.tally[CLUSTERS]:
-                yield self.clusters[: self.tally[CLUSTERS]]
+                found.append(self.fit_clusters(self.clusters[: self.tally[CLUSTERS]], plane))
+                paid += _STEPS_PER_ORBIT * found[-1].orbits["secure"].sum()
+        return joined(found)
 
     def fit_clusters(self, clusters: np.ndarray, plane: Plane) -> Tracks:
         self.cluster_count += len(clusters)

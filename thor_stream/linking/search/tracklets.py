@@ -25,7 +25,9 @@ _BELT_SHARE, _BELT_AU, _BELT_LOG_WIDTH = 0.15, 2.5, 0.3  # of each layer at the 
 _COLD_SHARE, _HOT_SHARE = 0.002, 0.002  # of each layer, at any distance
 _COLD_SPEED, _HOT_SPEED = 0.15, 0.6  # off a circular orbit, in units of the circular speed
 _NEAR_AU = 0.2  # nearer layers hold fewer objects
-_FAST_RATE = 0.7 * DEGREE  # per day: faster objects grow rare as the fourth power of the rate
+# Above this rate, per day, objects grow rare as its fourth power. These shares bound that tail: of all, and of near ones.
+_FAST_RATE, _FAST_SHARE, _NEAR_SHARE = 0.7 * DEGREE, 0.05, 0.002
+_WIDEST = 0.3  # radians from an anchor to its partner
 
 _LINE_SIGMAS = 4.0
 _LEAST_ODDS_TO_JOIN = 30.0
@@ -62,11 +64,21 @@ class Partners(NamedTuple):
     most_nights: int
     max_rate: float  # radians a day
     least_odds: float
+    farthest_au: float  # from the Sun
+
+
+class Tracklet(NamedTuple):
+    viewpoint: Viewpoint
+    rows: np.ndarray  # the anchor's first
+    night: int
+    v_mag: float
+    fresh: bool
+    least_odds: float  # of any step that follows it
 
 
 @kernel
-def lay_out_layers(view: Viewpoint, crowding: float, layers: np.ndarray) -> None:
-    """What depends on the anchor alone. Where detections crowd, fewer of them are real."""
+def lay_out_layers(view: Viewpoint, farthest_au: float, layers: np.ndarray) -> None:
+    """What depends on the anchor alone."""
     for k in range(len(layers)):
         layer = layers[k]
         layer.distance = 1 / INVERSE_DISTANCES[k]
@@ -75,7 +87,7 @@ def lay_out_layers(view: Viewpoint, crowding: float, layers: np.ndarray) -> None
         layer.circular = math.sqrt(GM_SUN / r)
         layer.usual[0], layer.usual[1], layer.usual[2] = in_view(view, scale(layer.circular, prograde(position)))
         off_belt = (r - _BELT_AU) / (r + _BELT_AU) * 2 / _BELT_LOG_WIDTH
-        share = layer.distance / (layer.distance + _NEAR_AU) / crowding
+        share = layer.distance / (layer.distance + _NEAR_AU) * (r < farthest_au)
         layer.cold_share = share * (_COLD_SHARE + _BELT_SHARE / (1 + off_belt**2 / 4) ** 4)
         layer.hot_share = share * _HOT_SHARE
 
@@ -105,7 +117,10 @@ def weigh_layers(partner: Record, layers: np.ndarray) -> float:
 @kernel
 def _reach(days: float, density: float, rule: Partners) -> float:
     """The square of the separation past which a pair's odds are sure to be too low."""
-    return min(_FAST_RATE * days * math.sqrt(0.05 / (rule.least_odds * density)), (rule.max_rate * days) ** 2)
+    near_only = rule.farthest_au < _BELT_AU
+    reach = _FAST_RATE * days * math.sqrt((_NEAR_SHARE if near_only else _FAST_SHARE) / (rule.least_odds * density))
+    # Near objects are no commoner at low rates, so if fast ones are swamped then all are.
+    return 0.0 if near_only and reach < (_FAST_RATE * days) ** 2 else min(reach, (rule.max_rate * days) ** 2)
 
 
 @kernel
@@ -126,6 +141,7 @@ def find_partners(
     anchor: Record,
     view: Viewpoint,
     rule: Partners,
+    fresh_only: bool,
     claimed: np.ndarray,
     partners: np.ndarray,
 ) -> int:
@@ -136,11 +152,11 @@ def find_partners(
         if not rule.fewest_nights <= about.night - anchor.night <= rule.most_nights:
             continue
         longest = observations[about.last_row].mjd_tdb - anchor.mjd_tdb
-        if longest <= 0:
+        if longest <= 0 or (fresh_only and not about.fresh):
             continue
         density = math.exp((about.log_density + anchor.log_density) / 2)
         noise, since = 6 * about.sigma, index.mjd_tdb[night] - anchor.mjd_tdb
-        widest = min(math.sqrt(_reach(longest, density, rule)) + noise, 0.3)
+        widest = min(math.sqrt(_reach(longest, density, rule)) + noise, _WIDEST)
         box = box_around(view.out, widest, widest)
         for run in range(count_runs(box)):
             start, stop = run_in_box(index, night, box, run)

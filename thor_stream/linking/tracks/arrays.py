@@ -76,7 +76,9 @@ def keep_members(tracks: Tracks, kept: np.ndarray) -> Tracks:
 
 
 def joined(parts: Iterable[Tracks]) -> Tracks:
-    listed = [Tracks(np.zeros(0, ORBIT), np.zeros(0, MEMBER)), *parts]
+    listed = [part for part in parts if len(part.orbits)]
+    if not listed:
+        return Tracks(np.zeros(0, ORBIT), np.zeros(0, MEMBER))
     orbits = np.concatenate([part.orbits for part in listed], dtype=ORBIT)
     return Tracks(orbits, np.concatenate([part.members for part in listed], dtype=MEMBER))
 

@@ -133,6 +133,8 @@ def finish(fitter: Fitter, orbit: Record) -> bool:
         if weakest.log_odds >= fitter.limits.min_log_odds:
             weigh(fitter, orbit)
             tested = count_nights(fitter, orbit) > _UNTESTED_NIGHTS or orbit.count > _UNTESTED_MEMBERS
+            if not tested:  # it is no surer than its weakest member, which may decide the whole orbit
+                orbit.significance = min(orbit.significance, weakest.log_odds / math.log(10))
             orbit.secure = tested and orbit.significance >= SECURE_SIGNIFICANCE
             return is_enough(fitter, orbit) and orbit.significance >= fitter.limits.min_significance
         remove_member(fitter, orbit, weakest.row)
