@@ -17,7 +17,7 @@ from thor_stream.fitting.odds import log_likelihood
 from thor_stream.fitting.records import Fitter
 from thor_stream.fitting.significance import log_members_odds, log_tracklet_odds, population_density
 
-_MOST_NIGHTS = 5  # with more, no one night decides the orbit
+DECISIVE_NIGHTS = 5  # with more, no one night decides the orbit
 _DECISIVE = math.log(10)  # a night that shrinks the orbit's region by less does not change what kind of orbit it is
 _BEYOND_DOUBT = math.log(1e6)
 _MOST_GAIN = 8.0  # a sum over so few samples cannot vouch for more
@@ -67,7 +67,7 @@ def _leave_out(fitter: Fitter, first: int, stop: int, rest: Record) -> float:
 @kernel
 def judge_nights(fitter: Fitter, orbit: Record, nights: int) -> None:
     """Correct the members' odds from the last fit. None of a tracklet's has better odds than its night."""
-    if nights > _MOST_NIGHTS:
+    if nights > DECISIVE_NIGHTS:
         return
     whole, rest, first, common = fitter.algebra[0], fitter.algebra[1], 0, 0.0
     for stop in range(1, orbit.count + 1):

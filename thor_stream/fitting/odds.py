@@ -5,7 +5,7 @@ import math
 from thor_stream.astro.compiled import Record, kernel
 
 # Real astrometry has a mild tail.
-_TAIL_SHARE, _TAIL_WIDTH = 0.02, 2.5
+_TAIL_SHARE, _TAIL_WIDTH = 0.04, 3.0
 _LIGHT_CURVE_MAG = 0.2  # the scatter that rotation and an unknown colour add
 
 

@@ -17,6 +17,7 @@ from thor_stream.columns import (
 from thor_stream.fitting.linearised import sky_residuals
 from thor_stream.linking.pool import Pool
 from thor_stream.linking.tracks.arrays import Tracks, freedom_of, has_jets, owners_of, sums_by_track
+from thor_stream.linking.tracks.growth import UNTESTED_MEMBERS, UNTESTED_NIGHTS
 
 _SIGMA_PER_MEDIAN_DEVIATION = 1.4826
 _USUAL_RESIDUALS = 4  # a short arc's chi-square is mostly luck, so this many of ordinary size are counted with it
@@ -61,10 +62,13 @@ def describe_orbits(pool: Pool, tracks: Tracks, ids: np.ndarray, linkages: pd.Da
             "mjd_utc": linkages["mjd_utc"],
             "night": pool.observations["night"][tracks.members["row"]],
             "square": (linkages["residual_ra_arcsec"] ** 2 + linkages["residual_dec_arcsec"] ** 2) / 2,
+            "log_odds": tracks.members["log_odds"],
             "deviation": np.abs(tracks.members["h_mag"] - orbits["h_mag"][owners]),
         }
     ).groupby(owners)
     first, last = members["mjd_utc"].min().to_numpy(), members["mjd_utc"].max().to_numpy()
+    nights, weakest = members["night"].nunique().to_numpy(), members["log_odds"].min().to_numpy(float) / np.log(10)
+    untested = (nights <= UNTESTED_NIGHTS) & (orbits["count"] <= UNTESTED_MEMBERS)
     columns = {
         "orbit_id": ids,
         "mjd_tdb": orbits["epoch"],
@@ -75,13 +79,13 @@ def describe_orbits(pool: Pool, tracks: Tracks, ids: np.ndarray, linkages: pd.Da
         "h_mag": orbits["h_mag"],
         "mag_scatter": _SIGMA_PER_MEDIAN_DEVIATION * members["deviation"].median().to_numpy(),
         "n_obs": orbits["count"].astype(np.int64),
-        "n_nights": members["night"].nunique().to_numpy(),
+        "n_nights": nights,
         "first_mjd_utc": first,
         "last_mjd_utc": last,
         "arc_days": last - first,
         "reduced_chi2": orbits["chi2"] / freedom,
         "rms_arcsec": np.sqrt(members["square"].mean().to_numpy()),
-        "significance": orbits["significance"],
+        "significance": np.minimum(orbits["significance"], np.where(untested, weakest, np.inf)),
         "model": np.where(orbits["n_body"], "n-body", "two-body"),
         "extra_sigma_arcsec": np.sqrt(orbits["extra_variance"].astype(float)) / ARCSEC,
         "same_object_as": pd.array([None] * len(ids), dtype="Int64"),

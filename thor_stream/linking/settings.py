@@ -84,7 +84,7 @@ class ErrorSettings(Section):
 
 
 class AttributionSettings(Section):
-    min_odds: float = Field(30, ge=1)
+    min_odds: float = Field(50, ge=1)
     """The least odds that a detection is the orbit's object and not a chance neighbour."""
     max_uncertainty_arcsec: float = Field(1800, gt=0)
     """No match is sought where the predicted one-sigma ellipse is longer. An orbit past it tonight goes dormant."""

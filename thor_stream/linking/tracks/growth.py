@@ -8,7 +8,7 @@ import numpy as np
 from thor_stream.astro.compiled import Record, as_int, kernel
 from thor_stream.astro.motion.planets import Planets
 from thor_stream.fitting.members import add_member, count_nights, holds_exposure, is_enough, remove_member
-from thor_stream.fitting.nights import judge_nights
+from thor_stream.fitting.nights import DECISIVE_NIGHTS, judge_nights
 from thor_stream.fitting.outliers import fewest_to_keep, fit
 from thor_stream.fitting.records import ORBIT, FitLimits, Fitter, new_fitter
 from thor_stream.fitting.significance import weigh
@@ -21,7 +21,9 @@ _MOST_REFUSALS = 3  # matches running that spoil the fit; the weaker ones after 
 _MOST_ROUNDS = 60  # each adds at least one member, and usually all that are left
 _ROOM_TO_GROW = 1024  # members that one call can add
 # Three nights fit many orbits: one night could be another object's that moves alike. More than this tests an orbit.
-_UNTESTED_NIGHTS, _UNTESTED_MEMBERS = 3, 8
+# One that is not tested is no more significant than the odds of its weakest member.
+UNTESTED_NIGHTS, UNTESTED_MEMBERS = 3, 8
+_LN_10 = math.log(10)
 
 # A track this significant takes its sure members out of the search.
 SECURE_SIGNIFICANCE = 5.0
@@ -128,15 +130,14 @@ def finish(fitter: Fitter, orbit: Record) -> bool:
         epoch = last if last - first > fitter.limits.n_body_arc_days else (first + last) / 2
         if not fit(fitter, orbit, epoch, fitter.limits.min_detections):
             return False
-        judge_nights(fitter, orbit, count_nights(fitter, orbit))
-        weakest = _weakest(fitter, orbit)
-        if weakest.log_odds >= fitter.limits.min_log_odds:
+        nights, limits = count_nights(fitter, orbit), fitter.limits
+        judge_nights(fitter, orbit, nights)
+        weakest, tested = _weakest(fitter, orbit), nights > UNTESTED_NIGHTS or orbit.count > UNTESTED_MEMBERS
+        if weakest.log_odds >= limits.min_log_odds and (tested or weakest.log_odds >= limits.min_significance * _LN_10):
             weigh(fitter, orbit)
-            tested = count_nights(fitter, orbit) > _UNTESTED_NIGHTS or orbit.count > _UNTESTED_MEMBERS
-            if not tested:  # it is no surer than its weakest member, which may decide the whole orbit
-                orbit.significance = min(orbit.significance, weakest.log_odds / math.log(10))
-            orbit.secure = tested and orbit.significance >= SECURE_SIGNIFICANCE
-            return is_enough(fitter, orbit) and orbit.significance >= fitter.limits.min_significance
+            sure = weakest.log_odds >= SECURE_LOG_ODDS or nights > DECISIVE_NIGHTS
+            orbit.secure = tested and sure and orbit.significance >= SECURE_SIGNIFICANCE
+            return is_enough(fitter, orbit) and orbit.significance >= limits.min_significance
         remove_member(fitter, orbit, weakest.row)
     return False
 
