@@ -6,6 +6,7 @@ COPY thor_stream /src/thor_stream
 COPY consumers /src/consumers
 COPY schemas /src/schemas
 RUN pip install --no-cache-dir /src \
+    && thor-stream compile \
     && rm -r /src \
     && useradd --create-home --uid 10001 thor-stream \
     && install -d -o thor-stream /data
@@ -13,7 +14,7 @@ RUN pip install --no-cache-dir /src \
 USER thor-stream
 WORKDIR /data
 VOLUME /data
-# Compiled kernels outlive the container.
+# The image holds kernels for the processor that built it. Those for any other outlive the container here.
 ENV NUMBA_CACHE_DIR=/data/.numba
 
 HEALTHCHECK --interval=30s --start-period=60s \

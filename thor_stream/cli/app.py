@@ -25,6 +25,7 @@ _COMMAND_MODULES = (
     "catalog",
     "ephemeris",
     "maintenance",
+    "compile",
 )
 
 app = typer.Typer(

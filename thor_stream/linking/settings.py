@@ -10,7 +10,7 @@ from thor_stream.section import Section
 
 class SearchSettings(Section):
     population: Literal["default", "near-earth"] = "default"
-    """`near-earth` adds a search for close, fast objects to the default one."""
+    """`near-earth` searches deeper for close, fast objects, at several times the cost."""
     engine: Literal["hough", "dbscan"] = "hough"
     """`dbscan` is the paper's own clustering: a reference, far too slow for a survey."""
     incremental: bool = True
@@ -38,7 +38,7 @@ class OrbitSettings(Section):
     """Detections that an orbit needs."""
     min_nights: int = Field(3, ge=3, le=12)
     """Nights that an orbit needs."""
-    min_significance: float = 1.0
+    min_significance: float = 1.8
     """The least log10 of the odds that a linkage is one object and not chance."""
 
 

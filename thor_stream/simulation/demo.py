@@ -56,7 +56,6 @@ def run_demo(
         store.set_meta("demo_rubin", rubin)
         store.set_meta("demo", "begun")
         log.info("Simulated %s alerts on %d nights.", f"{len(simulation.detections):,}", len(survey.nights))
-        log.info("The first run after an install compiles the kernels, which can take a few minutes.")
         _feed(store, with_cutouts(simulation), kafka, workers, progress)
         store.set_meta("demo", "done")
     linkages = read_linkages(store)

@@ -12,7 +12,7 @@ class VettingSettings(Section):
     """Detections closer in time than this count as one."""
     close_detection_weight: float = Field(0.5, ge=0, le=1)
     """What a group's second and third detections add, at strong significance. 0 is the filter of Moeyens et al."""
-    min_significance: float = 4.0
+    min_significance: float = 3.5
     """The least log10 of the odds that a linkage is one object and not chance."""
     strong_significance: float = 10.0
     """The significance that grade A needs."""

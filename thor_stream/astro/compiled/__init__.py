@@ -8,7 +8,9 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from thor_stream.astro.compiled.compiler import Kernel
+from thor_stream.astro.compiled.compiler import Kernel, on_first_compile
+
+__all__ = ["Record", "as_int", "kernel", "on_first_compile"]
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

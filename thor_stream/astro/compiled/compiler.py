@@ -10,6 +10,7 @@ import logging
 import sys
 import time
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cached_property, update_wrapper
 from types import CodeType, ModuleType
 from typing import Any, NamedTuple
@@ -36,13 +37,27 @@ _SECONDS_BETWEEN_REPORTS = 4.0
 class _Progress:
     compiled = 0
     reported_at = -_SECONDS_BETWEEN_REPORTS
+    on_next: Callable[[], None] | None = None
 
     @classmethod
     def begin(cls, name: str) -> None:
         cls.compiled += 1
+        if action := cls.on_next:
+            cls.on_next = None
+            action()
         if time.monotonic() - cls.reported_at >= _SECONDS_BETWEEN_REPORTS:
             cls.reported_at = time.monotonic()
             log.info("Compiling, once after each install: kernel %d, %s", cls.compiled, name)
+
+
+@contextmanager
+def on_first_compile(action: Callable[[], None] | None) -> Iterator[None]:
+    """Call something once, if any kernel that is used within is not in the cache."""
+    _Progress.on_next = action
+    try:
+        yield
+    finally:
+        _Progress.on_next = None
 
 
 class _FragmentLibrary(JITCodeLibrary):

@@ -39,9 +39,11 @@ def demo(
       thor-stream demo --store demo.sqlite
     """
     from thor_stream.simulation.demo import run_demo
+    from thor_stream.simulation.warm_up import compiling_on_two_cores
     from thor_stream.store.database import own_store
 
     with (
+        compiling_on_two_cores(workers),
         tempfile.TemporaryDirectory(prefix="thor-stream-demo-") as folder,
         own_store(store or Path(folder, "demo.sqlite"), "demo") as owned,
         progress_display() as progress,

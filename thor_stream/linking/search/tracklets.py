@@ -25,7 +25,7 @@ _BELT_SHARE, _BELT_AU, _BELT_LOG_WIDTH = 0.15, 2.5, 0.3  # of each layer at the 
 _COLD_SHARE, _HOT_SHARE = 0.002, 0.002  # of each layer, at any distance
 _COLD_SPEED, _HOT_SPEED = 0.15, 0.6  # off a circular orbit, in units of the circular speed
 _NEAR_AU = 0.2  # nearer layers hold fewer objects
-# Above this rate, per day, objects grow rare as its fourth power. These shares bound that tail: of all, and of near ones.
+# Above this rate, per day, objects grow rare as its fourth power. The shares of all and of near ones bound that.
 _FAST_RATE, _FAST_SHARE, _NEAR_SHARE = 0.7 * DEGREE, 0.05, 0.002
 _WIDEST = 0.3  # radians from an anchor to its partner
 
