@@ -10,6 +10,7 @@ from thor_stream.linking.parallel import Threads
 from thor_stream.linking.search.scramble import scrambled
 from thor_stream.linking.settings import LinkSettings
 from thor_stream.linking.window import link_window
+from thor_stream.simulation.populations import POPULATIONS, Shapes
 from thor_stream.simulation.score import score
 from thor_stream.simulation.survey import Survey
 
@@ -71,19 +72,60 @@ def test_other_surveys_need_no_other_settings(changes):
     assert_all_found(replace(SINGLES, **changes))
 
 
-def test_the_near_earth_search_adds_to_the_default_one():
+def test_near_earth_objects_are_found_by_default_and_the_deeper_search_keeps_them():
     survey = replace(PAIRS, populations={"main-belt": 20, "near-earth": 40}, nights=(0, 1, 2, 4), width_deg=80)
-    survey = replace(survey, false_per_deg2=0.2)
-    simulation, wide = assert_all_found(survey, at_least=0.97, search={"population": "near-earth"})
-    assert found_labels(simulation, wide.linkages) >= found_labels(simulation, link(simulation.detections).linkages)
-    assert "near_earth_pairs" in wide.seconds
+    simulation, usual = assert_all_found(replace(survey, false_per_deg2=0.2), at_least=0.97)
+    deep = link(simulation.detections, search={"population": "near-earth"})
+    assert found_labels(simulation, deep.linkages) >= found_labels(simulation, usual.linkages)
+    assert "near_earth_pairs" in deep.seconds
+
+
+ONE_VISIT = replace(SINGLES, nights=(0, 1, 2, 4, 6, 7, 9), width_deg=40, false_per_deg2=0.1)
+
+
+def test_objects_inside_the_earths_orbit_are_found_with_one_visit_a_night():
+    simulation = simulate_whole(replace(ONE_VISIT, populations={"near-earth": 80}, elongation_deg=80))
+    inner = simulation.orbits[np.linalg.norm(simulation.orbits[["x", "y", "z"]], axis=1) < 1.12].label
+    assert len(inner) >= 15
+    assert set(inner) <= found_labels(simulation, link(simulation.detections).linkages)
+
+
+def test_retrograde_comets_inside_the_belt_are_found_with_one_visit_a_night(monkeypatch):
+    def comets(random, n):
+        distance = random.uniform(1.3, 3.6, n)
+        return Shapes(distance * random.uniform(0.5, 1, n), np.full(n, 0.98), random.uniform(95, 175, n), distance)
+
+    monkeypatch.setitem(POPULATIONS, "comet", comets)
+    assert_all_found(replace(ONE_VISIT, populations={"comet": 40}, elongation_deg=150), at_least=0.95)
+
+
+def test_work_that_chance_would_swamp_is_cut_short_and_counted():
+    def work(false_per_deg2):
+        noise = replace(
+            SINGLES, populations={}, width_deg=np.sqrt(2000 / false_per_deg2), false_per_deg2=false_per_deg2
+        )
+        return link(simulate_whole(noise).detections).counts
+
+    sparse, dense = work(2), work(1000)
+    assert dense["skipped_swamped"] > dense["pool"]
+    assert dense["hough_steps"] < 10 * sparse["hough_steps"]
+    assert dense["created"] == sparse["created"] == 0
+
+
+def test_a_lone_detection_that_decides_a_three_night_orbit_bounds_its_significance():
+    simulation = simulate_whole(replace(PAIRS, width_deg=2, false_per_deg2=300))
+    detections, last = simulation.detections, simulation.detections.mjd_utc.max()
+    paired, lone = (
+        link(rows).orbits.significance.median() for rows in (detections, detections[detections.mjd_utc < last])
+    )
+    assert lone < paired - 0.5
 
 
 def test_gauss_finds_what_the_test_orbit_seed_finds():
     assert_all_found(SINGLES, fit={"initial_orbit": "gauss"})
-    assert link(
-        simulate_whole(SINGLES).detections, fit={"initial_orbit": "gauss", "max_gauss_reduced_chi2": 1e-9}
-    ).orbits.empty
+    strict = link(simulate_whole(SINGLES).detections, fit={"initial_orbit": "gauss", "max_gauss_reduced_chi2": 1e-9})
+    assert strict.counts["clusters"] > 10
+    assert strict.counts["found_by_likely_hough"] == strict.counts["found_by_wide_hough"] == 0
 
 
 def test_the_fast_engine_finds_what_dbscan_finds():

@@ -12,20 +12,20 @@ import pandas as pd
 from thor_stream.astro.constants import DEGREE
 from thor_stream.linking.parallel import LazyTasks
 from thor_stream.linking.run import Run
+from thor_stream.linking.search.anchors import hough_anchors, pair_anchors
 from thor_stream.linking.search.hough import Rules
-from thor_stream.linking.search.pairs import PairSearch, search_pairs
-from thor_stream.linking.search.patches import Patch, cut_into_patches
+from thor_stream.linking.search.pairs.following import PairSearch, search_pairs
+from thor_stream.linking.search.pairs.tracklets import Partners
+from thor_stream.linking.search.patches import Patch
 from thor_stream.linking.search.regions import cut_into_regions, region_of
 from thor_stream.linking.search.reweighing import reweigh
 from thor_stream.linking.search.test_orbits import LIKELY, NEAR_EARTH, WIDE, given_test_orbits
 from thor_stream.linking.search.thor import ThorSearch, search_region
-from thor_stream.linking.search.tracklets import Partners
 from thor_stream.linking.settings import LinkSettings, SearchSettings
 from thor_stream.linking.sky_index import SkyIndex, without
 from thor_stream.linking.tracks.arrays import Tracks, joined
 from thor_stream.linking.tracks.rivals import secure_rows, settle
 
-_USUAL_SKY_RATE = 0.5 * DEGREE
 _SWAMPED_STEPS = (
     3000.0  # for an anchor, a night and a test orbit. Past this, chance gives more clusters than objects do.
 )
@@ -109,23 +109,6 @@ def plan_passes(settings: LinkSettings, test_orbits: pd.DataFrame | None, epoch:
         yield Pass("nightly_pairs", _pair_search(NIGHTLY_PAIRS, search))
 
 
-def _anchors(run: Run, rows: np.ndarray) -> np.ndarray:
-    """The detections that could end a track that has something fresh in it.
-
-    Those are the fresh ones themselves, and later ones near a fresh one that came late or was unlinked again.
-    """
-    observations, fresh = run.pool.observations, run.pool.fresh[rows]
-    nights = observations["night"][rows]
-    late = rows[fresh & (nights < nights[~fresh].max(initial=-(2**31)))]
-    chosen = [rows[fresh]]
-    for patch in cut_into_patches(observations, rows[~fresh]) if len(late) else []:
-        away = np.arccos(np.clip(observations["direction"][late] @ patch.centre, -1, 1))
-        near = late[away < patch.radius + _USUAL_SKY_RATE * (patch.last_mjd_tdb - observations["mjd_tdb"][late])]
-        if len(near):
-            chosen.append(patch.rows[observations["night"][patch.rows] > observations["night"][near].min()])
-    return np.sort(np.concatenate(chosen))
-
-
 def search_regions(
     run: Run, this: Pass, index: SkyIndex, fresh: np.ndarray, patches: list[Patch], show: bool = False
 ) -> list[tuple[Tracks, Mapping[str, int]]]:
@@ -149,13 +132,10 @@ def _search_from(run: Run, this: Pass, index: SkyIndex, anchors: np.ndarray) -> 
 def _make_pass(run: Run, this: Pass, index: SkyIndex) -> Tracks:
     rows = np.sort(index.entries["row"])
     if isinstance(this.search, ThorSearch):
-        return _search_from(run, this, index, rows if this.search.rules.any_anchor else _anchors(run, rows))[0]
-    if math.isinf(this.search.stale_factor):  # then a pair needs a fresh detection
-        fresh_nights, night = (
-            index.site_nights["night"][index.site_nights["fresh"]],
-            run.pool.observations["night"][rows],
-        )
-        rows = rows[run.pool.fresh[rows] | (night >= fresh_nights.min() - this.search.partners.most_nights)]
+        return _search_from(run, this, index, rows if this.search.rules.any_anchor else hough_anchors(run.pool, rows))[
+            0
+        ]
+    rows = pair_anchors(run.pool, rows, this.search)
     sample = np.arange(len(rows)) % (min(_SAMPLED, 1 + len(rows) // _LEAST_SAMPLE) if this.sampled else 1) == 0
     tracks, work = _search_from(run, this, index, rows[sample])
     allowed = _FREE_PAIRS * sample.sum() + _PAIRS_PER_ORBIT * tracks.orbits["secure"].sum()
@@ -167,10 +147,7 @@ def _make_pass(run: Run, this: Pass, index: SkyIndex) -> Tracks:
 
 def search(run: Run, tracks: Tracks, index: SkyIndex, test_orbits: pd.DataFrame | None) -> Tracks:
     """The tracks so far and all that the indexed detections give, with no detection in two of them."""
-    if (
-        len(np.unique(index.site_nights["night"])) < run.settings.orbit.min_nights
-        or not index.site_nights["fresh"].any()
-    ):
+    if len(index.site_nights) < run.settings.orbit.min_nights:
         return tracks
     whole = bool(2 * run.pool.fresh[index.entries["row"]].sum() > len(index.entries))
     for this in plan_passes(run.settings, test_orbits, float(np.median(index.mjd_tdb)), whole):
@@ -179,6 +156,7 @@ def search(run: Run, tracks: Tracks, index: SkyIndex, test_orbits: pd.DataFrame 
                 tracks, index = reweigh(run, tracks, index)
             open_index = without(index, run.pool.mask(secure_rows(tracks)))
             before = len(tracks.orbits)
-            tracks = settle(run, joined([tracks, _make_pass(run, this, open_index)]), open_index)
+            if run.pool.fresh[open_index.entries["row"]].any():
+                tracks = settle(run, joined([tracks, _make_pass(run, this, open_index)]), open_index)
             run.counts[f"found_by_{this.name}"] += len(tracks.orbits) - before
     return tracks

@@ -7,9 +7,9 @@ import numpy as np
 from thor_stream.astro.compiled import Record, as_int, kernel
 from thor_stream.fitting.members import add_member, is_enough, same_exposure
 from thor_stream.fitting.records import Fitter
-from thor_stream.linking.search.leads import LEAD, Lookout, find_leads, likeliest
-from thor_stream.linking.search.ranging import ESTIMATE, update
-from thor_stream.linking.search.tracklets import Tracklet
+from thor_stream.linking.search.pairs.leads import LEAD, Lookout, find_leads, likeliest
+from thor_stream.linking.search.pairs.ranging import ESTIMATE, update
+from thor_stream.linking.search.pairs.tracklets import Tracklet
 
 _MOST_SIGHTINGS = 512
 _ODDS_TO_FIT, _ODDS_TO_FIT_EARLY = 0.03, 1000.0  # with enough detections for an orbit, and with four

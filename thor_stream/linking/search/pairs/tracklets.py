@@ -12,7 +12,7 @@ from thor_stream.astro.vectors import dot, minus, norm, scale, step, vector
 from thor_stream.fitting.correction import prograde
 from thor_stream.fitting.members import same_exposure
 from thor_stream.fitting.odds import log_brightness_odds
-from thor_stream.linking.search.ranging import Viewpoint, in_view, variance_of
+from thor_stream.linking.search.pairs.ranging import Viewpoint, in_view, variance_of
 from thor_stream.linking.sky_index import SkyIndex, box_around, count_runs, run_in_box
 
 # Layers are evenly spaced in the logarithm of distance, but for the farthest: out there little depends on it.

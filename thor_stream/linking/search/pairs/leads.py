@@ -8,7 +8,7 @@ import numpy as np
 from thor_stream.astro.compiled import Record, kernel
 from thor_stream.astro.vectors import dot, minus, step, vector
 from thor_stream.fitting.odds import log_brightness_odds
-from thor_stream.linking.search.ranging import (
+from thor_stream.linking.search.pairs.ranging import (
     NEARNESS,
     Forecast,
     Sight,
@@ -19,7 +19,7 @@ from thor_stream.linking.search.ranging import (
     sight_at,
     variance_of,
 )
-from thor_stream.linking.search.tracklets import Tracklet
+from thor_stream.linking.search.pairs.tracklets import Tracklet
 from thor_stream.linking.sky_index import SkyIndex, count_runs, run_in_box
 
 LEAD = np.dtype([("row", "i4"), ("night", "i2"), ("layer", "i2"), ("odds", "f8")])  # `night` is its place in the index

@@ -15,8 +15,8 @@ from thor_stream.astro.vectors import minus, norm, vector
 from thor_stream.fitting.initial import seed_from_ranges
 from thor_stream.fitting.outliers import fit
 from thor_stream.fitting.records import Fitter
-from thor_stream.linking.search.leads import LEAD, Lookout, find_leads, likeliest
-from thor_stream.linking.search.ranging import (
+from thor_stream.linking.search.pairs.leads import LEAD, Lookout, find_leads, likeliest
+from thor_stream.linking.search.pairs.ranging import (
     ESTIMATE,
     NEARNESS,
     Viewpoint,
@@ -25,8 +25,7 @@ from thor_stream.linking.search.ranging import (
     start,
     viewpoint_of,
 )
-from thor_stream.linking.search.regions import Region, in_pool_rows
-from thor_stream.linking.search.tracklets import (
+from thor_stream.linking.search.pairs.tracklets import (
     INVERSE_DISTANCE_SIGMAS,
     INVERSE_DISTANCES,
     LAYER,
@@ -38,7 +37,8 @@ from thor_stream.linking.search.tracklets import (
     odds_on_line,
     weigh_layers,
 )
-from thor_stream.linking.search.trials import Trial, new_trial, try_lead
+from thor_stream.linking.search.pairs.trials import Trial, new_trial, try_lead
+from thor_stream.linking.search.regions import Region, in_pool_rows
 from thor_stream.linking.tracks.arrays import BY_PAIR, TrackBuffer, Tracks, collect_tracks, has_room, put_track
 from thor_stream.linking.tracks.growth import Grower, claim, finish, grow, new_workspace
 
