@@ -174,6 +174,16 @@ def test_what_was_quarantined_for_want_of_a_schema_is_taken_in_with_it(store, tm
     assert counts.totals(store) == {"alerts_seen": 3, "accepted": 2, "filtered": 0, "duplicates": 0, "quarantined": 1}
 
 
+def test_a_replay_with_the_right_schemas_takes_in_what_the_last_quarantined(tmp_path, path):
+    (tmp_path / "1.message").write_bytes(framed(alert()))
+    arguments = ("replay", tmp_path / "1.message", "--store", path, "--consumer", "rubin", "--schemas", tmp_path)
+    command(*arguments)
+    assert status(path)["quarantined"] == 1
+    (tmp_path / "1000.avsc").write_bytes(KEY)
+    command(*arguments)
+    assert (status(path)["alerts_seen"], status(path)["accepted"], status(path)["quarantined"]) == (1, 1, 0)
+
+
 def test_a_retry_uses_each_packets_own_stream_and_key(store):
     strict = load_settings(None, {"ingest.max_packet_bytes": 1024})
     add(store, "ztf-public", ("a", b"junk"))

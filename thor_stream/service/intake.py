@@ -4,7 +4,7 @@ import json
 import logging
 import math
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 
 import pandas as pd
@@ -105,6 +105,15 @@ class Intake:
                 tally += self.add_batch(Batch(alerts_of([tuple(map(row.get, COLUMNS)) for _, _, row in due]), []))
         return tally
 
+    def seek_schemas(self) -> Tally:
+        """Look again for the schemas that quarantined packets lack, and take in those packets."""
+        samples = {schema_id_of(packet): Packet("", packet) for _, packet in self._lacking_schemas()}
+        try:
+            found = Decoder(self.consumer, self.settings.ingest).decode(samples.values()).schemas
+        except MustWait:
+            return Tally()
+        return self.add_batch(Batch(alerts_of([]), [], found))
+
     def retry(self, entry_id: int) -> Tally:
         """Decode a quarantined packet again. If it now decodes, its count moves to its new outcome."""
         with self.store.transaction():
@@ -134,11 +143,16 @@ class Intake:
         # The stream's own decoder may be in another process, and this one must not ask a registry in a transaction.
         offline = Intake(self.store, self.consumer.model_copy(update={"registry": Registry()}), self.settings)
         tally = Tally()
-        for entry in quarantine.entries(self.store):
-            waited = (entry["stream"], entry["reason"]) == (self.consumer.name, UNKNOWN_SCHEMA)
-            if waited and schema_id_of(quarantine.read(self.store, entry["id"])["packet"]) in schemas:
-                tally += offline.retry(entry["id"])
+        for entry_id, packet in self._lacking_schemas():
+            if schema_id_of(packet) in schemas:
+                tally += offline.retry(entry_id)
         return tally
+
+    def _lacking_schemas(self) -> Iterator[tuple[int, bytes]]:
+        """The quarantine's id and the bytes of each of the stream's packets whose schema was unknown."""
+        for entry in quarantine.entries(self.store):
+            if (entry["stream"], entry["reason"]) == (self.consumer.name, UNKNOWN_SCHEMA):
+                yield entry["id"], quarantine.read(self.store, entry["id"])["packet"]
 
     def _with_own_ids(self, alerts: pd.DataFrame) -> pd.DataFrame:
         passed = alerts["cut"] == ""

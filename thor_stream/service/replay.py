@@ -65,6 +65,7 @@ def replay(
     for intake in intakes:
         intake.remember_consumer()
         tally += intake.release_held()
+        tally += intake.seek_schemas()
     damage: list[str] = []
 
     def link_owed(before: int | None) -> None:
