@@ -4,6 +4,7 @@ from thor_stream.astro.compiled import Record, kernel
 from thor_stream.fitting.records import Fitter
 
 SAME_EXPOSURE_DAYS = 2 / 86_400  # some cameras time each chip or row apart
+APART_DAYS = 0.4  # two sites' observations count as two nights across such a gap
 
 
 @kernel
@@ -41,12 +42,15 @@ def remove_member(fitter: Fitter, orbit: Record, row: int) -> None:
 
 @kernel
 def count_nights(fitter: Fitter, orbit: Record) -> int:
-    """Sites far apart in longitude can interleave their nights, so count each rise in the night's number."""
-    nights, latest = 0, -(2**31)
+    """Sites far apart in longitude can interleave their nights, so count each rise in the night's number.
+
+    They can also see one date's night half a day apart, which tells an orbit as much as two nights.
+    """
+    nights, latest, previous = 0, -(2**31), fitter.observations[fitter.members[0].row]
     for k in range(orbit.count):
-        night = fitter.observations[fitter.members[k].row].night
-        if night > latest:
-            nights, latest = nights + 1, night
+        seen = fitter.observations[fitter.members[k].row]
+        nights += seen.night > latest or (seen.site != previous.site and seen.mjd_tdb - previous.mjd_tdb > APART_DAYS)
+        latest, previous = max(latest, seen.night), seen
     return nights
 
 

@@ -32,6 +32,7 @@ _CLIPPED_CHI2 = 3.5**2  # a wilder residual counts as this, which biases Gaussia
 _ODD_ORBIT_FACTOR = 5.0
 # A thin night must not undo what many taught, so up to this many earlier detections have a say.
 _MEMORY, _DETECTIONS_PER_ORBIT = 200, 10
+_SMALL_SAMPLE, _SUSPECT_GROWTH, _TRIAL_SECONDS = 3000, 2.0, 100.0  # members, variance, and a clock that is far off
 _ROUNDS, _STEPS = 4, 2
 _SETTLED = 0.2  # a smaller share of change in the variances would change the residuals too little to matter
 
@@ -89,6 +90,11 @@ class _AlongAndAcross:
         gain = np.einsum("nij,nj->ni", covariances(rows, self.starts)[self.orbit], rows)
         sigmas -= np.sum(gain * np.add.reduceat(rows * sigmas[:, None], self.starts)[self.orbit], axis=1)
         return variance, rows, gain, sigmas
+
+    def deviance(self, numbers: np.ndarray) -> float:
+        """Less twice the log of the restricted likelihood, but for a constant."""
+        variance, rows, _, sigmas = self._solved(numbers)
+        return float(np.sum(sigmas**2 + np.log(variance)) - np.linalg.slogdet(covariances(rows, self.starts))[1].sum())
 
     def nightly_misses(self, numbers: np.ndarray, tracklet: np.ndarray) -> pd.Series:
         """In sigmas, each tracklet's mean miss of the orbit that the others give, by one of its rows.
@@ -204,20 +210,32 @@ def _pooled_priors(squares: _Squares, site: np.ndarray, sites: Sequence[SiteErro
     return priors
 
 
-def estimate_errors(sample: Sample, sites: Sequence[SiteErrors], start: Sequence[SiteErrors]) -> list[SiteErrors]:
-    """`sites` holds what was believed before this run, and `start` the best guess so far, in the same order."""
-    turned, site = _AlongAndAcross(sample), np.repeat(sample.site, 2)
+def _settled(
+    turned: _AlongAndAcross, site: np.ndarray, sites: Sequence[SiteErrors], numbers: np.ndarray
+) -> tuple[np.ndarray, _Squares]:
+    """Fit the orbits and the sites' numbers by turns."""
     earlier = np.array([each.detections for each in sites])
     earlier_orbits = min(earlier.sum(), _MEMORY) // _DETECTIONS_PER_ORBIT
-    weights, numbers = PRIOR_FREEDOM + np.minimum(earlier, _MEMORY) / 2, _numbers(start)
+    weights = PRIOR_FREEDOM + np.minimum(earlier, _MEMORY) / 2
     for _ in range(_ROUNDS):
         squares, before = turned.refitted(numbers[site], earlier_orbits), numbers
-        numbers = _best_numbers(
-            _Likelihood(squares, site, _pooled_priors(squares, site, sites, before), weights), before
-        )
+        priors = _pooled_priors(squares, site, sites, before)
+        numbers = _best_numbers(_Likelihood(squares, site, priors, weights), before)
         old, new = (np.einsum("nk,nk->n", squares.terms, each[site]) for each in (before, numbers))
         if np.mean(np.log(new / old) ** 2) < _SETTLED**2:
             break
+    return numbers, squares
+
+
+def estimate_errors(sample: Sample, sites: Sequence[SiteErrors], start: Sequence[SiteErrors]) -> list[SiteErrors]:
+    """`sites` holds what was believed before this run, and `start` the best guess so far, in the same order."""
+    turned, site = _AlongAndAcross(sample), np.repeat(sample.site, 2)
+    numbers, squares = _settled(turned, site, sites, _numbers(start))
+    if len(sample.site) < _SMALL_SAMPLE and (numbers[:, _SCALE] > _SUSPECT_GROWTH * _numbers(sites)[:, _SCALE]).any():
+        # A short arc bends to a wrong clock, and spreads its error across the track too. So start from that end also.
+        other, its_squares = _settled(turned, site, sites, np.maximum(_numbers(sites), [0, 0, _TRIAL_SECONDS**2]))
+        if turned.deviance(other[site]) + _PRICE[_TIMING] < turned.deviance(numbers[site]):
+            numbers, squares = other, its_squares
     learned = [each._replace(**dict(zip(_TERMS, own))) for each, own in zip(sites, np.sqrt(numbers).round(3).tolist())]
     tracklet, _ = pd.MultiIndex.from_arrays([sample.orbit, sample.site, sample.night]).factorize()
     misses = turned.nightly_misses(numbers[site], (2 * tracklet[:, None] + [0, 1]).ravel())

@@ -60,7 +60,7 @@ def learn_after_search(run: Run, tracks: Tracks, index: SkyIndex) -> bool:
 
 
 def _trusted(tracks: Tracks) -> Tracks:
-    return pick(tracks, (tracks.orbits["significance"] >= SECURE_SIGNIFICANCE) & (tracks.orbits["extra_variance"] == 0))
+    return pick(tracks, tracks.orbits["significance"] >= SECURE_SIGNIFICANCE)
 
 
 def _learned(run: Run, tracks: Tracks, index: SkyIndex) -> list[SiteErrors]:

@@ -15,12 +15,13 @@ from thor_stream.columns import (
     STATE_COLUMNS,
 )
 from thor_stream.fitting.linearised import sky_residuals
+from thor_stream.fitting.members import APART_DAYS
 from thor_stream.linking.pool import Pool
 from thor_stream.linking.tracks.arrays import Tracks, freedom_of, has_jets, owners_of, sums_by_track
 from thor_stream.linking.tracks.growth import UNTESTED_MEMBERS, UNTESTED_NIGHTS
+from thor_stream.linking.tracks.poor_fits import misfit_variance, site_widening
 
 _SIGMA_PER_MEDIAN_DEVIATION = 1.4826
-_USUAL_RESIDUALS = 4  # a short arc's chi-square is mostly luck, so this many of ordinary size are counted with it
 
 
 def describe_linkages(pool: Pool, tracks: Tracks, ids: np.ndarray, linked_by: np.ndarray) -> pd.DataFrame:
@@ -42,32 +43,33 @@ def _element_sigmas(variationals: np.ndarray, elements: np.ndarray) -> dict[str,
     return {f"sigma_{name}": sigmas[name] for name in ("a_au", "e", "i_deg", "q_au")}
 
 
-def _widening(pool: Pool, tracks: Tracks, freedom: np.ndarray) -> np.ndarray:
-    """A poor fit widens its own covariance, and so do its sites' tails. A good one is luck, and narrows nothing."""
-    by_member = np.array([site.widening for site in pool.site_errors])[pool.site[tracks.members["row"]]]
-    misfit = (tracks.orbits["chi2"] + _USUAL_RESIDUALS) / (freedom + _USUAL_RESIDUALS)
-    return np.maximum(np.sqrt(misfit), sums_by_track(tracks, by_member) / tracks.orbits["count"])
+def _count_nights(pool: Pool, tracks: Tracks) -> np.ndarray:
+    """As `fitting.members.count_nights` does."""
+    night, site, time = (pool.observations[name][tracks.members["row"]] for name in ("night", "site", "mjd_tdb"))
+    latest = np.maximum.accumulate((owners_of(tracks) << 32) + night)
+    apart = (np.diff(site, prepend=0) != 0) & (np.diff(time, prepend=0) > APART_DAYS)
+    return sums_by_track(tracks, (np.diff(latest, prepend=-(2**31)) > 0) | apart).astype(np.int64)
 
 
 def describe_orbits(pool: Pool, tracks: Tracks, ids: np.ndarray, linkages: pd.DataFrame) -> pd.DataFrame:
     orbits, owners = tracks.orbits, owners_of(tracks)
     elements = states_to_elements(orbits["variational"][:, 0])
     is_comet = has_jets(tracks)
-    freedom = freedom_of(tracks)
-    widening, variationals = _widening(pool, tracks, freedom)[:, None], orbits["variational"].copy()
+    # A poor fit widens its own covariance, and so do its sites' tails. A good one is luck, and narrows nothing.
+    widening = np.maximum(np.sqrt(misfit_variance(tracks)), site_widening(pool, tracks))[:, None]
+    variationals = orbits["variational"].copy()
     variationals[:, 1:] *= widening[:, None]
     jets = np.hstack([orbits["non_gravitational"], widening * orbits["non_gravitational_sigma"]])
     members = pd.DataFrame(
         {
             "mjd_utc": linkages["mjd_utc"],
-            "night": pool.observations["night"][tracks.members["row"]],
             "square": (linkages["residual_ra_arcsec"] ** 2 + linkages["residual_dec_arcsec"] ** 2) / 2,
             "log_odds": tracks.members["log_odds"],
             "deviation": np.abs(tracks.members["h_mag"] - orbits["h_mag"][owners]),
         }
     ).groupby(owners)
     first, last = members["mjd_utc"].min().to_numpy(), members["mjd_utc"].max().to_numpy()
-    nights, weakest = members["night"].nunique().to_numpy(), members["log_odds"].min().to_numpy(float) / np.log(10)
+    nights, weakest = _count_nights(pool, tracks), members["log_odds"].min().to_numpy(float) / np.log(10)
     untested = (nights <= UNTESTED_NIGHTS) & (orbits["count"] <= UNTESTED_MEMBERS)
     columns = {
         "orbit_id": ids,
@@ -83,7 +85,7 @@ def describe_orbits(pool: Pool, tracks: Tracks, ids: np.ndarray, linkages: pd.Da
         "first_mjd_utc": first,
         "last_mjd_utc": last,
         "arc_days": last - first,
-        "reduced_chi2": orbits["chi2"] / freedom,
+        "reduced_chi2": orbits["chi2"] / freedom_of(tracks),
         "rms_arcsec": np.sqrt(members["square"].mean().to_numpy()),
         "significance": np.minimum(orbits["significance"], np.where(untested, weakest, np.inf)),
         "model": np.where(orbits["n_body"], "n-body", "two-body"),

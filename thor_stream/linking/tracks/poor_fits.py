@@ -11,6 +11,7 @@ import pandas as pd
 from thor_stream.astro.constants import ARCSEC
 from thor_stream.fitting.jets import correct_jets
 from thor_stream.fitting.linearised import JET_SIGMA, SHORTEST_JET_ARC_DAYS
+from thor_stream.linking.pool import Pool
 from thor_stream.linking.run import Run
 from thor_stream.linking.sky_index import SkyIndex, without
 from thor_stream.linking.tracks.arrays import (
@@ -36,6 +37,7 @@ _MEDIAN_SURPRISE = 2 * math.log(2)  # with two degrees of freedom
 _FEWEST_JET_MEMBERS = 10
 _LEAST_DRIFT = 20.0  # the sum of products of consecutive residuals; noise gives about the root of twice their number
 _JET_CHI2 = 30.0  # what three more unknowns must gain: chance gives it once in a million
+_USUAL_RESIDUALS = 4  # a short arc's chi-square is mostly luck, so this many of ordinary size are counted with it
 _JET_STEPS, _SCATTER_STEPS = 3, 2
 _MOST_ROUNDS = 6  # of mending an orbit and growing it
 
@@ -45,6 +47,19 @@ def _drift(tracks: Tracks) -> np.ndarray:
     members = tracks.members
     products = sum(members[name] * np.roll(members[name], 1) for name in ("residual_east", "residual_north"))
     return sums_by_track(tracks, products * (np.diff(owners_of(tracks), prepend=-1) == 0))
+
+
+def misfit_variance(tracks: Tracks) -> np.ndarray:
+    """What a covariance is to be multiplied by for its own residuals. Those that run together count as fewer."""
+    drift = _drift(tracks)
+    shared = 2 * np.where((drift > _LEAST_DRIFT) | (tracks.orbits["extra_variance"] > 0), np.maximum(drift, 0), 0)
+    return (tracks.orbits["chi2"] + shared + _USUAL_RESIDUALS) / (freedom_of(tracks) + _USUAL_RESIDUALS)
+
+
+def site_widening(pool: Pool, tracks: Tracks) -> np.ndarray:
+    """How much wider than its formal errors a track's sites leave it."""
+    by_member = np.array([site.widening for site in pool.site_errors])[pool.site[tracks.members["row"]]]
+    return np.maximum(sums_by_track(tracks, by_member) / np.maximum(tracks.orbits["count"], 1), 1)
 
 
 def _may_have_jets(run: Run, tracks: Tracks) -> np.ndarray:
@@ -77,8 +92,7 @@ def _with_jets(run: Run, tracks: Tracks) -> Tracks:
     trials = run.fit_loosely(trials)
     for _ in range(_JET_STEPS):
         trials = run.fit_loosely(_stepped(run, trials)) if trials.orbits["count"].any() else trials
-    # Residuals that still run together are fewer than they seem, and gain more by chance.
-    noise = np.maximum((trials.orbits["chi2"] + 2 * np.maximum(_drift(trials), 0)) / freedom_of(trials), 1)
+    noise = np.maximum(misfit_variance(trials), site_widening(run.pool, trials) ** 2)
     gains = tracks.orbits["chi2"][places] - trials.orbits["chi2"] > _JET_CHI2 * noise
     better = (gains | has_jets(tracks)[places]) & (trials.orbits["count"] > 0)
     return replaced(tracks, places[better], pick(trials, better))
