@@ -5,12 +5,13 @@ import pandas as pd
 import pytest
 
 from tests.linking_helpers import Catalogue, groups, link, nights_of, simulate_whole, true_groups
+from thor_stream.astro.ephemeris import ephemeris
 from thor_stream.astro.site_errors import SiteErrors
 from thor_stream.linking.parallel import Threads
 from thor_stream.linking.pool import with_learned_errors
 from thor_stream.linking.settings import LinkSettings
 from thor_stream.linking.window import link_window
-from thor_stream.simulation.survey import Survey
+from thor_stream.simulation.survey import Survey, simulate
 
 SIGMAS = ["sigma_ra_arcsec", "sigma_dec_arcsec"]
 
@@ -102,3 +103,30 @@ def test_errors_that_a_nights_detections_share_widen_the_covariances():
     )
     (site,), (control,) = link(shifted).site_errors, link(exact.detections).site_errors
     assert site.sigma_arcsec * site.tail / 2 == pytest.approx(np.hypot(0.1, 0.1 / 2), rel=0.15) and control.tail < 1.1
+
+
+def seen_from(orbits, site, mjd_utc, late_seconds=0):
+    seen = ephemeris(orbits, site, mjd_utc)[["mjd_utc", "ra_deg", "dec_deg", "observatory"]]
+    seen = seen.assign(mjd_utc=seen.mjd_utc + late_seconds / 86400, mag=np.nan, mag_err=np.nan, band="")
+    return stating(jittered(seen, 0.1, seed=int(site[1:])), 0.1)
+
+
+def together(*parts):
+    return pd.concat(parts, ignore_index=True).rename_axis("obs_id").reset_index()
+
+
+def test_sites_half_a_day_apart_give_two_nights_on_one_date():
+    orbits = simulate(Survey({"main-belt": 5}, seed=9)).orbits
+    china, arizona = seen_from(orbits, "D29", [59104.70, 59104.73]), [59105.25, 59105.28, 59108.3, 59108.33]
+    detections = together(china, seen_from(orbits, "G96", arizona))
+    stray = detections[:1].assign(obs_id=-1, mjd_utc=59110.7)  # a table of two nights is not searched
+    assert len(set(nights_of(detections))) == 2
+    assert link(pd.concat([detections, stray])).orbits.n_nights.tolist() == [3] * 5
+
+
+def test_a_wrong_clock_on_short_arcs_is_not_taken_for_a_wide_scatter():
+    orbits = simulate(Survey({"near-earth": 10}, nights=range(5), width_deg=20, seed=2)).orbits
+    times = (59100.28 + np.arange(3)[:, None] + [0, 0.014, 0.028]).ravel()
+    result = link(together(seen_from(orbits, "I41", times), seen_from(orbits, "568", times + 0.12, late_seconds=40)))
+    assert result.orbits.n_obs.tolist() == [18] * 10 and max(site.scale for site in result.site_errors) < 1.5
+    assert np.hypot(*(site.timing_seconds for site in result.site_errors)) == pytest.approx(35, abs=15)

@@ -12,7 +12,6 @@ from tests.hard_cases import case_file, labelled, linked, sigmas_from_truth, swe
 from thor_stream.astro.frames import directions
 from thor_stream.store.catalog import known_linkages
 from thor_stream.store.database import open_store
-from thor_stream.store.site_errors import read_site_errors
 
 
 @pytest.fixture(params=["link", "sweep"])
@@ -124,8 +123,7 @@ def test_a_late_night_is_noticed_with_a_catalogue(shared, tmp_path, catalogue_fi
         command(*step, "--store", tmp_path / "s.sqlite") for step in steps[:: 1 if catalogue_first else -1]
     )
     assert printed.count("WARNING Times from I41") == 1 and "s late" in printed
-    with open_store(tmp_path / "s.sqlite") as store:
-        (site,) = read_site_errors(store)
+    (site,) = json.loads(command("status", "--json", "--store", tmp_path / "s.sqlite"))["site_errors"]
     assert site["clock_offset_seconds"] == pytest.approx(60, abs=10)
 
 
@@ -137,3 +135,11 @@ def test_a_late_night_widens_the_ellipses_of_objects_that_are_not_in_the_catalog
     linkages["orbit_id"] = pd.to_numeric(linkages.orbit_id, errors="coerce")
     sigmas = sigmas_from_truth(orbits, labelled(shared, "clock", linkages), truth)
     assert len(sigmas) == 25 and (sigmas > 3).sum() <= 2
+
+
+def test_artefacts_teach_no_errors_that_the_catalogue_objects_belie(shared, tmp_path):
+    store = tmp_path / "s.sqlite"
+    command("catalog", "import", case_file(shared, "companions", ".truth-orbits.csv"), "--store", store)
+    assert "WARNING Positions" not in command("sweep", case_file(shared, "companions"), "--store", store)
+    (site,) = json.loads(command("status", "--json", "--store", store))["site_errors"]
+    assert (site["scale"] or 1) < 3

@@ -9,6 +9,7 @@ from thor_stream.astro.site_errors import SiteErrors
 from thor_stream.fitting.linearised import linearise
 from thor_stream.fitting.variance_components import Sample, estimate_errors
 from thor_stream.linking.pool import Pool
+from thor_stream.linking.results import History
 from thor_stream.linking.run import Run
 from thor_stream.linking.sky_index import SkyIndex
 from thor_stream.linking.tracks.arrays import Tracks, owners_of, pick
@@ -25,10 +26,13 @@ _CUT_OFF_FACTOR = 1.5
 _CUT_OFF_SHARE = 0.05  # of the members: for fewer, another round is not worth its time
 _MOST_ROUNDS = 4
 _NEGLIGIBLE = 0.05  # a smaller share of change in the errors is not worth fitting every orbit again
+_BEYOND_CATALOG = 3.0  # new objects are fainter than known ones, but their errors are not this many times as large
 _USUAL_ARCSEC_PER_S = 0.01  # a main-belt asteroid's rate at opposition
 
 
-def learn_before_search(run: Run, unfit: np.ndarray, pilot_search: Callable[[SkyIndex], Tracks]) -> None:
+def learn_before_search(
+    run: Run, history: History, unfit: np.ndarray, pilot_search: Callable[[SkyIndex], Tracks]
+) -> None:
     """Learn the errors of sites not met before. The rows in `unfit` start no orbit."""
     pool, believed = run.pool, run.pool.site_errors
     unknown = np.array([site.detections == 0 for site in believed], bool)
@@ -40,15 +44,15 @@ def learn_before_search(run: Run, unfit: np.ndarray, pilot_search: Callable[[Sky
         pool.set_errors([site._replace(scale=_TRIAL_SCALE) if new else site for site, new in zip(believed, unknown)])
         index = run.reindex(index)
         tracks = _trusted(settle(run, pilot_search(index), index))
-    pool.set_errors(_learned(run, tracks, index))
+    pool.set_errors(_learned(run, history, tracks, index))
 
 
-def learn_after_search(run: Run, tracks: Tracks, index: SkyIndex) -> bool:
+def learn_after_search(run: Run, history: History, tracks: Tracks, index: SkyIndex) -> bool:
     """Learn again, from orbits of every kind. Returns whether the pool's errors changed enough to matter."""
     pool, used, tracks = run.pool, run.pool.site_errors, _trusted(tracks)
     if not run.settings.errors.learn or len(tracks.orbits) == 0:
         return False
-    learned = _learned(run, tracks, index)
+    learned = _learned(run, history, tracks, index)
     changed = abs(np.log(_growth(used, learned))).max(axis=1) > _NEGLIGIBLE
     pool.set_errors(
         [
@@ -63,7 +67,7 @@ def _trusted(tracks: Tracks) -> Tracks:
     return pick(tracks, tracks.orbits["significance"] >= SECURE_SIGNIFICANCE)
 
 
-def _learned(run: Run, tracks: Tracks, index: SkyIndex) -> list[SiteErrors]:
+def _learned(run: Run, history: History, tracks: Tracks, index: SkyIndex) -> list[SiteErrors]:
     """It may leave any errors in the pool."""
     pool, tracks = run.pool, _sampled(run.pool, tracks)
     learned = believed = pool.given_errors()
@@ -71,6 +75,7 @@ def _learned(run: Run, tracks: Tracks, index: SkyIndex) -> list[SiteErrors]:
         if len(tracks.orbits) == 0:
             break
         learned = estimate_errors(_as_sample(pool, tracks), believed, pool.site_errors)
+        learned = [old if _is_belied(new, history) else new for old, new in zip(believed, learned)]
         cut_off = _growth(pool.site_errors, learned).max(axis=1) > _CUT_OFF_FACTOR
         if cut_off[pool.site[tracks.members["row"]]].mean() < _CUT_OFF_SHARE or not rounds_left:
             break
@@ -78,6 +83,13 @@ def _learned(run: Run, tracks: Tracks, index: SkyIndex) -> list[SiteErrors]:
         index = run.reindex(index)
         tracks = _trusted(settle(run, run.extend(tracks, index), index))
     return learned
+
+
+def _is_belied(site: SiteErrors, history: History) -> bool:
+    """Where a catalogue takes the real objects, the orbits that are left may all be comets or artefacts."""
+    usual_arcsec = np.hypot(site.sigma_arcsec, site.timing_seconds * _USUAL_ARCSEC_PER_S)
+    shown_arcsec = max(history.catalog_scatter_arcsec.get(site.observatory, np.inf), site.stated_arcsec / 2)
+    return bool(usual_arcsec > _BEYOND_CATALOG * shown_arcsec)
 
 
 def _growth(old: list[SiteErrors], new: list[SiteErrors]) -> np.ndarray:

@@ -45,6 +45,8 @@ class History:
     """What earlier runs learned."""
     wrong_clocks: tuple[ClockOffset, ...] = ()
     """The site-nights whose times the catalogue shows to be wrong."""
+    catalog_scatter_arcsec: dict[str, float] = field(default_factory=dict)
+    """By site, how well tonight's detections of catalogue objects fit. The site's errors cannot be much larger."""
 
 
 @dataclass(frozen=True)

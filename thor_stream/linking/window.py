@@ -56,7 +56,7 @@ def link_window(
     run.seconds["preparation"] = time.perf_counter() - started
 
     with run.stage("errors"):
-        learn_before_search(run, unfit, partial(pilot_search, run, test_orbits=test_orbits))
+        learn_before_search(run, history, unfit, partial(pilot_search, run, test_orbits=test_orbits))
     with run.stage("attribution"):
         tracks, index = _attribute(run, earlier)
     searched = without(index, run.pool.mask(unfit))
@@ -64,7 +64,7 @@ def link_window(
     with run.stage("merging"):
         tracks = untangle(run, tracks)
     with run.stage("errors"):
-        if errors_changed := learn_after_search(run, tracks, index):
+        if errors_changed := learn_after_search(run, history, tracks, index):
             index = run.reindex(index)
     with run.stage("extension"):
         # The search kept clear of crowded and stationary detections, but an orbit may well pass among them.

@@ -47,7 +47,10 @@ def attribute_known(
         obs_id=detections.obs_id.to_numpy()[matches.row.to_numpy()], designation=matches.object_id.map(names)
     )
     return KnownNight(
-        linkages[list(KNOWN_COLUMNS)], carried=None if catalog is carried else catalog, clocks=tuple(clocks)
+        linkages[list(KNOWN_COLUMNS)],
+        carried=None if catalog is carried else catalog,
+        clocks=tuple(clocks),
+        scatter_arcsec=attribution.scatter_by_site(matches, detections, settings),
     )
 
 

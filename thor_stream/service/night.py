@@ -80,7 +80,8 @@ def _compute(store: Store, night: int, settings: Settings, runner: Runner, progr
     seconds = {"read": time.perf_counter() - start}
 
     catalogued = known.attribute_known(store, pool, settings.catalog, runner, history.site_errors)
-    history = replace(history, wrong_clocks=(*history.wrong_clocks, *(c for c in catalogued.clocks if c.is_notable)))
+    wrong_clocks = (*history.wrong_clocks, *(clock for clock in catalogued.clocks if clock.is_notable))
+    history = replace(history, wrong_clocks=wrong_clocks, catalog_scatter_arcsec=catalogued.scatter_arcsec)
     if len(catalogued.linkages):
         pool = pool[~pool["obs_id"].isin(catalogued.linkages["obs_id"])].reset_index(drop=True)
     seconds["catalog"] = time.perf_counter() - start - seconds["read"]

@@ -28,6 +28,8 @@ class KnownNight:
     carried: np.ndarray | None = None
     """The catalogue, if tonight moved it to a new epoch."""
     clocks: tuple[ClockOffset, ...] = ()
+    scatter_arcsec: dict[str, float] = field(default_factory=dict)
+    """Of those detections about the catalogue's orbits, by site."""
 
     @property
     def counts(self) -> dict[str, int]:

@@ -67,6 +67,7 @@ def _described(code: str, errors: SiteErrors | None, clocks: list[ClockOffset]) 
     return {
         **{name: getattr(errors, name, None) for name in (*SiteErrors._fields, "sigma_arcsec")},
         "observatory": code,
+        "detections": errors.detections if errors else 0,
         **{
             f"clock_{name}": getattr(shown[0], name) if shown else None
             for name in ("night", "offset_seconds", "sigma_seconds")

@@ -38,6 +38,7 @@ _OFFSET_DRIFT = 0.2  # the share by which a poor orbit's offset may change over 
 _LOG_ODDS_IF_SEEN = np.log(10)
 _SAME_OBJECT = (2e-3, 2e-5)  # au and au/day: two entries this alike, at one spot of the sky, are one object
 _CLOCK_OBJECTS, _CLOCK_DAYS = 5000, 90  # they bound the work that an import spends on clocks
+_FEWEST_FOR_SCATTER, _MEDIAN_OFFSET_SIGMAS = 10, 1.177
 _SLOW_REACH = np.radians(0.75)
 
 
@@ -76,6 +77,14 @@ def match_known(
             late = (pairs.observatory == clock.observatory) & (pairs.night == clock.night)
             pairs["along"] += late * clock.offset_seconds * pairs.rate
     return _best_matches(pairs, catalog, settings), clocks
+
+
+def scatter_by_site(matches: pd.DataFrame, detections: pd.DataFrame, settings: CatalogSettings) -> dict[str, float]:
+    """On each axis, in arcsec, for the sites that have matches enough, and so close that the gate cut off none."""
+    offsets = np.hypot(matches.residual_ra_arcsec, matches.residual_dec_arcsec) / _MEDIAN_OFFSET_SIGMAS
+    sites = offsets.groupby(detections.observatory.to_numpy()[matches.row.to_numpy()]).agg(["median", "size"])
+    sure = (sites["size"] >= _FEWEST_FOR_SCATTER) & (sites["median"] <= settings.radius_arcsec / _GATE_SIGMAS)
+    return sites["median"][sure].to_dict()
 
 
 def clocks_by_identified(
