@@ -18,6 +18,7 @@ from thor_stream.vetting.members import members_of
 from thor_stream.vetting.settings import VettingSettings
 
 _TRK_SUB_DIGITS = 6
+_BASE_36 = np.array(list("0123456789abcdefghijklmnopqrstuvwxyz"))
 _TRK_SUBS_PER_STORE = 1_000_000
 
 
@@ -131,11 +132,9 @@ def trk_subs(store: Store, orbit_ids: list[int], prefix: str) -> list[str]:
     """
     sent = submissions.sent_names(store, orbit_ids)
     start = submissions.first_orbit_night(store) * _TRK_SUBS_PER_STORE
-    return [sent.get(orbit_id) or prefix + _base_36(start + orbit_id) for orbit_id in orbit_ids]
-
-
-def _base_36(number: int) -> str:
-    return np.base_repr(number % 36**_TRK_SUB_DIGITS, 36).lower().zfill(_TRK_SUB_DIGITS)
+    digits = (start + np.array(orbit_ids, dtype=np.int64))[:, None] // 36 ** np.arange(_TRK_SUB_DIGITS)[::-1] % 36
+    names = _BASE_36[digits].view(f"U{_TRK_SUB_DIGITS}").ravel().tolist()
+    return [sent.get(orbit_id) or prefix + name for orbit_id, name in zip(orbit_ids, names)]
 
 
 def find_orbit(store: Store, text: str, prefix: str) -> int:

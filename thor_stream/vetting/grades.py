@@ -86,7 +86,7 @@ def grade(orbits: pd.DataFrame, named: pd.DataFrame, settings: VettingSettings, 
         orbit_class=pd.Series(classify(orbits), index=orbits.index, dtype=str),
         possible_near_earth=orbits["q_au"] - sigmas * orbits["sigma_q_au"].fillna(0) < NEAR_EARTH_Q_AU,
         possible_hyperbolic=orbits["e"] + sigmas * orbits["sigma_e"].fillna(0) >= 1,
-        possible_active=is_active | has_jets,
+        possible_active=(is_active | has_jets) & ~orbits["possible_artificial"],  # sunlight pushes those too
         too_bright=is_too_bright(orbits, settings.complete_v_mag) & (grades != "K") & ~is_active,
     )
 
