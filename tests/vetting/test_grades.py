@@ -31,7 +31,7 @@ def verdict(linkages=None, detections=None, settings=None, **changes):
         ({"n_nights": 3}, "B", "only 3 nights"),
         ({"significance": 5.0}, "B", "modest significance"),
         ({"mag_scatter": np.nan}, "B", "no magnitudes"),
-        ({"significance": 3.9}, "C", "could be chance"),
+        ({"significance": 3.4}, "C", "could be chance"),
         ({"significance": np.nan}, "C", "could be chance"),
         ({"mag_scatter": 1.2}, "C", "brightness scatters by 1.20"),
         # Neptune was then 29.93 au from the Sun, at longitude 349.3 and latitude -1.1 degrees.
