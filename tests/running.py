@@ -67,10 +67,11 @@ def status(path):
 
 
 def wait_for(condition):
-    deadline = time.monotonic() + PATIENCE_SECONDS
+    start = time.monotonic()
     while not (result := condition()):
-        assert time.monotonic() < deadline, "the condition never came true"
-        time.sleep(0.02)
+        waited = time.monotonic() - start
+        assert waited < PATIENCE_SECONDS, "the condition never came true"
+        time.sleep(min(0.02 + waited / 20, 0.25))
     return result
 
 

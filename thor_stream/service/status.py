@@ -14,7 +14,6 @@ from thor_stream.store.stream import counts, held, outbox, positions, quarantine
 _GAPS_SHOWN = 5
 _ACTIONS_SHOWN = 5
 _RECENT_GAP_SECONDS = 86400
-_SILENT_DAEMON_SECONDS = 120  # unless the daemon has said how long it may be silent
 
 
 def read_status(store: Store) -> dict[str, Any]:
@@ -46,8 +45,11 @@ def read_status(store: Store) -> dict[str, Any]:
             "store_bytes": store.path.stat().st_size,
             "writer": owner_of(store.path),
         }
-        status["daemon"] = store.get_meta("daemon") if is_served(store.path) else None
+        beat, served = store.get_meta("daemon") or {}, is_served(store.path)
+        status["daemon"] = beat if served and beat.get("writer") == status["writer"] else None
         warnings = [*(status["daemon"] or {}).get("warnings", ()), *stream_warnings(store)]
+    if served and not status["daemon"]:
+        warnings.append("The daemon has not reported yet. It is starting, or cannot write to the store.")
     return status | {"problems": _problems(store, status), "warnings": warnings}
 
 
@@ -110,7 +112,7 @@ def _problems(store: Store, status: dict[str, Any]) -> list[str]:
     problems = []
     if daemon := status["daemon"]:
         problems += daemon["problems"]
-        if seconds_since(daemon["updated_at"]) > daemon.get("stuck_seconds", _SILENT_DAEMON_SECONDS):
+        if seconds_since(daemon["updated_at"]) > daemon["stuck_seconds"]:
             free_mb = shutil.disk_usage(store.path).free / 1e6
             problems.append(
                 f"The daemon has written nothing since {daemon['updated_at']}. Its disk has {free_mb:,.0f} MB free."

@@ -11,6 +11,7 @@ from thor_stream.service.intake import Intake
 from thor_stream.service.settings import Settings
 from thor_stream.store import detections, ledger
 from thor_stream.store.database import own_store
+from thor_stream.store.stream import held
 
 HOUR, DAY = 3600, 86400
 DUE = due_at(59100, "I41", time(8))
@@ -97,7 +98,31 @@ def test_a_clock_that_is_set_back_does_not_prolong_a_wait(store, clock):
     ztf.arrived_at = {59100: clock.uptime}
     assert plan.night_due(store) is None
     clock.offset -= 29 * DAY
+    assert plan.night_due(store) is None
     clock.run_to(DUE + DAY + 16, ztf)
+    assert plan.night_due(store) == 59100
+
+
+def test_a_machine_that_wakes_from_sleep_reads_before_it_links(store, clock):
+    add(store, 0)
+    plan = Schedule([ztf := stream()], Settings())
+    clock.run_to(DUE - 60, ztf)
+    clock.uptime, clock.offset = clock.uptime + 1, clock.offset + DAY
+    assert plan.night_due(store) is None
+    clock.run_to(clock.time() + 1, ztf)
+    assert plan.night_due(store) == 59100
+
+
+def test_a_night_waits_for_alerts_that_a_slow_clock_has_held(store, clock):
+    add(store, 0)
+    plan = Schedule([ztf := stream()], Settings())
+    with store.transaction():
+        held.add(store, "ztf", "alerts[0]@0", 0, {"mjd_utc": 59100.3, "stamp": None})
+        held.add(store, "ztf", "alerts[0]@1", 0, {"mjd_utc": 59465.3, "stamp": None})
+    clock.run_to(DUE, ztf)
+    assert plan.night_due(store) is None
+    with store.transaction():
+        held.remove(store, "ztf", "alerts[0]@0", 0, 59100.3)
     assert plan.night_due(store) == 59100
 
 

@@ -147,7 +147,7 @@ def test_publish_sends_each_tarball_to_its_dated_topic(broker, tmp_path):
     consumer = client(broker)
     topics = consumer.list_topics(timeout=60).topics
     consumer.close()
-    assert {name: len(topic.partitions) for name, topic in topics.items()} == {
+    assert {name: len(topic.partitions) for name, topic in topics.items() if name.startswith("ztf")} == {
         "ztf_20200908_programid1": 2,
         "ztf_20200910_programid1": 2,
     }

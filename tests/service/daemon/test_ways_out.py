@@ -10,6 +10,7 @@ from thor_stream.ingest.consumer import load_consumer
 from thor_stream.ingest.surveys.packet_writer import packets, write_tarballs
 from thor_stream.service.intake import Intake
 from thor_stream.service.settings import Settings
+from thor_stream.simulation.survey import Survey, simulate
 from thor_stream.store.database import open_store
 
 
@@ -17,7 +18,7 @@ def actions(path):
     return [(action["action"], action["subject"], bool(action["done_at"])) for action in status(path)["latest_actions"]]
 
 
-def test_a_stray_alert_a_failing_night_and_a_date_read_again(path, broker):
+def test_a_stray_alert_a_failing_night_a_date_read_again_and_a_new_catalogue(path, broker, tmp_path):
     """The store begins with a night that is none of the survey's, and whose one detection has an unknown site."""
     with open_store(path, create=True) as store:
         Intake(store, load_consumer(), Settings()).add_detections(
@@ -41,9 +42,18 @@ def test_a_stray_alert_a_failing_night_and_a_date_read_again(path, broker):
         command("reread", "2020-09-17", "--store", path)
         running.wait_for(lambda: status(path)["duplicates"] == len(detections_of(9)))
         assert get(path, "/health")[0] == 200
-    assert actions(path) == [("skip-night", "2020-09-11", True), ("reread", "2020-09-17", True)]
-    assert (status(path)["gaps"], status(path)["window"]["last_night"]) == (0, "2020-09-24")
-    assert outcome(path) == replayed()[0]
+        assert (status(path)["gaps"], status(path)["window"]["last_night"]) == (0, "2020-09-24")
+        assert outcome(path) == replayed()[0]
+
+        # Far from the survey's field, only the catalogue can name this alert.
+        elsewhere = simulate(Survey({"main-belt": 1}, elongation_deg=120, nights=(17,), visits=1))
+        elsewhere.orbits.assign(orbit_id="2020 RA1").to_csv(tmp_path / "catalog.csv", index=False)
+        command("catalog", "import", tmp_path / "catalog.csv", "--store", path)
+        alert = elsewhere.detections.assign(obs_id=10**9 + 2)
+        send(broker, [data for _, data in packets(alert)], "ztf_20200925_programid1")
+        running.wait_for(lambda: status(path)["catalog_detections"] == 1)
+    assert actions(path)[:2] == [("skip-night", "2020-09-11", True), ("reread", "2020-09-17", True)]
+    assert actions(path)[2][0] == "catalog-import"
 
 
 def test_requests_are_checked_and_a_skip_can_be_undone(path, tmp_path):

@@ -77,7 +77,7 @@ def _orbits(facts: dict[str, Any]) -> Iterator[tuple[str, str]]:
 
 def _sites(sites: list[dict[str, Any]]) -> Iterator[tuple[str, str]]:
     """The busiest sites, and any that call for attention."""
-    for rank, site in enumerate(sorted(sites, key=lambda site: -site["detections"])):
+    for rank, site in enumerate(sorted(sites, key=lambda site: -(site["detections"] or 0))):
         if rank < _SITES_SHOWN or site["warnings"]:
             yield f"Site {site['observatory']}", site["summary"]
             yield from (("", warning) for warning in site["warnings"])

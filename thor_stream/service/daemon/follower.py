@@ -68,6 +68,7 @@ class Follower(threading.Thread):
         self._requests: set[int] = set()
         self._stored: Advance | None = None
         self._released_at = -math.inf
+        self._interrupted = False
         self._stopping = threading.Event()
         self._tally, self._summary_at = Tally(), time.monotonic()
 
@@ -100,6 +101,11 @@ class Follower(threading.Thread):
                     positions.rename_stream(store, other, name)
                     break
 
+    def start_afresh(self) -> None:
+        """From any thread: end the feed, so that another starts from the store's offsets."""
+        self._interrupted = True
+        self._feed.interrupt()
+
     def ask_to_stop(self) -> None:
         self._stopping.set()
 
@@ -122,7 +128,9 @@ class Follower(threading.Thread):
                 cause = str(error) if isinstance(error, ThorStreamError) else f"{type(error).__name__}: {error}"
                 self.state, self.progress.caught_up_at = self.state._replace(connected=False), -math.inf
                 trace = None if isinstance(error, ThorStreamError) else error
-                self.trouble.note(f"Reading stopped, and resumes from the store's offsets: {cause}", trace=trace)
+                if not self._interrupted and not self._stopping.is_set():
+                    self.trouble.note(f"Reading stopped, and resumes from the store's offsets: {cause}", trace=trace)
+                self._interrupted = False
                 self._stopping.wait(_RETRY_SECONDS)
             finally:
                 self._feed.close()

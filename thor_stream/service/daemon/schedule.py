@@ -12,7 +12,7 @@ from datetime import time as time_of_day
 
 from thor_stream.astro.sites import night_end_mjd_utc
 from thor_stream.ingest.packets import MJD_OF_UNIX_EPOCH, SECONDS_PER_DAY
-from thor_stream.service.daemon.health import Trouble, clock_offset
+from thor_stream.service.daemon.health import ClockWatch, Trouble, clock_offset
 from thor_stream.service.owed import next_night
 from thor_stream.service.settings import Settings
 from thor_stream.store import ledger
@@ -50,13 +50,16 @@ class Schedule:
         self._settings = settings
         self._until_idle = until_idle
         self._started_at = time.monotonic()  # An alert may have come just before.
+        self._clock, self._stepped_at = ClockWatch(), -math.inf
         self._waiting: tuple[float, float] | None = None
         self._request: tuple[float, float] | None = None
 
     def night_due(self, store: Store) -> int | None:
         """The night to link now, if its time has come at every site and every stream has been read past it."""
         night = next_night(store, self._settings)
-        if night is None or self.has_ended(store):
+        if night is None or self._is_releasing(store):
+            return None
+        if self.has_ended(store):
             return night
         unlinked, run_at = ledger.unlinked_nights(store), self._settings.schedule.run_at
         due = max(due_at(unlinked[0] if unlinked else night, stream.observatory, run_at) for stream in self._streams)
@@ -69,7 +72,9 @@ class Schedule:
         arrivals = (at for stream in self._streams for other, at in stream.arrived_at.items() if other <= night)
         settled = max(arrivals, default=self._started_at) + self._settings.schedule.settle_seconds
         settled = min(settled, self._waiting[1] + LONGEST_SETTLING_SECONDS)
-        return night if self._caught_up_at() >= max(due - clock_offset(), settled) else None
+        if self._clock.step_seconds():  # A machine that wakes from sleep has been caught up only with the past.
+            self._stepped_at = time.monotonic()
+        return night if self._caught_up_at() >= max(due - clock_offset(), settled, self._stepped_at) else None
 
     def has_ended(self, store: Store) -> bool:
         """With --until-idle: the streams have been quiet, so every night is whole whatever the clock says."""
@@ -92,6 +97,11 @@ class Schedule:
     def streams_down(self) -> dict[str, str]:
         """The streams that a run would now go without, with the causes."""
         return {stream.name: text for stream in self._streams if (text := stream.trouble.text)}
+
+    def _is_releasing(self, store: Store) -> bool:
+        """Alerts that were held for a slow clock are coming in, so their nights are not whole yet."""
+        now_mjd_utc = time.time() / SECONDS_PER_DAY + MJD_OF_UNIX_EPOCH
+        return any(held.due(store, stream.name, now_mjd_utc, 1) for stream in self._streams)
 
     def _awaited(self) -> Sequence[StreamProgress]:
         """A stream that has been down too long is not waited for, so long as there is another."""

@@ -20,6 +20,7 @@ from thor_stream.service.owed import next_night
 from thor_stream.service.settings import Settings
 from thor_stream.store import ledger
 from thor_stream.store.database import Store, StoreWriteError, now_iso
+from thor_stream.store.locks import owner_of
 from thor_stream.store.stream import held, outbox, strays
 
 log = logging.getLogger(__name__)
@@ -67,6 +68,7 @@ class _Daemon:
         self._store = store
         self._settings = settings
         self._until_idle = until_idle
+        self._writer = owner_of(store.path)
         self._clock = ClockWatch()
         self._clock_step, self._slow_clock, self._write_trouble = Trouble(), Trouble(), Trouble()
         self._stall, self._strays = Trouble(), Trouble()  # only for the log
@@ -157,6 +159,8 @@ class _Daemon:
     def _keep_house(self) -> None:
         if step := self._clock.step_seconds():
             self._nightly.follow_clock()
+            for follower in self._followers if step < 0 else ():
+                follower.start_afresh()  # librdkafka times its waits by the clock.
             self._clock_step.clear()
             self._clock_step.note(f"The clock was set {'forward' if step > 0 else 'back'} by {abs(step):,.0f} s.")
         elif self._clock_step.after(_STEP_SHOWN_SECONDS):
@@ -174,6 +178,7 @@ class _Daemon:
             "connected": all(state.connected for state in states),
             "partitions": sum(len(state.lag) for state in states),
             "unreadable": sum(state.unreadable for state in states),
+            "writer": self._writer,
             "port": self._port,
             "stuck_seconds": stuck_seconds,
             "running": vitals.running,
