@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo install test lint test-oorb test-install
+.PHONY: demo install test lint test-kafka test-oorb test-install
 
 demo: .venv/with-broker
 	$(BIN)/thor-stream demo --kafka --store demo.sqlite
@@ -18,6 +18,15 @@ install: .venv/with-dev
 test: install
 	$(BIN)/pytest --quiet tests/test_api.py
 	$(BIN)/pytest --quiet --numprocesses 2 --dist loadfile --ignore tests/test_api.py
+
+# It needs Java 17, Maven, openssl and promtool; .ci/run installs them.
+test-kafka: install .kafka
+	$(BIN)/pytest --quiet --numprocesses 2 --dist worksteal tests/kafka
+
+.kafka: tests/kafka/pom.xml
+	rm -rf $@ $@.part
+	mvn --quiet --batch-mode --file $< dependency:copy-dependencies -DoutputDirectory=$(CURDIR)/$@.part
+	mv $@.part $@
 
 lint: install
 	$(BIN)/ruff check .

@@ -4,7 +4,7 @@ name: thor-stream
 
 services:
   kafka:
-    image: apache/kafka:3.9.1
+    image: apache/kafka:4.1.1
     restart: unless-stopped
     ports:
       - "127.0.0.1:9092:9092"
