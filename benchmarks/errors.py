@@ -20,6 +20,7 @@ import numpy as np
 import pandas as pd
 
 import thor_stream
+from thor_stream.astro.ephemeris import ephemeris
 from thor_stream.astro.frames import directions
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
@@ -61,7 +62,7 @@ def scored(detections: pd.DataFrame, labels: pd.DataFrame, linked: thor_stream.L
 
 def sigmas_off(orbit: pd.DataFrame, later: pd.DataFrame) -> np.ndarray:
     """How far each detection is from the ephemeris, by the orbit's ellipse and the detection's stated error."""
-    predicted = thor_stream.ephemeris(orbit, "I41", later.mjd_utc.to_numpy())
+    predicted = ephemeris(orbit, "I41", later.mjd_utc.to_numpy())
     east = ((later.ra_deg.to_numpy() - predicted.ra_deg + 180) % 360 - 180) * np.cos(np.radians(predicted.dec_deg))
     north, angle = later.dec_deg.to_numpy() - predicted.dec_deg, np.radians(predicted.position_angle_deg)
     major = (east * np.sin(angle) + north * np.cos(angle)) / np.hypot(
