@@ -181,12 +181,13 @@ def _best_numbers(likelihood: _Likelihood, start: np.ndarray) -> np.ndarray:
     return best
 
 
-def _tail(sigmas: np.ndarray, believed: float) -> float:
+def _tail(sigmas: np.ndarray, believed: SiteErrors) -> float:
     """What makes the misses of whole nights no wider than Gaussian, on average and at 3 sigma, less its own error."""
     if len(sigmas) < _ENOUGH_NIGHTS:
-        return believed
+        return believed.tail
     usual = np.sqrt(np.mean(np.minimum(sigmas**2, _CLIPPED_CHI2 * max(np.median(sigmas**2) / _MEDIAN_CHI2, 1))))
-    usual, tail = usual - 1 / len(sigmas) ** 0.5, believed
+    usual -= 1 / len(sigmas) ** 0.5
+    tail = believed.tail if believed.detections >= _ENOUGH_FOR_A_TAIL else 1.0
     if len(sigmas) >= _ENOUGH_FOR_A_TAIL:
         tail = np.quantile(sigmas, _WITHIN_3_SIGMA) / 3 - _TAIL_ERROR / len(sigmas) ** 0.5
     return round(float(max(usual, min(tail, _WIDEST_TAIL * usual), 1)), 2)
@@ -245,6 +246,6 @@ def estimate_errors(sample: Sample, sites: Sequence[SiteErrors], start: Sequence
         learned[place] = learned[place]._replace(
             stated_arcsec=float(np.median(sample.stated_arcsec[rows[::2] // 2])),
             detections=max(sites[place].detections, len(rows) // 2),
-            tail=_tail(misses[miss_sites == place], sites[place].tail),
+            tail=_tail(misses[miss_sites == place], sites[place]),
         )
     return learned

@@ -31,7 +31,7 @@ def _best_trades(run: Run, tracks: Tracks, meetings: np.ndarray) -> tuple[np.nda
     owners = np.sort(owners_by_row(tracks, len(observations))[meetings], axis=1)
     meetings_of: dict[tuple[int, int], list[np.ndarray]] = {}
     for (first, second), meeting in zip(owners.tolist(), meetings):
-        if first >= 0:
+        if 0 <= first < second:
             meetings_of.setdefault((first, second), []).append(meeting)
     places, dealt = list[int](), []
     for couple, own in meetings_of.items():

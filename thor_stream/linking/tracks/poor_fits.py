@@ -27,6 +27,7 @@ from thor_stream.linking.tracks.arrays import (
     sums_by_track,
 )
 from thor_stream.linking.tracks.growth import SECURE_SIGNIFICANCE
+from thor_stream.linking.tracks.repeats import one_for_each_exposure
 from thor_stream.linking.tracks.rivals import settle
 
 # On each axis. A coma's centre wanders less; the ring of a bright star's artefacts, more.
@@ -135,6 +136,7 @@ def _grown(run: Run, tracks: Tracks, index: SkyIndex) -> Tracks:
 
 def refit_whole(run: Run, tracks: Tracks, index: SkyIndex) -> Tracks:
     """As `Run.extend`, but a sure orbit is not lost because its sites' errors have shrunk since it was found."""
+    tracks = one_for_each_exposure(run.pool.observations, tracks)
     grown = run.refit(tracks, index)
     lost = np.flatnonzero(grown.orbits["count"] == 0)
     if len(lost):

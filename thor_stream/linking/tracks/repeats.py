@@ -6,6 +6,7 @@ import pandas as pd
 from thor_stream.astro.constants import ARCSEC
 from thor_stream.fitting.members import SAME_EXPOSURE_DAYS
 from thor_stream.linking.pool import Pool
+from thor_stream.linking.tracks.arrays import Tracks, keep_members, owners_of
 
 _UNRESOLVED = 0.2 * ARCSEC  # no survey on the ground tells two sources this close apart
 _MOST_NEIGHBOURS = 50  # in latitude; it bounds the work in a ruined exposure
@@ -37,6 +38,13 @@ def close_pairs(observations: np.ndarray, rows: np.ndarray, radius: float) -> np
         pairs = np.column_stack([rows[first], rows[first + ahead]])
         found.append(pairs[separations(observations, pairs) <= radius])
     return np.vstack(found)
+
+
+def one_for_each_exposure(observations: np.ndarray, tracks: Tracks) -> Tracks:
+    """Growth never takes two detections of one exposure, but a seed can hold two that lie close together."""
+    times, sites = (observations[name][tracks.members["row"]] for name in ("mjd_tdb", "site"))
+    again = (np.diff(times) < SAME_EXPOSURE_DAYS) & (np.diff(sites) == 0) & (np.diff(owners_of(tracks)) == 0)
+    return keep_members(tracks, np.append(True, ~again)) if again.any() else tracks
 
 
 def find_repeats(pool: Pool) -> np.ndarray:

@@ -19,6 +19,7 @@ from thor_stream.linking.tracks.arrays import (
     owners_by_row,
     owners_of,
     pick,
+    sums_by_track,
     surest_rows,
 )
 from thor_stream.linking.tracks.crossings import best_disjoint
@@ -48,14 +49,16 @@ def _couples(run: Run, tracks: Tracks, pairs: np.ndarray) -> np.ndarray:
 
 
 def _unions(run: Run, tracks: Tracks, couples: np.ndarray) -> tuple[Tracks, np.ndarray]:
-    """Each couple's members under the first's orbit, one for each exposure, and how many of those are the second's.
+    """Each couple's members under the first's orbit, one for each exposure, and how many exposures they share.
 
-    A couple that is mostly seen apart in the same exposures is two things, and gets no members.
+    Of two in one exposure, an earlier orbit's stays, so that its id lives on. A couple that is mostly seen apart in the
+    same exposures is two things, and gets no members.
     """
     observations, both = run.pool.observations, pick(tracks, couples.ravel())
-    rows, (couple, second) = both.members["row"], np.divmod(owners_of(both), 2)
+    rows, couple = both.members["row"], owners_of(both) // 2
     which, _ = pd.factorize(exposures_of(observations, rows) * len(couples) + couple)
-    first_seen = np.unique(which, return_index=True)[1][which]
+    order = np.argsort(rows < run.pool.unlinked, kind="stable")
+    first_seen = order[np.unique(which[order], return_index=True)[1]][which]
     shared, pairs = first_seen != np.arange(len(rows)), np.column_stack([rows, rows[first_seen]])
     noise = np.hypot(*observations["sigma_east"][pairs].T)
     repeat = separations(observations, pairs) <= np.clip(_REPEAT_SIGMAS * noise, *_SEEING)
@@ -63,7 +66,7 @@ def _unions(run: Run, tracks: Tracks, couples: np.ndarray) -> tuple[Tracks, np.n
     orbits = tracks.orbits[couples[:, 0]]
     orbits["count"] = np.bincount(couple)
     kept = ~shared & ~distinct[couple]
-    return keep_members(Tracks(orbits, both.members), kept), np.bincount(couple, kept & (second == 1))
+    return keep_members(Tracks(orbits, both.members), kept), np.bincount(couple, shared)
 
 
 def _log_gains(run: Run, tracks: Tracks, couples: np.ndarray, unions: Tracks) -> np.ndarray:
@@ -79,14 +82,20 @@ def _log_gains(run: Run, tracks: Tracks, couples: np.ndarray, unions: Tracks) ->
 
 def _judge(run: Run, tracks: Tracks, couples: np.ndarray) -> tuple[Tracks, np.ndarray]:
     """Each couple's union, and by how much its log odds pass the bar for one object."""
-    unions, added = _unions(run, tracks, couples)
+    unions, shared = _unions(run, tracks, couples)
     # A track that is mostly another's measurements again cannot be weighed against it, and need not be.
-    repeats = (unions.orbits["count"] > 0) & (2 * added < tracks.orbits["count"][couples[:, 1]])
+    repeats = (unions.orbits["count"] > 0) & (2 * shared > tracks.orbits["count"][couples].min(axis=1))
     unions = fit_generously(run, unions)
     near = (unions.orbits["count"] > 0) & (unions.orbits["extra_variance"] <= _WIDEST_TWINS**2)
     gains = np.full(len(couples), -np.inf)
     gains[near] = _log_gains(run, tracks, couples[near], pick(unions, near))
     return unions, np.where(near & repeats, np.inf, gains)
+
+
+def _strands_an_orbit(run: Run, tracks: Tracks, couples: np.ndarray, unions: Tracks) -> np.ndarray:
+    """An earlier orbit that mostly repeats another would have nothing in their union to pass its id on by."""
+    held, kept = (sums_by_track(each, each.members["row"] >= run.pool.unlinked) for each in (tracks, unions))
+    return 2 * (held[couples].sum(axis=1) - kept) > tracks.orbits["count"][couples].min(axis=1)
 
 
 def reconcile(run: Run, tracks: Tracks, pairs: np.ndarray, index: SkyIndex) -> tuple[Tracks, np.ndarray]:
@@ -98,7 +107,8 @@ def reconcile(run: Run, tracks: Tracks, pairs: np.ndarray, index: SkyIndex) -> t
             break
         unions, gains = _judge(run, tracks, couples)
         twins.append(surest_rows(pick(tracks, couples[gains > 0].ravel())).reshape(-1, 2))
-        fitting = np.flatnonzero((gains > 0) & has_usable_scatter(run, unions))
+        usable = has_usable_scatter(run, unions) & ~_strands_an_orbit(run, tracks, couples, unions)
+        fitting = np.flatnonzero((gains > 0) & usable)
         if len(fitting) == 0:
             break
         free = without(index, run.pool.mask(tracks.members["row"]))
