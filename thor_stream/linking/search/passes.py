@@ -40,6 +40,7 @@ class PairPass(NamedTuple):
     least_odds: float  # that a step is on a real track
     pairs: int  # for each detection
     trials: int  # for each pair
+    allowance: float  # looks at a night for each detection, on average. Past that, the least odds rise.
     max_days: float = math.inf  # from a pair to its leads
     nights_apart: tuple[int, int] = (0, 0)  # of a pair's two detections
     farthest_au: float = math.inf  # from the Sun
@@ -47,22 +48,23 @@ class PairPass(NamedTuple):
 
 
 # The best pair of each detection, followed to nearby nights: nearly all of the main belt, at little cost.
-LIKELY_PAIRS = PairPass(max_rate_deg_day=0.6, least_odds=0.03, pairs=1, trials=3, max_days=5.0)
-# Any distance and any rate that leaves a detection and not a streak.
-WIDE_PAIRS = PairPass(max_rate_deg_day=15.0, least_odds=1e-4, pairs=8, trials=24)
+LIKELY_PAIRS = PairPass(max_rate_deg_day=0.6, least_odds=0.03, pairs=1, trials=3, allowance=400, max_days=5)
+# Any distance, and any rate that leaves a detection and not a streak.
+WIDE_PAIRS = PairPass(max_rate_deg_day=15, least_odds=1e-4, pairs=8, trials=24, allowance=120)
 # One visit a night, too near for any test orbit's plane to hold the track straight.
 NIGHTLY_PAIRS = PairPass(
-    5.0,
-    1e-4,
+    max_rate_deg_day=5,
+    least_odds=1e-4,
     pairs=16,
     trials=8,
-    max_days=6.0,
+    allowance=1000,
+    max_days=6,
     nights_apart=(1, 3),
     farthest_au=1.5,
     stale_factor=math.inf,
 )
 # The deeper search of `--population near-earth`.
-NEAR_EARTH_PAIRS = PairPass(max_rate_deg_day=30.0, least_odds=3e-6, pairs=32, trials=64)
+NEAR_EARTH_PAIRS = PairPass(max_rate_deg_day=30, least_odds=3e-6, pairs=32, trials=64, allowance=1500)
 
 
 class Pass(NamedTuple):
@@ -77,7 +79,9 @@ def _pair_search(plan: PairPass, settings: SearchSettings) -> PairSearch:
     least_odds, days = plan.least_odds / settings.effort, float(min(plan.max_days, settings.max_track_days))
     partners = Partners(*plan.nights_apart, plan.max_rate_deg_day * DEGREE, least_odds, plan.farthest_au)
     trials = math.ceil(plan.trials * settings.effort)
-    return PairSearch(partners, least_odds, plan.stale_factor, plan.pairs, trials, days)
+    return PairSearch(
+        partners, least_odds, plan.stale_factor, plan.pairs, trials, days, float(plan.allowance * settings.effort)
+    )
 
 
 def plan_passes(settings: LinkSettings, test_orbits: pd.DataFrame | None, epoch: float, whole: bool) -> Iterator[Pass]:

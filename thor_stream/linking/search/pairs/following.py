@@ -15,7 +15,7 @@ from thor_stream.astro.vectors import minus, norm, vector
 from thor_stream.fitting.initial import seed_from_ranges
 from thor_stream.fitting.outliers import fit
 from thor_stream.fitting.records import Fitter
-from thor_stream.linking.search.pairs.leads import LEAD, Lookout, find_leads, likeliest
+from thor_stream.linking.search.pairs.leads import ENTRIES, LEAD, LOOKS, Lookout, find_leads, likeliest
 from thor_stream.linking.search.pairs.ranging import (
     ESTIMATE,
     NEARNESS,
@@ -47,9 +47,13 @@ _RETRY = 0.2  # a lead that failed in one layer is less likely to serve in the n
 _LEAST_SPEED_SIGMA, _SPEED_SIGMA_SLOPE = 0.15, 0.6  # along the sight line: the odder across it, the less is known
 _DOUBT = 10.0  # a third detection on its line may raise a pair's odds from this far below the least
 
+# Each anchor adds its allowance to a balance, and its work is taken off. A debt raises the least odds until paid.
+_ENTRIES_PER_LOOK, _LOOKS_PER_FIT = 30, 100  # that cost as much
+_MOST_CREDIT, _DEBT_PER_DECADE = 3000, 200  # in allowances
+
 _DONE = ("pair_looks", "pair_entries", "pair_partners", "pairs", "pair_trials", "pair_fits")
-_WORK = (*_DONE, "skipped_pairs", "skipped_swamped", "set_aside_pairs")
-_PARTNERS, _PAIRS, _TRIALS, _FITS, _SKIPPED, _SWAMPED, _SET_ASIDE = range(2, len(_WORK))
+_WORK = (*_DONE, "skipped_pairs", "skipped_swamped", "skipped_weak_leads", "set_aside_pairs")
+_PARTNERS, _PAIRS, _TRIALS, _FITS, _SKIPPED, _SWAMPED, _THRIFTY, _SET_ASIDE = range(2, len(_WORK))
 
 
 class PairSearch(NamedTuple):
@@ -59,6 +63,7 @@ class PairSearch(NamedTuple):
     most_pairs: int  # for each detection
     most_trials: int  # for each pair
     max_days: float  # from a pair to its leads
+    allowance: float  # of looks for each anchor
 
 
 class _Scratch(NamedTuple):
@@ -70,6 +75,7 @@ class _Scratch(NamedTuple):
     estimates: np.ndarray  # one for each layer
     leads: np.ndarray
     trial: Trial
+    balance: np.ndarray  # one number, in allowances
 
 
 @kernel
@@ -210,6 +216,8 @@ def _search_anchor(
     anchor = fitter.observations[row]
     view = viewpoint_of(anchor)
     found, pairs = _weigh_partners(lookout, row, view, search, scratch), 0
+    thrift = 10 ** (max(-scratch.balance[0], 0.0) / _DEBT_PER_DECADE)
+    lookout.work[_THRIFTY] += thrift > 1
     while not lookout.claimed[row]:
         place = likeliest(scratch.partners, found)
         if place < 0 or scratch.partners[place].odds < search.partners.least_odds / _DOUBT:
@@ -221,7 +229,7 @@ def _search_anchor(
         size, last, gain = _gather_tracklet(row, place, found, scratch)
         end = scratch.partners[last]
         fresh = scratch.fresh[row] or scratch.fresh[end.row]
-        least_odds = search.least_odds * (1.0 if fresh else search.stale_factor)
+        least_odds = search.least_odds * thrift * (1.0 if fresh else search.stale_factor)
         if odds * gain < least_odds:
             continue
         # As shares of all that the tracklet could be, chance included.
@@ -233,6 +241,11 @@ def _search_anchor(
         pairs, lookout.work[_PAIRS] = pairs + 1, lookout.work[_PAIRS] + 1
         leads = _list_leads(lookout, tracklet, end, search, scratch)
         _follow(fitter, grower, lookout, tracklet, leads, search, scratch, buffer)
+
+
+@kernel
+def _cost(work: np.ndarray) -> float:
+    return work[LOOKS] + work[ENTRIES] / _ENTRIES_PER_LOOK + work[_FITS] * _LOOKS_PER_FIT
 
 
 @kernel
@@ -250,7 +263,10 @@ def _search_from(
         if 2 * buffer.filled[0] > len(buffer.orbits) or 4 * buffer.filled[1] > len(buffer.members):
             return number
         if not lookout.claimed[anchors[number]]:
+            before = _cost(lookout.work)
             _search_anchor(fitter, grower, lookout, anchors[number], search, scratch, buffer)
+            spent = min((_cost(lookout.work) - before) / search.allowance, _DEBT_PER_DECADE / 2)
+            scratch.balance[0] = min(scratch.balance[0] + 1 - spent, _MOST_CREDIT)
     return len(anchors)
 
 
@@ -269,6 +285,7 @@ def search_pairs(search: PairSearch, region: Region) -> tuple[Tracks, dict[str, 
         estimates=np.empty(len(INVERSE_DISTANCES), ESTIMATE),
         leads=np.empty(_MOST_LEADS, LEAD),
         trial=new_trial(len(density)),
+        balance=np.full(1, float(_MOST_CREDIT)),
     )
 
     def search_from(first: int) -> int:
