@@ -1,12 +1,12 @@
-"""Runs the command line on a benchmark set, and prints its score, wall time and peak memory as one JSON object.
+"""Runs the command line on benchmark sets, and prints each one's score, time and peak memory as a line of JSON.
 
-    python benchmarks/linking.py link ztf-window
-    python benchmarks/linking.py link near-earth --population near-earth
-    python benchmarks/linking.py replay ztf-month
+    python benchmarks/linking.py link ztf-window near-earth
+    python benchmarks/linking.py link rubin-cone mpc-month --against-release-1
     python benchmarks/linking.py replay ztf-window --full-rerun
     python benchmarks/linking.py ratio paper-survey
 
-Options that this script does not know go to thor-stream. Kernels are compiled before the clock starts.
+Options that this script does not know go to thor-stream. Kernels are compiled before the clock starts: the first line
+times that, as a demo with an empty cache. benchmarks/sets.py makes rubin-cone, rubin-window and ztf-near-earth.
 """
 
 import argparse
@@ -19,17 +19,21 @@ import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import closing
+from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
 
-SHARED = Path(__file__).resolve().parents[2] / "shared"
-THOR_STREAM = [sys.executable, "-m", "thor_stream"]
+import pandas as pd
+from sets import SHARED, find, labelled, labels_of_orbits, with_pairs_on_three_nights
+
+CHECKOUT = Path(__file__).resolve().parents[1]
+RELEASE_1 = "0b6350d"
 PAPER_PASSES = 300 * 300
 
 
-def timed(*arguments) -> dict:
+def timed(*arguments, tree: Path | None = None) -> dict:
     started = time.perf_counter()
-    child = subprocess.Popen([*THOR_STREAM, *map(str, arguments)], stdout=sys.stderr)
+    child = subprocess.Popen([sys.executable, "-m", "thor_stream", *map(str, arguments)], stdout=sys.stderr, cwd=tree)
     _, status, usage = os.wait4(child.pid, 0)
     if status:
         sys.exit(f"thor-stream {arguments[0]} failed")
@@ -37,15 +41,40 @@ def timed(*arguments) -> dict:
     return {name: round(seconds, 1) for name, seconds in cost.items()} | {"peak_mb": usage.ru_maxrss // 1024}
 
 
+def release_1(folder: Path) -> Path:
+    subprocess.run(["git", "clone", "--quiet", "--no-checkout", CHECKOUT, folder], check=True)
+    subprocess.run(["git", "-C", folder, "checkout", "--quiet", RELEASE_1], check=True)
+    for name in ("consumers", "schemas"):
+        (folder / "thor_stream" / name).symlink_to(folder / name)
+    return folder
+
+
 def scored(dataset: Path, linkages: Path) -> dict:
     return json.loads(subprocess.check_output([sys.executable, SHARED / "tools/score.py", dataset, linkages]))
 
 
-def link(dataset: Path, work: Path, options: list[str]) -> dict:
-    cost = timed("link", dataset / "detections.parquet", "--out", work, *options)
+def verdicts(dataset: Path, work: Path) -> dict:
+    """What vetting makes of the pure and the impure, and what Rubin's own rule would have allowed."""
+    truth = labelled(dataset)
+    label = labels_of_orbits(truth, pd.read_csv(work / "linkages.csv", usecols=["orbit_id", "obs_id"]))
+    vetted = pd.read_csv(work / "orbits.csv", usecols=["orbit_id", "vetted"], index_col="orbit_id").vetted[label.index]
+    allowed = with_pairs_on_three_nights(truth)
+    return {
+        "pure_vetted": round(vetted[label != ""].mean(), 5),
+        "impure_vetted": int(vetted[label == ""].sum()),
+        "objects_found": label[label != ""].nunique(),
+        "with_pairs_on_3_nights": len(allowed),
+        "completeness_pairs_on_3_nights": round(allowed.isin(label).mean(), 5) if len(allowed) else None,
+    }
+
+
+def link(dataset: Path, work: Path, options: list[str], tree: Path | None = None) -> dict:
+    cost = timed("link", dataset / "detections.parquet", "--out", work, *options, tree=tree)
     run = json.loads((work / "run.json").read_text())
     stages = {name: round(seconds, 1) for name, seconds in run["seconds"].items()}
-    return scored(dataset, work / "linkages.csv") | cost | {"stage_seconds": stages, "counts": run["counts"]}
+    with ProcessPoolExecutor(1, mp_context=get_context("spawn")) as apart:  # a child's peak memory starts at ours
+        marks = scored(dataset, work / "linkages.csv") | apart.submit(verdicts, dataset, work).result()
+    return marks | cost | {"stage_seconds": stages, "counts": run["counts"]}
 
 
 def replay(dataset: Path, work: Path, options: list[str], tarballs: Path | None) -> dict:
@@ -113,23 +142,34 @@ def ratio(dataset: Path, work: Path, options: list[str]) -> dict:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("job", choices=["link", "replay", "ratio"])
-    parser.add_argument("dataset", help="a folder of ../shared/data")
+    parser.add_argument("datasets", nargs="*", help="folders of ../shared/data, names from sets.py, or paths")
+    parser.add_argument("--against-release-1", action="store_true", help="link with release 1 too, and compare")
+    parser.add_argument("--made-in", type=Path, help="a folder that keeps the sets that must be made")
+    parser.add_argument("--warm", action="store_true", help="use the usual cache of kernels, and not an empty one")
     parser.add_argument("--tarballs", type=Path, help="the set's tarballs, if they are already made")
     parser.add_argument("--full-rerun", action="store_true", help="search the whole window every night")
     parser.add_argument("--keep", type=Path, help="a new folder in which to leave the output")
     args, options = parser.parse_known_args()
-    dataset = SHARED / "data" / args.dataset
-    with tempfile.TemporaryDirectory() as scratch:
-        timed("demo")
-        work = args.keep or Path(scratch) / "work"
-        work.mkdir(parents=True)
+    with tempfile.TemporaryDirectory() as folder:
+        scratch = Path(folder)
+        old = release_1(scratch / "release-1") if args.against_release_1 else None
+        if not args.warm:
+            os.environ["NUMBA_CACHE_DIR"] = str(scratch / "kernels")
+        print(json.dumps({"demo": timed("demo"), "release_1": old and timed("demo", tree=old)}), flush=True)
+        timed("compile")
         if args.full_rerun:
-            (work / "full.toml").write_text("[search]\nincremental = false\n")
-            options += ["--config", str(work / "full.toml")]
-        if args.job == "replay":
-            print(json.dumps(replay(dataset, work, options, args.tarballs)))
-        else:
-            print(json.dumps({"link": link, "ratio": ratio}[args.job](dataset, work, options)))
+            (scratch / "full.toml").write_text("[search]\nincremental = false\n")
+            options += ["--config", str(scratch / "full.toml")]
+        for name in args.datasets:
+            dataset = find(name, args.made_in or scratch).resolve()
+            work = (args.keep or scratch).resolve() / f"{dataset.name}-{args.job}"
+            work.mkdir(parents=True)
+            job = {"link": link, "ratio": ratio, "replay": partial(replay, tarballs=args.tarballs)}[args.job]
+            result = job(dataset, work, options)
+            if old:
+                result["release_1"] = link(dataset, work / "release-1", options, old)
+                result["times_as_fast"] = round(result["release_1"]["cpu_seconds"] / result["cpu_seconds"], 2)
+            print(json.dumps({"set": name} | result), flush=True)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """Link simulated surveys with the default settings: distant populations, other surveys, and hostile nights.
 
     python benchmarks/simulated.py                    # every case
-    python benchmarks/simulated.py 'centaur*' rubin   # by name or pattern
+    python benchmarks/simulated.py 'centaur*' base    # by name or pattern
     python benchmarks/simulated.py --list
 
 Each case runs in a process of its own, after a small warm-up, so that its time and peak memory are its own.
@@ -22,6 +22,7 @@ from multiprocessing import get_context
 import numpy as np
 import pandas as pd
 
+from thor_stream.effort import set_aside
 from thor_stream.linking.parallel import Threads
 from thor_stream.linking.settings import LinkSettings
 from thor_stream.linking.window import link_window
@@ -40,6 +41,12 @@ def distant(population: str, visits: int) -> list[Simulation]:
         simulate(replace(survey, elongation_deg=elongation, seed=elongation))
         for elongation in (180, 150, 120, 100, 240, 280)
     ]
+
+
+def near_earth(visits: int) -> list[Simulation]:
+    """From opposition, where they lie outside the Earth's orbit, to where most lie inside it."""
+    survey = replace(BASE, populations={"near-earth": 60}, visits=visits, width_deg=30, false_per_deg2=0.5)
+    return [simulate(replace(survey, elongation_deg=elongation, seed=elongation)) for elongation in (180, 120, 80)]
 
 
 def varied(**changes) -> list[Simulation]:
@@ -77,6 +84,8 @@ CASES: dict[str, Callable[[], list[Simulation]]] = {
         for population in DISTANT
         for cadence, visits in (("pairs", 2), ("singles", 1))
     },
+    "near-earth-pairs": partial(near_earth, 2),
+    "near-earth-singles": partial(near_earth, 1),
     "error-0.02": partial(varied, sigma_arcsec=0.02, sites=("568",)),
     "error-1.0": partial(varied, sigma_arcsec=1.0, sites=("703",)),
     "visits-1": partial(varied, visits=1, sites=("W84",)),
@@ -84,17 +93,6 @@ CASES: dict[str, Callable[[], list[Simulation]]] = {
     "no-magnitudes": partial(varied, magnitudes=False),
     "three-sites": partial(varied, sites=("F51", "M22", "Q55")),
     "pole": partial(varied, centre_deg=(0.0, 90.0)),
-    "rubin": partial(
-        varied,
-        populations={"main-belt": 1400, "trojan": 40, "centaur": 10, "trans-neptunian": 30},
-        width_deg=5,
-        false_per_deg2=183,
-        detection_probability=0.9,
-        sigma_arcsec=0.05,
-        mag_err=0.08,
-        visit_gap_minutes=33,
-        sites=("X05",),
-    ),
     "base": varied,
     "area-x10": partial(varied, populations={"main-belt": 5000}, width_deg=BASE.width_deg * 10**0.5),
     "density-x10": partial(varied, false_per_deg2=10 * BASE.false_per_deg2),
@@ -133,7 +131,7 @@ def run(name: str, workers: int | None) -> dict:
         **score(whole, linkages),
         "wall_seconds": round(seconds, 2),
         "peak_mb": round(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024),
-        "set_aside": {key: int(count) for key, count in counts.items() if key.startswith("set_aside")},
+        "set_aside": set_aside(counts.astype(int).to_dict()),
     }
     if len(simulations) > 1:
         report["completeness_by_field"] = [

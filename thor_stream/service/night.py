@@ -9,6 +9,7 @@ import pandas as pd
 
 from thor_stream.astro.dates import date_of
 from thor_stream.columns import DETECTION_COLUMNS
+from thor_stream.effort import limits_warning, swamped_note
 from thor_stream.linking.crowding import exposure_density
 from thor_stream.linking.parallel import Runner
 from thor_stream.linking.results import Archive, History, LinkResult, Progress
@@ -233,6 +234,7 @@ def _log_run(night: int, run_counts: dict[str, int], seconds: float) -> None:
     log.info("Night %s: %s (%.1f s)", date_of(night), summary.format_map(run_counts), seconds)
     if repeats := run_counts.get("repeated_measurements"):
         log.warning("Night %s: %s detections repeat another under a new id", date_of(night), f"{repeats:,}")
-    set_aside = [f"{name} {count:,}" for name, count in run_counts.items() if name.startswith("set_aside") and count]
-    if set_aside:
-        log.warning("Night %s: limits cut some work short: %s", date_of(night), ", ".join(set_aside))
+    if warning := limits_warning(run_counts):
+        log.warning("Night %s: %s", date_of(night), warning)
+    if note := swamped_note(run_counts):
+        log.info("Night %s: %s", date_of(night), note)

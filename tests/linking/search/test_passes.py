@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from tests.linking_helpers import found_labels, groups, link, nights_of, simulate_whole, true_groups
+from thor_stream.effort import swamped_note
 from thor_stream.ingest.tables.load import read_detections
 from thor_stream.linking.parallel import Threads
 from thor_stream.linking.search.scramble import scrambled
@@ -108,6 +109,7 @@ def test_work_that_chance_would_swamp_is_cut_short_and_counted():
 
     sparse, dense = work(2), work(1000)
     assert dense["skipped_swamped"] > dense["pool"]
+    assert f"{dense['skipped_swamped']:,} starts were not searched" in swamped_note(dense)
     assert dense["hough_steps"] < 10 * sparse["hough_steps"]
     assert dense["created"] == sparse["created"] == 0
 

@@ -12,6 +12,7 @@ import typer
 
 from thor_stream.cli import options, table_options
 from thor_stream.cli.console import log, printable, progress_display
+from thor_stream.effort import limits_warning, swamped_note
 from thor_stream.errors import InputError
 
 if TYPE_CHECKING:
@@ -117,8 +118,10 @@ def _write(linked: "Linked", out: Path) -> None:
 
 
 def _tell_of_limits_and_chance(counts: dict[str, int]) -> None:
-    if set_aside := [f"{name} {count:,}" for name, count in counts.items() if name.startswith("set_aside") and count]:
-        log.warning("Limits cut some work short: %s", ", ".join(set_aside))
+    if warning := limits_warning(counts):
+        log.warning("%s", warning)
+    if note := swamped_note(counts):
+        typer.echo(note)
     if "chance_orbits" in counts:
         prefix = "chance_orbits_from_"
         steps = [f"{name.removeprefix(prefix)}: {count:,}" for name, count in counts.items() if name.startswith(prefix)]

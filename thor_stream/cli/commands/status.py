@@ -8,6 +8,7 @@ import typer
 
 from thor_stream.cli.console import printable
 from thor_stream.cli.options import StoreOption
+from thor_stream.effort import set_aside
 
 _SITES_SHOWN = 5
 
@@ -70,8 +71,7 @@ def _orbits(facts: dict[str, Any]) -> Iterator[tuple[str, str]]:
         yield "Archive", f"{facts['archived']:,} detections"
     if run:
         yield "Last run", f"night {run['date']}, finished {run['finished_at']} in {run['seconds']['total']:.1f} s"
-        set_aside = {name: count for name, count in run["counts"].items() if name.startswith("set_aside") and count}
-        for name, count in set_aside.items():
+        for name, count in set_aside(run["counts"]).items():
             yield "", f"{name} {count:,}"
 
 

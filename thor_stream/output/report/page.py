@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from thor_stream.astro.dates import date_of
+from thor_stream.effort import set_aside
 from thor_stream.ingest.consumer import Consumer
 from thor_stream.output import doubts
 from thor_stream.output.candidates import Graded, Grader
@@ -214,7 +215,6 @@ def _warnings(
         warnings.append(doubts.too_bright_warning(too_bright, int(census["candidate"].sum())))
     if owed:
         warnings.append(f"Nights with alerts that are not linked yet: {len(owed)}, from {date_of(owed[0])}.")
-    for name, count in (runs[-1]["counts"] if runs else {}).items():
-        if name.startswith("set_aside") and count:
-            warnings.append(f"A limit cut the last run short: {name.replace('_', ' ')}, {count:,}.")
+    for name, count in set_aside(runs[-1]["counts"] if runs else {}).items():
+        warnings.append(f"A limit cut the last run short: {name.replace('_', ' ')}, {count:,}.")
     return warnings

@@ -15,6 +15,7 @@ from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, ProcessCol
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from thor_stream.effort import set_aside
 from thor_stream.errors import InputError
 from thor_stream.ingest.kafka.reader import StreamState
 from thor_stream.service.settings import MonitoringSettings
@@ -133,8 +134,8 @@ def _counts_by_stream(streams: list[dict[str, Any]]) -> Iterator[Metric]:
 def _run_metrics(run: dict[str, Any]) -> Iterator[Metric]:
     yield _gauge("last_run_age_seconds", "Time since the last good run ended.", seconds_since(run["finished_at"]))
     yield _by(GaugeMetricFamily, "last_run_seconds", "Times of the last good run.", "stage", run["seconds"])
-    set_aside = sum(count for name, count in run["counts"].items() if name.startswith("set_aside"))
-    yield _gauge("last_run_set_aside", "Work that limits cut short in the last good run.", set_aside)
+    cut_short = sum(set_aside(run["counts"]).values())
+    yield _gauge("last_run_set_aside", "Work that limits cut short in the last good run.", cut_short)
 
 
 def _health(store_path: Path, vitals: Vitals) -> dict[str, Any]:
