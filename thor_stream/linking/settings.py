@@ -30,7 +30,7 @@ class SearchSettings(Section):
     max_steps_per_anchor: int = Field(2_000_000, gt=0)
     """The Hough transform gives up on a detection after this many steps for one test orbit."""
     max_steps_per_patch: int = Field(2_000_000_000, gt=0)
-    """And on a patch of at most 5,000 detections after this many in one pass."""
+    """And on a patch after this many in one pass, for each 5,000 of its detections."""
 
 
 class OrbitSettings(Section):
