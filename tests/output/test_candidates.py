@@ -40,11 +40,12 @@ def test_a_ghost_is_compared_with_an_orbit_that_did_not_change_that_night(tmp_pa
     assert exported(store).follows.tolist() == ["", "1", ""]
 
 
-def test_a_catalogue_that_comes_later_shows_up_the_ghost_of_an_object_that_was_never_detected(tmp_path):
+@pytest.mark.parametrize("brightness", [["h_mag"], []])
+def test_a_later_catalogue_shows_up_the_ghost_of_an_object_that_was_never_detected(tmp_path, brightness):
     table, linkages = with_a_ghost()
     store = commit(tmp_path / "s", table[1:], linkages[10:], night=NIGHT)
     assert "not checked against a catalogue" in run("show", 2, "--store", store)
-    known = table.iloc[[0, 2]][["mjd_tdb", *STATE_COLUMNS, "h_mag"]].assign(orbit_id=["2001 AB", "2002 CD"])
+    known = table.iloc[[0, 2]][["mjd_tdb", *STATE_COLUMNS, *brightness]].assign(orbit_id=["2001 AB", "2002 CD"])
     known.to_csv(tmp_path / "known.csv", index=False)
     run("catalog", "import", tmp_path / "known.csv", "--store", store)
     assert exported(store)[["grade", "follows"]].to_numpy().tolist() == [["C", "2001 AB"], ["K", ""]]

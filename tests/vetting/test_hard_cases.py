@@ -54,7 +54,7 @@ def test_companions_of_catalogue_objects_are_no_candidates_and_name_them(shared,
     command("catalog", "import", case_file(shared, "companions", ".truth-orbits.csv"), "--store", store)
     orbits = sweep_case(shared, "companions", store)
     assert not orbits.candidate.any()
-    knots = orbits[orbits.kind == "knot"]
+    knots = orbits[(orbits.kind == "knot") & orbits.same_object_as.isna()]
     assert knots.follows.tolist() == knots.label.str.replace("knot", "obj").tolist()
     assert "catalogue of 10 objects, of epoch 2020-09-22: 7 days before" in submitted(store, "--include-unvetted")[1]
 

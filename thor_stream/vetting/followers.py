@@ -40,7 +40,7 @@ class Bodies(NamedTuple):
     mjd_tdb: np.ndarray
     h_mag: np.ndarray
     rank: np.ndarray
-    """Of two that are equally bright, the higher leads. One of NaN never leads."""
+    """Of two that are equally bright, the higher leads. A catalogue object's is infinite. One of NaN never leads."""
 
 
 class _Pairs(NamedTuple):
@@ -87,7 +87,8 @@ def find_followers(
     is_shadow, is_fixed, length = _judge(pairs, offsets, pair, rms_arcsec[pairs.follower])
     found = np.flatnonzero(is_shadow | is_fixed)
     found = found[np.unique(pairs.follower[found], return_index=True)[1]]
-    return [(pairs.follower[k], pairs.leader[k], _worded(is_fixed[k], length[k], pairs.contrast_mag[k])) for k in found]
+    measured = np.where(np.isnan(bodies.h_mag[pairs.follower] + bodies.h_mag[pairs.leader]), 0.0, pairs.contrast_mag)
+    return [(pairs.follower[k], pairs.leader[k], _worded(is_fixed[k], length[k], measured[k])) for k in found]
 
 
 def _worded(is_fixed: bool, length_arcsec: float, contrast_mag: float) -> str:
@@ -127,7 +128,9 @@ def _screen(bodies: Bodies, followers: np.ndarray, day: float) -> _Pairs:
         apart = np.linalg.norm(behind.direction[i] - ahead.direction[j], axis=1)
         drift = np.linalg.norm(_across(behind.rate[i] - ahead.rate[j], behind.direction[i]), axis=1)
         alike += np.bincount(i[drift < _SCREEN_SAME_RATE], minlength=len(followers))
-        contrast = np.nan_to_num(behind.v_mag[i] - ahead.v_mag[j])
+        # Without magnitudes a catalogue object is taken to be the brighter, since it was found first.
+        contrast = behind.v_mag[i] - ahead.v_mag[j]
+        contrast = np.where(np.isnan(contrast), _SHADOW_CONTRAST_MAG * np.isinf(bodies.rank[leaders[j]]), contrast)
         outranks = (bodies.rank[leaders[j]] > bodies.rank[followers[i]]) & (contrast > -_LEAST_CONTRAST_MAG)
         kept = ((contrast >= _LEAST_CONTRAST_MAG) | outranks) & ((apart < _SCREEN_NEAR) | (drift < _SCREEN_SAME_RATE))
         parts.append((i[kept], leaders[j[kept]], contrast[kept], apart[kept], drift[kept]))
