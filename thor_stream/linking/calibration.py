@@ -16,7 +16,7 @@ from thor_stream.linking.tracks.arrays import Tracks, owners_of, pick
 from thor_stream.linking.tracks.growth import SECURE_SIGNIFICANCE
 from thor_stream.linking.tracks.rivals import settle
 
-_MEMBERS_PER_SITE = 4000  # they fix a scale to 1%
+_MEMBERS_PER_SITE = 8000  # they fix a scale to 1%, and its tail to 3%
 _NEAREST_TRACKS = 30  # are always in the sample: they are the fast ones, which alone show a timing error
 _UNKNOWN_SHARE = 0.2  # a pilot search is made when this much of what is fresh comes from sites not met before
 _FEWEST_TRACKS = 3
