@@ -23,7 +23,7 @@ from thor_stream.linking.tracks.arrivals import Attributor
 from thor_stream.linking.tracks.growth import StageInputs, extend_tracks
 from thor_stream.linking.tracks.merging import unite
 from thor_stream.linking.tracks.named import semi_major_axes
-from thor_stream.linking.tracks.precovery import aim
+from thor_stream.linking.tracks.precovery import CONE, aim, mark_inside
 from thor_stream.linking.window import link_window
 from thor_stream.service.replay import replay
 from thor_stream.service.settings import load_settings
@@ -50,6 +50,7 @@ def _fit() -> None:
 def _merge_and_precover() -> None:
     unite(_empty_stage(), _empty_tracks(2))
     aim(_empty_stage(), _empty_tracks(0).orbits)
+    mark_inside(_empty_stage().sky, 0, 0.0, 0.0, np.zeros(0, CONE), np.zeros(0, bool))
 
 
 def _link_by_test_orbits() -> pd.DataFrame:

@@ -6,7 +6,7 @@ import numpy as np
 
 from thor_stream.astro.constants import DEGREE
 
-_MAX_RADIUS = 8 * DEGREE
+MAX_RADIUS = 8 * DEGREE
 _MAX_ROWS = 5000
 _MAX_DAYS = 16.0
 _CUT_WEIGHTS = np.array(
@@ -26,7 +26,7 @@ def cut_into_patches(
     observations: np.ndarray,
     rows: np.ndarray,
     most_rows: int = _MAX_ROWS,
-    max_radius: float = _MAX_RADIUS,
+    max_radius: float = MAX_RADIUS,
     max_days: float = _MAX_DAYS,
 ) -> list[Patch]:
     """Halve along the longest axis until each part is small. With vectors, no place on the sky is special."""

@@ -35,9 +35,11 @@ def cut_into_regions(observations: np.ndarray, anchors: np.ndarray, pool_size: i
 def region_of(inputs: StageInputs, fresh: np.ndarray, patch: Patch) -> Region:
     sky = inputs.sky
     places = np.arange(len(sky.entries), dtype=np.int32) if len(sky.entries) <= _SMALL_POOL else _near(inputs, patch)
-    entries, nights = sky.entries[places], sky.site_nights.copy()
+    entries, nights = np.take(sky.entries, places), sky.site_nights.copy()
     rows = np.concatenate([entries["row"], nights["first_row"], nights["last_row"]])
-    anchors = np.flatnonzero(np.isin(entries["row"], patch.rows))
+    is_anchor = np.zeros(len(fresh), bool)
+    is_anchor[patch.rows] = True
+    anchors = np.flatnonzero(np.take(is_anchor, rows[: len(entries)]))
     anchors = anchors[np.argsort(rows[anchors])][np.argsort(np.argsort(patch.rows))]
     entries["row"] = np.arange(len(entries))
     nights["first_row"], nights["last_row"] = len(entries) + np.arange(2 * len(nights)).reshape(2, -1)

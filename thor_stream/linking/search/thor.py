@@ -25,7 +25,7 @@ from thor_stream.linking.search.hough import (
     Rules,
     find_clusters,
 )
-from thor_stream.linking.search.patches import Patch, cut_into_patches
+from thor_stream.linking.search.patches import MAX_RADIUS, Patch, cut_into_patches
 from thor_stream.linking.search.plane import Plane, lay_out_plane
 from thor_stream.linking.search.regions import Region, in_pool_rows
 from thor_stream.linking.search.test_orbits import FAMILY, generate_test_orbits
@@ -36,6 +36,8 @@ from thor_stream.linking.tracks.growth import Grower, StageInputs, claim, finish
 
 _STEPS_PER_FIT = 3000  # what a cluster's fit costs
 _MOST_ANCHORS = 60_000  # in a patch
+# A wider patch has wider ranges to search. In a small pool that costs less than the test orbits of more patches would.
+_SPARSE_POOL, _SPARSE_RADIUS = 20_000, 18 * DEGREE
 _ANCHORS_PER_LIMIT = 5000  # that search.max_steps_per_patch is stated for
 # Effort follows yield. A sample of the anchors gets the full search, and what it finds buys steps for the others.
 _SAMPLED = 16  # one anchor in this many
@@ -182,7 +184,8 @@ class _PatchSearch:
 def search_region(search: ThorSearch, region: Region) -> tuple[Tracks, Counter[str]]:
     """The tracks that have an anchor in a region, and counts of the work done."""
     claimed, found, counts = np.zeros(len(region.fresh), bool), [], Counter[str]()
-    for patch in cut_into_patches(region.inputs.observations, region.anchors, _MOST_ANCHORS):
+    radius = _SPARSE_RADIUS if len(region.fresh) < _SPARSE_POOL else MAX_RADIUS
+    for patch in cut_into_patches(region.inputs.observations, region.anchors, _MOST_ANCHORS, radius):
         thor = _PatchSearch(region.inputs, search, patch, claimed)
         test_orbits = thor.test_orbits()
         test_orbits["effort"] *= search.settings.search.effort

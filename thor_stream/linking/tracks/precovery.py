@@ -29,7 +29,7 @@ _BATCH, _CONES_AT_ONCE = 200, 5000
 _WORTH_SIFTING = 10_000  # detections
 
 # Where an orbit may be in one archived night: a box of these half-sides, that moves through the middle of the night.
-_CONE = np.dtype(
+CONE = np.dtype(
     [
         ("site_night", "i4"),
         ("centre", "f4", 3),
@@ -73,13 +73,13 @@ def _aim(fitter: Fitter, grower: Grower, orbits: np.ndarray, cones: np.ndarray) 
 def aim(inputs: StageInputs, orbits: np.ndarray) -> np.ndarray:
     """The cones to fetch for some orbits."""
     fitter, grower, _ = new_workspace(inputs)
-    cones = np.zeros((len(orbits), len(inputs.sky.site_nights)), _CONE)
+    cones = np.zeros((len(orbits), len(inputs.sky.site_nights)), CONE)
     _aim(fitter, grower, orbits, cones)
     return cones[cones["width"] > 0]
 
 
 @kernel
-def _mark_inside(
+def mark_inside(
     index: SkyIndex, night: int, mjd_tdb: float, half_days: float, cones: np.ndarray, inside: np.ndarray
 ) -> None:
     for cone in cones:
@@ -103,7 +103,7 @@ def _on_paths(found: pd.DataFrame, nights: SkyIndex, cones: np.ndarray) -> np.nd
     for night, archived in enumerate(np.searchsorted(nights.site_nights["night"], index.site_nights["night"])):
         first, stop = np.searchsorted(cones["site_night"], [archived, archived + 1])
         times = nights.mjd_tdb[archived], nights.site_nights["half_days"][archived]
-        _mark_inside(index, night, *times, cones[first:stop], inside)
+        mark_inside(index, night, *times, cones[first:stop], inside)
     return inside
 
 
