@@ -17,10 +17,11 @@ from tests.clock import Clock
 from tests.kafka.node import kafka_node
 from tests.running import NIGHTS, detections_of, replayed, status
 from tests.serving import get, messages_of, send, serve, wait_until_named
+from thor_stream.ingest.packets import now_mjd_utc
 from thor_stream.ingest.surveys.packet_writer import packets
 
 RIGHTS = (("DESCRIBE", "TOPIC", "alerts"), ("READ", "TOPIC", "alerts"), ("WRITE", "TOPIC", "events"), ("READ", "GROUP"))
-TODAY_MJD = 59200
+STRAY_MJD = 59465.3
 
 
 def faults(node, clock):
@@ -33,7 +34,7 @@ def faults(node, clock):
     def losing(*rights, then=()):
         return [*(partial(node.revoke, *r) for r in rights), *then], [partial(node.allow, *r) for r in rights]
 
-    stray = [data for _, data in packets(detections_of(0).head(1).assign(obs_id=10**9, mjd_utc=TODAY_MJD - 0.7))]
+    stray = [data for _, data in packets(detections_of(0).head(1).assign(obs_id=10**9, mjd_utc=STRAY_MJD))]
     return [
         ("no right on the group", "Cannot mirror offsets", 200, *losing(group, then=[night(0)])),
         ("no Read right", "Cannot read alerts", 503, *losing(read, then=[night(1)])),
@@ -42,7 +43,7 @@ def faults(node, clock):
         ("broker killed", "No answer from the broker", 503, [node.stop], [node.start]),
         ("stray alert", "stray alert", 200, [partial(send, node, stray)], []),
         ("clock set back", "The clock was set back", 200, [partial(clock.set_to, 59000)], []),
-        ("clock slow", "ahead of this machine's clock", 503, [night(3)], [partial(clock.set_to, TODAY_MJD)]),
+        ("clock slow", "ahead of this machine's clock", 503, [night(3)], [lambda: clock.set_to(now_mjd_utc())]),
         ("topic deleted", "(deleted)", 200, [partial(node.delete, "alerts")], []),
     ]
 
@@ -54,7 +55,7 @@ def measure(node, path, stuck_seconds):
     for right in RIGHTS:
         node.allow(*right)
     clock = Clock(path.with_name("clock"))
-    clock.set_to(TODAY_MJD)
+    clock.set_to(now_mjd_utc())
     settings = {f'kafka.client."{name}"': value for name, value in node.client().items()}
     settings |= {"kafka.discovery_seconds": 10, "schedule.tick_seconds": 5}  # the defaults
     options = (path, node.secure, "--topic", "alerts", "--events-topic", "events")
