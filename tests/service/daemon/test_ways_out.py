@@ -53,7 +53,7 @@ def test_a_stray_alert_a_failing_night_a_date_read_again_and_a_new_catalogue(pat
         send(broker, [data for _, data in packets(alert)], "ztf_20200925_programid1")
         running.wait_for(lambda: status(path)["catalog_detections"] == 1)
     assert actions(path)[:2] == [("skip-night", "2020-09-11", True), ("reread", "2020-09-17", True)]
-    assert actions(path)[2][0] == "catalog-import"
+    assert actions(path)[2][0] == "catalog import"
 
 
 def test_requests_are_checked_and_a_skip_can_be_undone(path, tmp_path):
