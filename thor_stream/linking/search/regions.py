@@ -10,11 +10,11 @@ from thor_stream.linking.search.transform import gather
 from thor_stream.linking.tracks.arrays import Tracks
 from thor_stream.linking.tracks.growth import StageInputs
 
-_MARGIN = 6 * DEGREE  # a fortnight of the main belt's motion. A faster track is completed when it is extended.
+_MARGIN = 5 * DEGREE  # a fortnight of the main belt's motion. A faster track is completed when it is extended.
 _MAX_RADIUS = 25 * DEGREE
 _SMALL_POOL = 100_000  # it is cheaper to copy than to cut
 _TASKS = 8  # more would share the work better, but a track that crosses an edge is found on both sides
-_FEWEST_ANCHORS, _MOST_ANCHORS = 3000, 60_000
+_FEWEST_ANCHORS, _MOST_ANCHORS = 3000, 120_000
 
 
 class Region(NamedTuple):
@@ -37,10 +37,9 @@ def region_of(inputs: StageInputs, fresh: np.ndarray, patch: Patch) -> Region:
     places = np.arange(len(sky.entries), dtype=np.int32) if len(sky.entries) <= _SMALL_POOL else _near(inputs, patch)
     entries, nights = np.take(sky.entries, places), sky.site_nights.copy()
     rows = np.concatenate([entries["row"], nights["first_row"], nights["last_row"]])
-    is_anchor = np.zeros(len(fresh), bool)
-    is_anchor[patch.rows] = True
-    anchors = np.flatnonzero(np.take(is_anchor, rows[: len(entries)]))
-    anchors = anchors[np.argsort(rows[anchors])][np.argsort(np.argsort(patch.rows))]
+    place_of = np.empty(len(fresh), np.int32)
+    place_of[entries["row"]] = np.arange(len(entries))
+    anchors = place_of[patch.rows].astype(np.int64)
     entries["row"] = np.arange(len(entries))
     nights["first_row"], nights["last_row"] = len(entries) + np.arange(2 * len(nights)).reshape(2, -1)
     starts = np.searchsorted(places, sky.band_starts).astype(np.int32)
@@ -51,8 +50,10 @@ def region_of(inputs: StageInputs, fresh: np.ndarray, patch: Patch) -> Region:
 
 def _near(inputs: StageInputs, patch: Patch) -> np.ndarray:
     places = np.empty(len(inputs.sky.entries), np.int32)
-    reach = np.full(len(inputs.sky.site_nights), patch.radius + max(_MARGIN, patch.radius / 2))
-    return np.sort(places[: gather(inputs.sky, tuple(patch.centre), reach, places)])
+    reach = np.full(len(inputs.sky.site_nights), patch.radius + max(_MARGIN, patch.radius / 3))
+    return np.sort(
+        places[: gather(inputs.sky, tuple(patch.centre), reach, places)], kind="stable"
+    )  # it is all but sorted
 
 
 def in_pool_rows(tracks: Tracks, region: Region) -> Tracks:

@@ -58,7 +58,7 @@ def pick(tracks: Tracks, which: np.ndarray) -> Tracks:
     orbits = tracks.orbits[which]
     counts = orbits["count"]
     offsets = starts_of(tracks)[:-1][which] - (np.cumsum(counts) - counts)
-    return Tracks(orbits, tracks.members[np.repeat(offsets, counts) + np.arange(counts.sum())])
+    return Tracks(orbits, np.take(tracks.members, np.repeat(offsets, counts) + np.arange(counts.sum())))
 
 
 def with_rows(orbits: np.ndarray, rows: Sequence[np.ndarray]) -> Tracks:
@@ -72,7 +72,7 @@ def with_rows(orbits: np.ndarray, rows: Sequence[np.ndarray]) -> Tracks:
 def keep_members(tracks: Tracks, kept: np.ndarray) -> Tracks:
     orbits = tracks.orbits.copy()
     orbits["count"] = np.bincount(owners_of(tracks)[kept], minlength=len(orbits))
-    return Tracks(orbits, tracks.members[kept])
+    return Tracks(orbits, np.compress(kept, tracks.members))
 
 
 def joined(parts: Iterable[Tracks]) -> Tracks:

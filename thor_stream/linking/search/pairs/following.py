@@ -43,6 +43,7 @@ from thor_stream.linking.tracks.arrays import BY_PAIR, TrackBuffer, Tracks, coll
 from thor_stream.linking.tracks.growth import Grower, claim, finish, grow, new_workspace
 
 _MOST_PARTNERS, _MOST_LEADS, _MOST_IN_TRACKLET = 256, 512, 8
+_MOST_STALE_PAIRS = 2  # for a detection: they are followed again every night
 _RETRY = 0.2  # a lead that failed in one layer is less likely to serve in the next
 _LEAST_SPEED_SIGMA, _SPEED_SIGMA_SLOPE = 0.15, 0.6  # along the sight line: the odder across it, the less is known
 _DOUBT = 10.0  # a third detection on its line may raise a pair's odds from this far below the least
@@ -230,7 +231,7 @@ def _search_anchor(
         end = scratch.partners[last]
         fresh = scratch.fresh[row] or scratch.fresh[end.row]
         least_odds = search.least_odds * thrift * (1.0 if fresh else search.stale_factor)
-        if odds * gain < least_odds:
+        if odds * gain < least_odds or (pairs >= _MOST_STALE_PAIRS and not fresh):
             continue
         # As shares of all that the tracklet could be, chance included.
         share = odds * gain / (1 + odds * gain) / weigh_layers(end, scratch.layers)
