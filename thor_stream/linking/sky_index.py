@@ -14,7 +14,7 @@ _ROWS_AT_ONCE = 100_000
 _SHORTEST_DAYS = 1e-4  # two sites may observe at one instant
 
 # One night's detections, from any number of sites.
-SITE_NIGHT = np.dtype(
+_NIGHT = np.dtype(
     [
         ("first_row", "i8"),  # the earliest and the latest, which place the observer
         ("last_row", "i8"),
@@ -34,9 +34,9 @@ ENTRY = np.dtype([("longitude", "f4"), ("direction", "f4", 3), ("days", "f4"), (
 
 
 class SkyIndex(NamedTuple):
-    site_nights: np.ndarray
-    mjd_tdb: np.ndarray  # the middle of each site-night, ascending; an entry's `days` count from it
-    band_starts: np.ndarray  # site-night, band
+    nights: np.ndarray
+    mjd_tdb: np.ndarray  # the middle of each night, ascending; an entry's `days` count from it
+    band_starts: np.ndarray  # night, band
     entries: np.ndarray
 
 
@@ -56,15 +56,13 @@ def index_sky(observations: np.ndarray, rows: np.ndarray, fresh: np.ndarray) -> 
     starts = np.append(np.flatnonzero(np.diff(night, prepend=night[:1] - 1)), len(rows))
     count = len(starts) - 1
     index = SkyIndex(
-        np.zeros(count, SITE_NIGHT), np.empty(count), np.empty((count, BANDS + 1), np.int32), np.empty(len(rows), ENTRY)
+        np.zeros(count, _NIGHT), np.empty(count), np.empty((count, BANDS + 1), np.int32), np.empty(len(rows), ENTRY)
     )
     # Small nights go together, since an archive has hundreds, and large ones alone, to bound the memory.
     parts = np.flatnonzero(np.diff(starts[:-1] // _ROWS_AT_ONCE, prepend=-1))
     for first, stop in pairwise([*parts, count]):
         span, nights = slice(starts[first], starts[stop]), slice(first, stop)
-        part = SkyIndex(
-            index.site_nights[nights], index.mjd_tdb[nights], index.band_starts[nights], index.entries[span]
-        )
+        part = SkyIndex(index.nights[nights], index.mjd_tdb[nights], index.band_starts[nights], index.entries[span])
         own, sizes = np.take(observations, rows[span]), np.diff(starts[first : stop + 1])
         _describe_nights(part, own, rows[span], sizes, fresh)
         _sort_entries(part, own, rows[span], sizes)
@@ -98,7 +96,7 @@ def _ranked(values: np.ndarray, sizes: np.ndarray, ranks: np.ndarray) -> np.ndar
 
 
 def _describe_nights(index: SkyIndex, own: np.ndarray, rows: np.ndarray, sizes: np.ndarray, fresh: np.ndarray) -> None:
-    nights, starts = index.site_nights, np.cumsum(sizes) - sizes
+    nights, starts = index.nights, np.cumsum(sizes) - sizes
     times, observers = own["mjd_tdb"].copy(), own["observer"]
     earliest, latest = np.minimum.reduceat(times, starts), np.maximum.reduceat(times, starts)
     at_ends = (np.flatnonzero(times == np.repeat(end, sizes)) for end in (earliest, latest))
@@ -151,10 +149,10 @@ def count_runs(box: Box) -> int:
 
 
 @kernel
-def run_in_box(index: SkyIndex, site_night: int, box: Box, run: int) -> tuple[int, int]:
+def run_in_box(index: SkyIndex, night: int, box: Box, run: int) -> tuple[int, int]:
     bands = box.last_band - box.first_band + 1
     band = box.first_band + (run if run < bands else run - bands)
-    low, high = as_int(index.band_starts[site_night, band]), as_int(index.band_starts[site_night, band + 1])
+    low, high = as_int(index.band_starts[night, band]), as_int(index.band_starts[night, band + 1])
     if run >= bands:
         return low, _first_from(index.entries, low, high, box.east)
     start = _first_from(index.entries, low, high, box.west)

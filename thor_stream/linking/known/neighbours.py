@@ -87,9 +87,9 @@ def cones(states: np.ndarray, earth: np.ndarray, days: float) -> tuple[np.ndarra
     relative = states - earth
     distance_au = _length(relative[:, :3])
     pull = GM_SUN / _length(states[:, :3]) ** 2 + GM_SUN + _GM_EARTH / distance_au**2
-    light_site_night_au = _length(states[:, 3:]) * distance_au / LIGHT_SPEED
-    site_night_au = _length(relative[:, 3:]) * days + pull * days**2 / 2 + light_site_night_au + EARTH_RADIUS
-    reach = np.where(site_night_au < distance_au, np.arcsin(np.minimum(site_night_au / distance_au, 1)), np.pi)
+    light_shift_au = _length(states[:, 3:]) * distance_au / LIGHT_SPEED
+    travel_au = _length(relative[:, 3:]) * days + pull * days**2 / 2 + light_shift_au + EARTH_RADIUS
+    reach = np.where(travel_au < distance_au, np.arcsin(np.minimum(travel_au / distance_au, 1)), np.pi)
     return relative[:, :3] / distance_au[:, None], reach + _TWO_BODY_ERROR
 
 

@@ -153,7 +153,7 @@ def _make_pass(run: Run, this: Pass, index: SkyIndex) -> Tracks:
 
 def search(run: Run, tracks: Tracks, index: SkyIndex, test_orbits: pd.DataFrame | None) -> Tracks:
     """The tracks so far and all that the indexed detections give, with no detection in two of them."""
-    if len(index.site_nights) < run.settings.orbit.min_nights:
+    if len(index.nights) < run.settings.orbit.min_nights:
         return tracks
     whole = bool(2 * run.pool.fresh[index.entries["row"]].sum() > len(index.entries))
     for this in plan_passes(run.settings, test_orbits, float(np.median(index.mjd_tdb)), whole):

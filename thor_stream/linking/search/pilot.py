@@ -17,7 +17,7 @@ _ENOUGH_TRACKS = 10  # the costlier passes are tried only while there are fewer
 def pilot_search(run: Run, index: SkyIndex, test_orbits: pd.DataFrame | None) -> Tracks:
     """Tracks that may share detections."""
     tracks, rows = joined([]), np.sort(index.entries["row"])
-    if len(index.site_nights) < run.settings.orbit.min_nights:
+    if len(index.nights) < run.settings.orbit.min_nights:
         return tracks
     drawn, fresh = rows[:: 1 + len(rows) // _DRAWN], np.ones(len(run.pool.fresh), bool)
     patches = cut_into_patches(run.pool.observations, drawn, _ANCHORS_PER_PATCH)

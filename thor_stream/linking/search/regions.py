@@ -35,7 +35,7 @@ def cut_into_regions(observations: np.ndarray, anchors: np.ndarray, pool_size: i
 def region_of(inputs: StageInputs, fresh: np.ndarray, patch: Patch) -> Region:
     sky = inputs.sky
     places = np.arange(len(sky.entries), dtype=np.int32) if len(sky.entries) <= _SMALL_POOL else _near(inputs, patch)
-    entries, nights = np.take(sky.entries, places), sky.site_nights.copy()
+    entries, nights = np.take(sky.entries, places), sky.nights.copy()
     rows = np.concatenate([entries["row"], nights["first_row"], nights["last_row"]])
     place_of = np.empty(len(fresh), np.int32)
     place_of[entries["row"]] = np.arange(len(entries))
@@ -43,14 +43,14 @@ def region_of(inputs: StageInputs, fresh: np.ndarray, patch: Patch) -> Region:
     entries["row"] = np.arange(len(entries))
     nights["first_row"], nights["last_row"] = len(entries) + np.arange(2 * len(nights)).reshape(2, -1)
     starts = np.searchsorted(places, sky.band_starts).astype(np.int32)
-    own_sky = sky._replace(site_nights=nights, band_starts=starts, entries=entries)
+    own_sky = sky._replace(nights=nights, band_starts=starts, entries=entries)
     own = inputs._replace(observations=np.take(inputs.observations, rows), sky=own_sky)
     return Region(own, fresh[rows], anchors, rows)
 
 
 def _near(inputs: StageInputs, patch: Patch) -> np.ndarray:
     places = np.empty(len(inputs.sky.entries), np.int32)
-    reach = np.full(len(inputs.sky.site_nights), patch.radius + max(_MARGIN, patch.radius / 3))
+    reach = np.full(len(inputs.sky.nights), patch.radius + max(_MARGIN, patch.radius / 3))
     return np.sort(
         places[: gather(inputs.sky, tuple(patch.centre), reach, places)], kind="stable"
     )  # it is all but sorted

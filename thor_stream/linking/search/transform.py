@@ -75,14 +75,14 @@ def project(frame: Frame, observer: Vector, direction: Vector) -> Vector:
 
 @kernel
 def gather(index: SkyIndex, centre: Vector, reach: np.ndarray, places: np.ndarray) -> int:
-    """List the index's entries within each site-night's reach of a centre, in order, and return how many."""
+    """List the index's entries within each night's reach of a centre, in order, and return how many."""
     found = 0
-    for site_night in range(len(index.site_nights)):
-        if not reach[site_night] > 0:
+    for night in range(len(index.nights)):
+        if not reach[night] > 0:
             continue
-        box, least = box_around(centre, reach[site_night], reach[site_night]), math.cos(reach[site_night])
+        box, least = box_around(centre, reach[night], reach[night]), math.cos(reach[night])
         for run in range(count_runs(box)):
-            start, stop = run_in_box(index, site_night, box, run)
+            start, stop = run_in_box(index, night, box, run)
             for number in range(start, stop):
                 if dot(vector(index.entries[number].direction, 0), centre) >= least:
                     places[found] = number

@@ -54,7 +54,7 @@ class Grower(NamedTuple):
 
 
 def new_workspace(inputs: StageInputs, longest_track: int = 0) -> tuple[Fitter, Grower, TrackBuffer]:
-    capacity = max(longest_track + _ROOM_TO_GROW, len(inputs.sky.site_nights))
+    capacity = max(longest_track + _ROOM_TO_GROW, len(inputs.sky.nights))
     added, refused = np.empty(_ROOM_TO_GROW, np.int32), np.empty(_MOST_ROUNDS, np.int32)
     matches = np.empty(capacity + _ROOM_TO_GROW, MATCH)
     grower = Grower(inputs.sky, inputs.explore, inputs.attribute, np.zeros(2, ORBIT), matches, added, refused)

@@ -30,7 +30,7 @@ def _is_calm(orbit: Record) -> bool:
 
 @kernel
 def _path_on(fitter: Fitter, grower: Grower, night: int) -> SkyPath:
-    about = grower.sky.site_nights[night]
+    about = grower.sky.nights[night]
     first, last = fitter.observations[about.first_row], fitter.observations[about.last_row]
     return sky_path_of(fitter.variationals[night], first, last, 0.0, about.observer_stray)
 
@@ -39,8 +39,8 @@ def _path_on(fitter: Fitter, grower: Grower, night: int) -> SkyPath:
 def _may_match(fitter: Fitter, grower: Grower, orbit: Record) -> bool:
     """Whether any detection lies near a calm orbit's two-body path, allowing for all that the planets could do."""
     sky, gate = grower.sky, grower.attribute
-    for night in range(len(sky.site_nights) - 1, -1, -1):
-        about, days = sky.site_nights[night], sky.mjd_tdb[night] - orbit.epoch
+    for night in range(len(sky.nights) - 1, -1, -1):
+        about, days = sky.nights[night], sky.mjd_tdb[night] - orbit.epoch
         kepler_variational(orbit.variational, days, fitter.variationals[night])
         path = _path_on(fitter, grower, night)
         distance = norm(minus(vector(fitter.variationals[night, 0], 0), vector(about.observer, 0)))
@@ -62,7 +62,7 @@ def _look_ahead(fitter: Fitter, grower: Grower, orbits: np.ndarray, touched: np.
     for k in range(len(orbits)):
         if not _is_calm(orbits[k]) or _may_match(fitter, grower, orbits[k]):
             touched[k] = find_matches(fitter, orbits[k], grower.sky, grower.attribute, grower.matches) > 0
-        ellipse = _path_on(fitter, grower, len(grower.sky.site_nights) - 1).ellipse
+        ellipse = _path_on(fitter, grower, len(grower.sky.nights) - 1).ellipse
         lost[k] = not ellipse.ee + ellipse.nn <= grower.attribute.widest**2
 
 

@@ -31,7 +31,7 @@ class Gate(NamedTuple):
 
 
 class SkyPath(NamedTuple):
-    """The path of a prediction through one site-night, in the plane tangent to its middle, and its error."""
+    """The path of a prediction through one night, in the plane tangent to its middle, and its error."""
 
     centre: Vector
     east: Vector
@@ -121,7 +121,7 @@ def is_meaningful(path: SkyPath, log_density: float, gate: Gate) -> bool:
 
 @kernel
 def predict(fitter: Fitter, orbit: Record, index: SkyIndex, first: int, stop: int) -> None:
-    """Leave in the fitter the orbit's variational state for each of a run of site-nights."""
+    """Leave in the fitter the orbit's variational state for each of a run of nights."""
     times, variationals = index.mjd_tdb[first:stop], fitter.variationals[first:stop]
     far = max(orbit.epoch - times[0], times[-1] - orbit.epoch) > fitter.limits.n_body_arc_days
     n_body, jets = orbit.n_body or far, vector(orbit.non_gravitational, 0)
@@ -130,11 +130,11 @@ def predict(fitter: Fitter, orbit: Record, index: SkyIndex, first: int, stop: in
 
 
 @kernel
-def match_site_night(
-    fitter: Fitter, h_mag: float, index: SkyIndex, site_night: int, gate: Gate, matches: np.ndarray, found: int
+def match_night(
+    fitter: Fitter, h_mag: float, index: SkyIndex, night: int, gate: Gate, matches: np.ndarray, found: int
 ) -> int:
-    """Add one site-night's matches to those found so far, and return their new number. Call `predict` first."""
-    about, variational = index.site_nights[site_night], fitter.variationals[site_night]
+    """Add one night's matches to those found so far, and return their new number. Call `predict` first."""
+    about, variational = index.nights[night], fitter.variationals[night]
     path = sky_path_of(
         variational,
         fitter.observations[about.first_row],
@@ -152,7 +152,7 @@ def match_site_night(
     travel_east, travel_north = abs(path.rate_east) * path.half_days, abs(path.rate_north) * path.half_days
     box = box_around(path.centre, width + travel_east, height + travel_north)
     for run in range(count_runs(box)):
-        start, stop = run_in_box(index, site_night, box, run)
+        start, stop = run_in_box(index, night, box, run)
         for number in range(start, stop):
             entry = index.entries[number]
             direction = (np.float64(entry.direction[0]), np.float64(entry.direction[1]), np.float64(entry.direction[2]))
@@ -161,7 +161,7 @@ def match_site_night(
             if abs(dot(direction, path.east) - path.rate_east * entry.days) > width:
                 continue
             observation = fitter.observations[entry.row]
-            days = observation.mjd_tdb - index.mjd_tdb[site_night]
+            days = observation.mjd_tdb - index.mjd_tdb[night]
             log_odds = log_odds_of(variational, days, h_mag, observation, gate, extra_variance)
             if log_odds >= gate.min_log_odds:
                 found = _keep(matches, found, entry.row, log_odds)
@@ -180,10 +180,10 @@ def _keep(matches: np.ndarray, found: int, row: int, log_odds: float) -> int:
 @kernel
 def find_matches(fitter: Fitter, orbit: Record, index: SkyIndex, gate: Gate, matches: np.ndarray) -> int:
     found = 0
-    if len(index.site_nights):
-        predict(fitter, orbit, index, 0, len(index.site_nights))
-    for site_night in range(len(index.site_nights)):
-        found = match_site_night(fitter, orbit.h_mag, index, site_night, gate, matches, found)
+    if len(index.nights):
+        predict(fitter, orbit, index, 0, len(index.nights))
+    for night in range(len(index.nights)):
+        found = match_night(fitter, orbit.h_mag, index, night, gate, matches, found)
     return found
 
 

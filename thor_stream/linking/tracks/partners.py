@@ -17,7 +17,7 @@ from thor_stream.linking.parallel import batches_of
 from thor_stream.linking.run import Run, stage_inputs
 from thor_stream.linking.sky_index import index_sky
 from thor_stream.linking.tracks.growth import Grower, StageInputs, new_workspace
-from thor_stream.linking.tracks.matching import Gate, match_site_night, predict
+from thor_stream.linking.tracks.matching import Gate, match_night, predict
 
 # An orbit as it appears from the geocentre at one time. It is a tenth the size of the orbit.
 APPEARANCE = np.dtype(
@@ -167,9 +167,9 @@ def _offer(partners: np.ndarray, misfits: np.ndarray, target: int, misfit: float
 def _find_partners(fitter: Fitter, grower: Grower, orbits: np.ndarray, search: _Search) -> None:
     sky = grower.sky
     for k in range(len(orbits)):
-        predict(fitter, orbits[k], sky, 0, len(sky.site_nights))
-        for night in range(len(sky.site_nights)):
-            for place in range(match_site_night(fitter, math.nan, sky, night, grower.attribute, grower.matches, 0)):
+        predict(fitter, orbits[k], sky, 0, len(sky.nights))
+        for night in range(len(sky.nights)):
+            for place in range(match_night(fitter, math.nan, sky, night, grower.attribute, grower.matches, 0)):
                 number = as_int(grower.matches[place].row)
                 target = search.targets[number]
                 kepler_variational(fitter.variationals[night], target.mjd_tdb - sky.mjd_tdb[night], search.carried)

@@ -31,7 +31,7 @@ _WORTH_SIFTING = 10_000  # detections
 # Where an orbit may be in one archived night: a box of these half-sides, that moves through the middle of the night.
 CONE = np.dtype(
     [
-        ("site_night", "i4"),
+        ("night", "i4"),
         ("centre", "f4", 3),
         *((name, "f4") for name in ("rate_east", "rate_north", "width", "height")),
     ]
@@ -56,16 +56,16 @@ def _archive_nights(archive: Archive) -> tuple[np.ndarray, SkyIndex]:
 def _aim(fitter: Fitter, grower: Grower, orbits: np.ndarray, cones: np.ndarray) -> None:
     index, gate = grower.sky, grower.attribute
     for k in range(len(orbits)):
-        predict(fitter, orbits[k], index, 0, len(index.site_nights))
-        for site_night in range(len(index.site_nights)):
-            first, last = index.site_nights[site_night].first_row, index.site_nights[site_night].last_row
+        predict(fitter, orbits[k], index, 0, len(index.nights))
+        for night in range(len(index.nights)):
+            first, last = index.nights[night].first_row, index.nights[night].last_row
             path = sky_path_of(
-                fitter.variationals[site_night], fitter.observations[first], fitter.observations[last], gate.slack
+                fitter.variationals[night], fitter.observations[first], fitter.observations[last], gate.slack
             )
             if is_meaningful(path, _ASSUMED_LOG_DENSITY, gate):
-                cone, pad = cones[k, site_night], path.pad + _MEASUREMENT_SLACK
+                cone, pad = cones[k, night], path.pad + _MEASUREMENT_SLACK
                 put(cone.centre, 0, path.centre)
-                cone.site_night, cone.rate_east, cone.rate_north = site_night, path.rate_east, path.rate_north
+                cone.night, cone.rate_east, cone.rate_north = night, path.rate_east, path.rate_north
                 cone.width = _CONE_SIGMAS * math.sqrt(path.ellipse.ee) + pad
                 cone.height = _CONE_SIGMAS * math.sqrt(path.ellipse.nn) + pad
 
@@ -73,7 +73,7 @@ def _aim(fitter: Fitter, grower: Grower, orbits: np.ndarray, cones: np.ndarray) 
 def aim(inputs: StageInputs, orbits: np.ndarray) -> np.ndarray:
     """The cones to fetch for some orbits."""
     fitter, grower, _ = new_workspace(inputs)
-    cones = np.zeros((len(orbits), len(inputs.sky.site_nights)), CONE)
+    cones = np.zeros((len(orbits), len(inputs.sky.nights)), CONE)
     _aim(fitter, grower, orbits, cones)
     return cones[cones["width"] > 0]
 
@@ -96,29 +96,29 @@ def mark_inside(
                 inside[entry.row] |= abs(along) <= cone.width and abs(across) <= cone.height
 
 
-def _on_paths(found: pd.DataFrame, nights: SkyIndex, cones: np.ndarray) -> np.ndarray:
+def _on_paths(found: pd.DataFrame, ends: SkyIndex, cones: np.ndarray) -> np.ndarray:
     """A mask of the detections that lie where some orbit was at their time. The cones are in order of night."""
     observations, inside = to_observations(found, mag_frequencies(found.iloc[:0])), np.zeros(len(found), bool)
     index = index_sky(observations, np.arange(len(found)), inside)
-    for night, archived in enumerate(np.searchsorted(nights.site_nights["night"], index.site_nights["night"])):
-        first, stop = np.searchsorted(cones["site_night"], [archived, archived + 1])
-        times = nights.mjd_tdb[archived], nights.site_nights["half_days"][archived]
+    for night, archived in enumerate(np.searchsorted(ends.nights["night"], index.nights["night"])):
+        first, stop = np.searchsorted(cones["night"], [archived, archived + 1])
+        times = ends.mjd_tdb[archived], ends.nights["half_days"][archived]
         mark_inside(index, night, *times, cones[first:stop], inside)
     return inside
 
 
-def _fetch(archive: Archive, nights: SkyIndex, cones: np.ndarray) -> pd.DataFrame:
+def _fetch(archive: Archive, ends: SkyIndex, cones: np.ndarray) -> pd.DataFrame:
     """The archive gives whole cells, and for many orbits that is most of it. So it is sifted a few nights at a time."""
-    cones, parts = np.take(cones, np.argsort(cones["site_night"], kind="stable")), []
-    starts = np.flatnonzero(np.diff(cones["site_night"], prepend=-1))
+    cones, parts = np.take(cones, np.argsort(cones["night"], kind="stable")), []
+    starts = np.flatnonzero(np.diff(cones["night"], prepend=-1))
     for own in np.split(cones, starts[1:][np.diff(starts // _CONES_AT_ONCE) > 0]):
-        about, (ra_deg, dec_deg) = nights.site_nights[own["site_night"]], sky_angles(own["centre"].astype(float))
+        about, (ra_deg, dec_deg) = ends.nights[own["night"]], sky_angles(own["centre"].astype(float))
         radius = (
             np.hypot(own["width"], own["height"]) + np.hypot(own["rate_east"], own["rate_north"]) * about["half_days"]
         )
         wanted = {"night": about["night"], "ra_deg": ra_deg, "dec_deg": dec_deg, "radius_deg": radius / DEGREE}
         found = archive.near(pd.DataFrame(wanted))
-        parts.append(found[_on_paths(found, nights, own)] if len(found) > _WORTH_SIFTING else found)
+        parts.append(found[_on_paths(found, ends, own)] if len(found) > _WORTH_SIFTING else found)
     return pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True)
 
 

@@ -98,7 +98,7 @@ def _gather_tracklet(anchor: int, place: int, found: int, scratch: _Scratch) -> 
 @kernel
 def _list_leads(lookout: Lookout, tracklet: Tracklet, end: Record, search: PairSearch, scratch: _Scratch) -> int:
     """Start an estimate in each likely layer, and find its leads. An old tracklet has already met the old ones."""
-    found, nights = 0, lookout.sky.site_nights
+    found, nights = 0, lookout.sky.nights
     for night in range(len(nights)):
         scratch.trial.held[night] = False
         for row in tracklet.rows:
@@ -275,7 +275,7 @@ def search_pairs(search: PairSearch, region: Region) -> tuple[Tracks, dict[str, 
     """The tracks that start from pairs whose earlier detection is among the anchors, and counts of the work done."""
     inputs, rows = region.inputs, len(region.fresh)
     fitter, grower, buffer = new_workspace(inputs)
-    density, work = np.exp(inputs.sky.site_nights["log_density"]), np.zeros(len(_WORK), np.int64)
+    density, work = np.exp(inputs.sky.nights["log_density"]), np.zeros(len(_WORK), np.int64)
     lookout = Lookout(inputs.observations, inputs.sky, np.zeros(rows, bool), density, work)
     scratch = _Scratch(
         fresh=region.fresh,

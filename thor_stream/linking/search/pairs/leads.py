@@ -115,7 +115,7 @@ def find_leads(
 ) -> int:
     """List one night's leads that would leave the estimate with enough odds, and return how many fit in the list."""
     index, view = lookout.sky, tracklet.viewpoint
-    about, days = index.site_nights[night], index.mjd_tdb[night] - view.mjd_tdb
+    about, days = index.nights[night], index.mjd_tdb[night] - view.mjd_tdb
     sight = sight_at(estimate, view, days, in_view(view, minus(vector(about.observer, 0), view.origin)))
     sharp = forecast(estimate, sight, sight.line[0] / sight.line[2], sight.line[1] / sight.line[2], view.sigma**2)
     # Only the part of the ellipse where a lead could have enough odds is searched.

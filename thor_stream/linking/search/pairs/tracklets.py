@@ -147,8 +147,8 @@ def find_partners(
 ) -> int:
     """List the later detections within reach, and return how many there are. Those past the list's end are left out."""
     found = 0
-    for night in range(len(index.site_nights)):
-        about = index.site_nights[night]
+    for night in range(len(index.nights)):
+        about = index.nights[night]
         if not rule.fewest_nights <= about.night - anchor.night <= rule.most_nights:
             continue
         longest = observations[about.last_row].mjd_tdb - anchor.mjd_tdb
