@@ -16,8 +16,8 @@ install: .venv/with-dev
 
 # The first line compiles the kernels once, for both of the test processes.
 test: install
-	$(BIN)/pytest --quiet tests/test_api.py
-	$(BIN)/pytest --quiet --numprocesses 2 --dist loadfile --ignore tests/test_api.py
+	$(BIN)/thor-stream compile
+	$(BIN)/pytest --quiet --numprocesses 2 --dist loadfile
 
 # It needs Java 17, Maven, openssl and promtool; .ci/run installs them.
 test-kafka: install .kafka
