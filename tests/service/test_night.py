@@ -8,8 +8,10 @@ import pytest
 from tests.running import NIGHTS, detections_of, outcome, replayed, status
 from thor_stream.ingest.consumer import load_consumer
 from thor_stream.ingest.surveys.packet_writer import ContainerWriter, load_schema, packets
+from thor_stream.linking import pool, sky_index
 from thor_stream.linking.parallel import Threads
 from thor_stream.linking.results import LinkResult
+from thor_stream.linking.tracks import partners
 from thor_stream.service.intake import Intake
 from thor_stream.service.night import StaleRunError, commit_night, compute_night, link_night
 from thor_stream.service.owed import next_night
@@ -108,11 +110,21 @@ def test_blocks_change_nothing_and_leave_with_their_night(store, monkeypatch):
     assert store.scalar("SELECT min(night) FROM pool_blocks") == 59102
 
     review.reject(store, 1)
+    add(store, detections_of(4)[:1].assign(obs_id=10**6))
     from_blocks = detections.read_pool(store, 59102, 59116).sort_values("arrival", ignore_index=True)
     store.execute("DELETE FROM pool_blocks")
     from_rows = detections.read_pool(store, 59102, 59116).sort_values("arrival", ignore_index=True)
     assert 0 < (from_blocks["night"] == 0).sum() < len(from_blocks)
     pd.testing.assert_frame_equal(from_blocks.drop(columns="night"), from_rows.drop(columns="night"), check_exact=True)
+
+
+def test_a_pool_that_is_prepared_in_parts_gives_the_same_orbits(store, monkeypatch):
+    expected = replayed()[0]
+    for module, name in ((pool, "_ROWS_AT_ONCE"), (sky_index, "_ROWS_AT_ONCE"), (partners, "_TARGETS_AT_ONCE")):
+        monkeypatch.setattr(module, name, 12)
+    add(store, detections_of(*NIGHTS))
+    link_owed(store)
+    assert outcome(store.path) == expected
 
 
 def test_late_alerts_get_a_run_before_they_leave_the_window(store):

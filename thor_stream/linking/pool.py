@@ -130,6 +130,15 @@ def _span(mjd_tdb: np.ndarray) -> np.ndarray:
     return np.array([mjd_tdb.min(), mjd_tdb.max()]) if len(mjd_tdb) else np.zeros(2)
 
 
+def _appended(table: pd.DataFrame, more: pd.DataFrame) -> pd.DataFrame:
+    """The table is emptied a column at a time, so that it is never in memory twice."""
+    if len(table) < _ROWS_AT_ONCE:
+        return pd.concat([table, more], ignore_index=True)
+    more = more.astype({"linked_by": table["linked_by"].dtype})
+    columns = {name: pd.concat([table.pop(name), more[name]], ignore_index=True) for name in more}
+    return pd.DataFrame(columns, copy=False)
+
+
 class Pool:
     """The detections of one run: the unlinked ones first, then those fetched from orbits and from the archive.
 
@@ -214,7 +223,7 @@ class Pool:
         """Append detections that have a density and `linked_by`, and return their rows."""
         first, added = len(self.observations), detections.assign(**_error_hints(detections))[self.detections.columns]
         if len(added):
-            self.detections = pd.concat([self.detections, added] if first else [added], ignore_index=True)
+            self.detections = _appended(self.detections, added) if first else added.reset_index(drop=True)
             more = self._observe(added)
             self.span = _span(np.append(more["mjd_tdb"], self.span if first else []))
             self.fresh = np.concatenate([self.fresh, np.zeros(len(added), bool)])

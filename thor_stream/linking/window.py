@@ -52,6 +52,7 @@ def link_window(
     detections = pool if settings.search.incremental else pool.assign(fresh=True)
     site_errors = history.site_errors if settings.errors.learn else ()
     run = Run(Pool(detections, runner.workers, site_errors, history.wrong_clocks), settings, runner, progress)
+    del pool, detections  # The run has its own copy, and this one goes if the caller has kept none.
     earlier, unfit = Earlier(run, history), _unfit_to_start_orbits(run)
     run.seconds["preparation"] = time.perf_counter() - started
 

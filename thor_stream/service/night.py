@@ -88,9 +88,13 @@ def _compute(store: Store, night: int, settings: Settings, runner: Runner, progr
     seconds["catalog"] = time.perf_counter() - start - seconds["read"]
 
     test_orbits = known.test_orbits_for(settings.test_orbits, pool)
-    linked = link_window(pool, settings, history, test_orbits=test_orbits, runner=runner, progress=progress)
+    blocks, places, handed_over = detections.to_blocks(pool), pool[["obs_id", "mjd_utc", "ra_deg", "dec_deg"]], [pool]
+    del pool  # At Rubin's scale, a copy that stayed here would be a tenth of the run's memory.
+    linked = link_window(
+        handed_over.pop(), settings, history, test_orbits=test_orbits, runner=runner, progress=progress
+    )
     catalogued = known.identify_discoveries(store, catalogued, linked, settings.catalog, runner)
-    noted = review.review_night(store, pool, linked, first_night, night, settings.vetting, catalogued.carried)
+    noted = review.review_night(store, places, linked, first_night, night, settings.vetting, catalogued.carried)
     return NightResult(
         night=night,
         started_at=started_at,
@@ -100,7 +104,7 @@ def _compute(store: Store, night: int, settings: Settings, runner: Runner, progr
         linked=linked,
         known=catalogued,
         noted=noted,
-        blocks=detections.to_blocks(pool, linked.linkages["obs_id"]),
+        blocks=blocks,
         counts=linked.counts | catalogued.counts | sizes,
         seconds=linked.seconds | seconds | {"total": time.perf_counter() - start},
     )

@@ -92,12 +92,11 @@ def _read_blocks(store: Store, window: list[int], arrivals: np.ndarray) -> Itera
         yield {name: rows[name].copy() for name in _IN_BLOCKS} | decoded | {"night": np.zeros(len(rows), np.int32)}
 
 
-def to_blocks(pool: pd.DataFrame, linked_ids: pd.Series) -> list[Block]:
-    """Pack the large nights among the rows of `read_pool` that no block has, less the ids that a run has linked."""
+def to_blocks(pool: pd.DataFrame) -> list[Block]:
+    """Pack the large nights among the rows of `read_pool` that no block has."""
     loose, blocks = np.flatnonzero(pool["night"].to_numpy()), list[Block]()
     if len(loose) < FEWEST_IN_BLOCK or not pd.api.types.is_integer_dtype(pool["obs_id"]):
         return blocks
-    loose = loose[~pool["obs_id"].iloc[loose].isin(linked_ids).to_numpy()]
     nights = pool["night"].to_numpy()[loose]
     for night, size in zip(*np.unique(nights, return_counts=True)):
         if size < FEWEST_IN_BLOCK:
