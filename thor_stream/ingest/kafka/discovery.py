@@ -3,6 +3,7 @@
 import math
 import threading
 import time
+from collections import deque
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
@@ -29,7 +30,10 @@ class Listing(NamedTuple):
     asked_at: float
     """By time.monotonic(), as is every time in this package, so that a step of the clock changes nothing."""
     follows: float
-    """When the listing before it was asked for. Infinite if there was a break between them."""
+    """When the last listing but one was asked for: a topic may vanish while the last is being made or taken in.
+
+    It reaches back over no break, and is infinite just after one.
+    """
     listed: frozenset[str]
     extents: Mapping[Key, Extent | str]
     """Of the partitions that the plan wants: each one's offsets, or why they are unknown."""
@@ -52,6 +56,7 @@ class Discovery:
         self._plan = plan
         self._interval_seconds = interval_seconds
         self._cause = ""
+        self._unbroken: deque[float] = deque(maxlen=2)  # when the last listings were asked for
         self._schemas: dict[tuple[str, str | None], bytes] = {}
         self._closed = False
         self._wake = threading.Event()
@@ -103,9 +108,11 @@ class Discovery:
             for name in topics
             if name + SCHEMA_SUFFIX in listed
         }
-        follows = self.listing.asked_at if self.listing and not self.error else math.inf
-        unbroken = time.monotonic() - follows < self._interval_seconds + timeout
-        return Listing(asked_at, follows if unbroken else math.inf, listed, extents, topic_ids, refused, schemas)
+        if self.error or time.monotonic() - max(self._unbroken, default=math.inf) >= self._interval_seconds + timeout:
+            self._unbroken.clear()
+        follows = min(self._unbroken, default=math.inf)
+        self._unbroken.append(asked_at)
+        return Listing(asked_at, follows, listed, extents, topic_ids, refused, schemas)
 
     def _extents(self, topics: Mapping[str, Any]) -> dict[Key, Extent | str]:
         leaders = {(name, index): part.leader for name in topics for index, part in topics[name].partitions.items()}
