@@ -6,6 +6,7 @@ ranges are found by putting the family's most extreme orbits through the transfo
 
 import math
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,7 +20,7 @@ from thor_stream.astro.vectors import Vector, blend, cross, minus, norm, put, sc
 from thor_stream.columns import STATE_COLUMNS
 from thor_stream.fitting.correction import prograde
 from thor_stream.linking.search.patches import Patch
-from thor_stream.linking.search.transform import frame_of, normal_of, project, range_au, state_at
+from thor_stream.linking.search.transform import Frame, frame_of, normal_of, project, range_au, state_at
 from thor_stream.linking.settings import TestOrbitSettings
 
 TEST_ORBIT = np.dtype(
@@ -79,17 +80,28 @@ def _widen(limits: np.ndarray, value: float) -> None:
     limits[0], limits[1] = min(limits[0], value), max(limits[1], value)
 
 
+class _Moment(NamedTuple):
+    """What the orbits of a family share at one of four times."""
+
+    days: float  # from the epoch
+    earth: Vector
+    frame: Frame
+
+
 @kernel
-def _cover(
-    test_orbit: Record, planets: Planets, position: Vector, velocity: Vector, span: float, path: np.ndarray
-) -> None:
+def _moment(test_orbit: Record, planets: Planets, days: float) -> _Moment:
+    mjd = test_orbit.epoch + days
+    return _Moment(days, _earth_at(planets, mjd), frame_of(state_at(test_orbit, mjd)[0], normal_of(test_orbit)))
+
+
+@kernel
+def _cover(test_orbit: Record, moments: tuple, position: Vector, velocity: Vector, path: np.ndarray) -> None:
     """Widen the search ranges to hold one orbit, from its divided differences at four times."""
-    gap, before = span / 3, (0.0, 0.0, 0.0)
+    gap, before = moments[1].days - moments[0].days, (0.0, 0.0, 0.0)
     for k in range(4):
-        mjd = test_orbit.epoch + (k - 1.5) * gap
-        earth = _earth_at(planets, mjd)
-        direction = unit(minus(kepler_state(position, velocity, mjd - test_orbit.epoch)[0], earth))
-        x, y, _ = project(frame_of(state_at(test_orbit, mjd)[0], normal_of(test_orbit)), earth, direction)
+        days, earth, frame = moments[k]
+        direction = unit(minus(kepler_state(position, velocity, days)[0], earth))
+        x, y, _ = project(frame, earth, direction)
         if math.isnan(x):
             return
         path[0, k], path[1, k] = x, y
@@ -122,11 +134,13 @@ def _stand_for(
     near, far = range_au(earth, centre, family.r[0]), range_au(earth, centre, family.r[1])
     test_orbit.blur = EARTH_RADIUS * (1 / near - 1 / far) / 20 * near / family.r[0]
     east, north = tangent_axes(centre)
+    early = _moment(test_orbit, planets, -span / 2), _moment(test_orbit, planets, -span / 6)
+    late = _moment(test_orbit, planets, span / 6), _moment(test_orbit, planets, span / 2)
     for corner in range(64):
         direction = unit(step(centre, radius * (0.7 if corner & 16 else -0.7), north if corner & 32 else east))
         speeds = (family.out[corner & 1], family.ahead[corner >> 1 & 1], family.up[corner >> 2 & 1])
         position, velocity = _state_on_sight_line(earth, direction, family.r[corner >> 3 & 1], speeds)
-        _cover(test_orbit, planets, position, velocity, span, path)
+        _cover(test_orbit, early + late, position, velocity, path)
 
 
 @kernel
