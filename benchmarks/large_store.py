@@ -15,7 +15,7 @@ from multiprocessing import get_context
 from pathlib import Path
 
 from linking import timed
-from nights import runs_in
+from nights import runs_in, swept
 
 SITE, SIGMA_ARCSEC, H_MAG = "X05", 0.06, 19.0
 POPULATIONS = {"main-belt": 0.95, "near-earth": 0.02, "trojan": 0.03}
@@ -122,6 +122,7 @@ def main() -> None:
     parser.add_argument("--base", type=Path, help="the store as it is before the last night; made if it is not there")
     args = parser.parse_args()
     table = args.folder / "detections.parquet"
+    timed("compile")
     with tempfile.TemporaryDirectory(dir=args.base.parent if args.base else None) as folder:
         work, store, nights = Path(folder), Path(folder, "store.sqlite"), apart(nights_of, table)
         if args.base and args.base.exists():
@@ -131,7 +132,7 @@ def main() -> None:
             apart(top_up, store, args.orbits, nights[0], nights[-2])
             if args.base:
                 shutil.copy(store, args.base)
-        night = timed("sweep", table, "--store", store, "--from", nights[-1])
+        night = swept(table, store, "--from", nights[-1])
         run = runs_in(store)[-1]
         figures = {name: run[name] for name in ("orbits", "pool", "fresh", "orbits_created", "orbits_extended")}
         figures |= {"store_mb": store.stat().st_size >> 20, "night": night, "stage_seconds": run["seconds"]}

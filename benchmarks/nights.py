@@ -2,7 +2,7 @@
 
 python benchmarks/nights.py FOLDER [--link-seconds SECONDS] [--store kept.sqlite]
 
-FOLDER is a set of ../shared/data, or one that ../shared/tools/make_rubin.py wrote.
+FOLDER is a path, a set of ../shared/data, or a name from sets.py such as rubin-window.
 """
 
 import argparse
@@ -10,10 +10,27 @@ import json
 import sqlite3
 import statistics
 import tempfile
+import time
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import closing
 from pathlib import Path
 
-from linking import SHARED, scored, timed
+from linking import scored, timed
+from sets import find
+
+from thor_stream.store.locks import write_lock
+
+
+def swept(table: Path, store: Path, *options: object) -> dict:
+    """The cost of a sweep, and the longest that another writer, as the daemon's stream is, had to wait for it."""
+    waits = [0.0]
+    with ThreadPoolExecutor(1) as pool:
+        sweeping = pool.submit(timed, "sweep", table, "--store", store, *options)
+        while not wait([sweeping], timeout=0.2).done:
+            asked = time.perf_counter()
+            with write_lock(store):
+                waits.append(time.perf_counter() - asked)
+    return sweeping.result() | {"longest_pause_seconds": round(max(waits), 1)}
 
 
 def runs_in(store: Path) -> list[dict]:
@@ -31,11 +48,12 @@ def main() -> None:
     args = parser.parse_args()
     if args.store and args.store.exists():
         parser.error(f"{args.store} exists, and a resumed sweep would give a false time")
-    dataset = Path(args.folder) if Path(args.folder).is_dir() else SHARED / "data" / args.folder
     with tempfile.TemporaryDirectory() as work:
+        dataset = find(args.folder, Path(work))
+        timed("compile")
         table, store = dataset / "detections.parquet", args.store or Path(work, "store.sqlite")
         link_seconds = args.link_seconds or timed("link", table, "--out", Path(work, "linked"))["wall_seconds"]
-        cost = timed("sweep", table, "--store", store)
+        cost = swept(table, store)
         timed("export", "linkages", "--store", store, "--out", Path(work, "linkages.csv"))
         runs, score = runs_in(store), scored(dataset, Path(work, "linkages.csv"))
     nights = [run["seconds"]["total"] for run in runs]
@@ -44,7 +62,6 @@ def main() -> None:
         "night_seconds": [round(seconds, 1) for seconds in nights],
         "mean_share_of_link": round(statistics.mean(nights) / link_seconds, 3),
         "greatest_share_of_link": round(max(nights) / link_seconds, 3),
-        "longest_commit_seconds": max(run["seconds"]["commit"] for run in runs),
         "last_night_stage_seconds": runs[-1]["seconds"],
     }
     print(json.dumps(score | cost | figures))

@@ -1,32 +1,23 @@
 """Sweep two and a half years of real ZTF alerts, and count the orbits of its known asteroids.
 
-python benchmarks/sweep.py [--store kept.sqlite] [any option of `thor-stream sweep`]
+python benchmarks/sweep.py [--against-release-1] [--store kept.sqlite] [any option of `thor-stream sweep`]
 """
 
 import argparse
 import json
-import resource
-import subprocess
-import sys
 import tempfile
-import time
 from pathlib import Path
 
 import pandas as pd
+from linking import release_1, scored, timed
+from sets import SHARED
 
-SHARED = Path(__file__).resolve().parents[2] / "shared"
 DATA = SHARED / "data" / "ztf-years"
 END_OF_NOVEMBER_2021_MJD = 59549
-
-
-def thor_stream(*arguments: object) -> None:
-    subprocess.run([sys.executable, "-m", "thor_stream", *map(str, arguments)], check=True, stdout=sys.stderr)
+_TO_COMPILE = ("--from", 59200, "--to", 59290)  # nights enough to attribute, merge and precover
 
 
 def judge(linkages_file: Path) -> dict:
-    scored = subprocess.run(
-        [sys.executable, SHARED / "tools/score.py", DATA, linkages_file], check=True, stdout=subprocess.PIPE
-    )
     truth = pd.read_parquet(DATA / "detections.parquet", columns=["obs_id"]).join(
         pd.read_parquet(DATA / "labels.parquet")
     )
@@ -34,7 +25,7 @@ def judge(linkages_file: Path) -> dict:
     known = members[members.label != ""]
     orbits_of = known.groupby("label").orbit_id.nunique()
     unlabelled = members[~members.orbit_id.isin(known.orbit_id)].groupby("orbit_id").mjd_utc
-    return json.loads(scored.stdout) | {
+    return scored(DATA, linkages_file) | {
         "known_asteroids": truth.label[truth.label != ""].nunique(),
         "with_exactly_one_orbit": int((orbits_of == 1).sum()),
         "split": orbits_of[orbits_of > 1].to_dict(),
@@ -46,19 +37,21 @@ def judge(linkages_file: Path) -> dict:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--store", type=Path, help="keep the store here; it must not exist yet")
+    parser.add_argument("--against-release-1", action="store_true", help="sweep with release 1 too, and compare")
     args, options = parser.parse_known_args()
     if args.store and args.store.exists():
         parser.error(f"{args.store} exists, and a resumed sweep would give a false time")
     with tempfile.TemporaryDirectory() as folder:
         store, linkages = args.store or Path(folder, "store.sqlite"), Path(folder, "linkages.csv")
-        start = time.perf_counter()
-        thor_stream("sweep", DATA / "detections.parquet", "--store", store, *options)
-        cost = {
-            "wall_seconds": round(time.perf_counter() - start, 1),
-            "peak_mb": round(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024),
-            "store_mb": round(store.stat().st_size / 2**20),
-        }
-        thor_stream("export", "linkages", "--store", store, "--out", linkages)
+        table = DATA / "detections.parquet"
+        timed("compile")
+        cost = timed("sweep", table, "--store", store, *options) | {"store_mb": round(store.stat().st_size / 2**20)}
+        if args.against_release_1:
+            old = release_1(Path(folder, "release-1"))
+            timed("sweep", table, "--store", Path(folder, "compiling.sqlite"), *_TO_COMPILE, tree=old)
+            cost["release_1"] = timed("sweep", table, "--store", Path(folder, "old.sqlite"), *options, tree=old)
+            cost["times_as_fast"] = round(cost["release_1"]["wall_seconds"] / cost["wall_seconds"], 2)
+        timed("export", "linkages", "--store", store, "--out", linkages)
         print(json.dumps(judge(linkages) | cost))
 
 

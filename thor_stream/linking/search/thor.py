@@ -37,7 +37,8 @@ from thor_stream.linking.tracks.growth import Grower, StageInputs, claim, finish
 _STEPS_PER_FIT = 3000  # what a cluster's fit costs
 _MOST_ANCHORS = 60_000  # in a patch
 # A wider patch has wider ranges to search. In a small pool that costs less than the test orbits of more patches would.
-_SPARSE_POOL, _SPARSE_RADIUS = 20_000, 18 * DEGREE
+_SPARSE_POOL, _SPARSE_RADIUS = 20_000, 30 * DEGREE
+_LONGEST_TRAVEL = 32 * DEGREE  # from a patch; the frame of a test orbit serves no further
 _ANCHORS_PER_LIMIT = 5000  # that search.max_steps_per_patch is stated for
 # Effort follows yield. A sample of the anchors gets the full search, and what it finds buys steps for the others.
 _SAMPLED = 16  # one anchor in this many
@@ -130,7 +131,7 @@ class _PatchSearch:
         return given[away < given["cell_radius"] + patch.radius + drift]
 
     def gather(self, test_orbit: np.void) -> np.ndarray:
-        reach = np.minimum(self.patch.radius + test_orbit["sky_rate"] * self.days_away, 0.7)
+        reach = self.patch.radius + np.minimum(test_orbit["sky_rate"] * self.days_away, _LONGEST_TRAVEL)
         found = gather(self.inputs.sky, tuple(self.patch.centre), reach, self.rows)
         cell = self.rows[:found]  # a region's rows are in the order of its index
         return cell[~self.claimed[cell]]
