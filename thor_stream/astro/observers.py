@@ -1,5 +1,6 @@
 """Where observatories are, relative to the Sun."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import erfa
@@ -47,6 +48,12 @@ def earth_states(mjd_tdb: np.ndarray) -> np.ndarray:
     return barycentric_states(EARTH, mjd_tdb) - barycentric_states(SUN, mjd_tdb)
 
 
+@lru_cache(maxsize=2**14)
+def _precession_on(day: float) -> np.ndarray:
+    """Kept, since every run asks again for each day of its archive."""
+    return erfa.c2i06a(MJD_ZERO_JD, day)
+
+
 def _geocentric_states(code: str, mjd_utc: np.ndarray) -> np.ndarray:
     """Polar motion, and precession within a day, move a site by metres and are left out."""
     place = site(code)
@@ -55,5 +62,5 @@ def _geocentric_states(code: str, mjd_utc: np.ndarray) -> np.ndarray:
     position = np.stack([x, y, np.full_like(x, place.rho_sin_latitude)], axis=-1)
     velocity = EARTH_SPIN * np.stack([-y, x, np.zeros_like(x)], axis=-1)
     days, which = np.unique(np.round(mjd_utc), return_inverse=True)
-    precession = erfa.c2i06a(MJD_ZERO_JD, days)[which]
+    precession = np.array([_precession_on(day) for day in days.tolist()])[which]
     return EARTH_RADIUS * np.hstack([to_ecliptic(np.einsum("nji,nj->ni", precession, v)) for v in (position, velocity)])

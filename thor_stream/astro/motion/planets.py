@@ -75,7 +75,11 @@ def planets_over(*mjd_tdb: np.ndarray) -> Planets:
     times = np.concatenate([np.empty(0), *(np.ravel(each) for each in mjd_tdb)])
     _check_range(times)
     first, last = (times.min(), times.max()) if times.size else (0.0, 0.0)
-    blocks = range(int(first - 64) // _BLOCK_DAYS, int(last + 64) // _BLOCK_DAYS + 1)
+    return _planets_in(range(int(first - 64) // _BLOCK_DAYS, int(last + 64) // _BLOCK_DAYS + 1))
+
+
+@lru_cache(maxsize=8)
+def _planets_in(blocks: range) -> Planets:
     return Planets(float(blocks[0] * _BLOCK_DAYS), np.concatenate([_block(number) for number in blocks]))
 
 

@@ -17,7 +17,7 @@ from thor_stream.linking.tracks.lookout import look_ahead
 from thor_stream.linking.tracks.partners import APPEARANCE, GATE, appearances_of, likely_pairs
 
 _HEIR_SHARE = 0.6  # a track that holds this much of an earlier orbit is that orbit
-_BATCH = 2000
+_BATCH = 250
 # A track's epoch lies up to this far back, and a dormant orbit this uncertain at both ends can find nothing between.
 _EPOCH_LAG_DAYS, _HOPELESS = 20.0, 3 * GATE.widest
 
