@@ -114,7 +114,6 @@ class _Entry(CPUDispatcher):
             return dumps(self.overloads[arguments]._reduce())
 
         if arguments not in self.overloads:
-            self.targetctx.refresh()
             if entry := load_or_make(self._kernel.name, self._kernel.key("entry", arguments), make):
                 self.add_overload(compiler.CompileResult._rebuild(self.targetctx, *entry))
         result: Any = self.overloads[arguments]
