@@ -45,6 +45,7 @@ _SAMPLED = 16  # one anchor in this many
 _FREE_STEPS = 40  # for an anchor and a test orbit: about what laying out the plane costs
 _FREE_STEPS_PER_PLANE = 50_000  # so a small input is searched in full
 _STEPS_PER_ORBIT = 1_000_000
+_HOPELESS = 12  # a search that would cost this many times what it has earned is not begun
 _OVERRUN = 1.4  # the cost of an anchor is only foreseen roughly
 _COUNTS = ("hough_steps", "set_aside_anchors", "skipped_long_gaps", "skipped_swamped")
 
@@ -147,9 +148,13 @@ class _PatchSearch:
             return self.search_from(anchors, plane, test_orbit, rules, math.inf)
         sample, steps_before = anchors & (plane.points["row"] % _SAMPLED == 0), self.tally[STEPS]
         free = effort * (_FREE_STEPS_PER_PLANE + _FREE_STEPS * anchors.sum())
-        found = self.search_from(sample, plane, test_orbit, rules, free)
+        found = self.search_from(sample, plane, test_orbit, rules, free * _HOPELESS / _SAMPLED)
         allowed = free + effort * _SAMPLED * _STEPS_PER_ORBIT * found.orbits["secure"].sum()
-        if _SAMPLED * (self.tally[STEPS] - steps_before) > allowed:
+        foreseen = _SAMPLED * (self.tally[STEPS] - steps_before)
+        if foreseen > _HOPELESS * allowed:
+            self.tally[SWAMPED] += (anchors & ~sample).sum()
+            return found
+        if foreseen > allowed:
             rules = rules._replace(swamped_steps=min(allowed / anchors.sum(), rules.swamped_steps))
         return joined([found, self.search_from(anchors & ~sample, plane, test_orbit, rules, _OVERRUN * allowed)])
 
