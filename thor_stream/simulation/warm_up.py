@@ -93,10 +93,10 @@ def compile_all(workers: int | None = None) -> None:
 @contextmanager
 def compiling_on_two_cores(workers: int | None) -> Iterator[None]:
     """If a search within finds that it must compile, a second process shares that work."""
-    helper = multiprocessing.get_context("spawn").Process(target=_do, args=(_BESIDE_A_SEARCH,), daemon=True)
-    with on_first_compile(helper.start if (workers or available_cores()) > 1 else None):
+    second = multiprocessing.get_context("spawn").Process(target=_do, args=(_BESIDE_A_SEARCH,), daemon=True)
+    with on_first_compile(second.start if (workers or available_cores()) > 1 else None):
         try:
             yield
         finally:
-            if helper.is_alive():
-                helper.kill()
+            if second.is_alive():
+                second.kill()
