@@ -17,11 +17,20 @@ from thor_stream.columns import (
 from thor_stream.fitting.linearised import sky_residuals
 from thor_stream.fitting.members import APART_DAYS
 from thor_stream.linking.pool import Pool
-from thor_stream.linking.tracks.arrays import Tracks, freedom_of, has_jets, owners_of, sums_by_track
+from thor_stream.linking.tracks.arrays import (
+    Tracks,
+    freedom_of,
+    has_jets,
+    in_batches,
+    owners_of,
+    starts_of,
+    sums_by_track,
+)
 from thor_stream.linking.tracks.growth import UNTESTED_MEMBERS, UNTESTED_NIGHTS
 from thor_stream.linking.tracks.poor_fits import misfit_variance, site_widening
 
 _SIGMA_PER_MEDIAN_DEVIATION = 1.4826
+_ORBITS_AT_ONCE = 10_000  # each takes 3 kB while it is described
 
 
 def describe_linkages(pool: Pool, tracks: Tracks, ids: np.ndarray, linked_by: np.ndarray) -> pd.DataFrame:
@@ -52,6 +61,15 @@ def _count_nights(pool: Pool, tracks: Tracks) -> np.ndarray:
 
 
 def describe_orbits(pool: Pool, tracks: Tracks, ids: np.ndarray, linkages: pd.DataFrame) -> pd.DataFrame:
+    starts, parts = starts_of(tracks), []
+    for number, part in enumerate(in_batches(tracks, _ORBITS_AT_ONCE) or [tracks]):
+        first = number * _ORBITS_AT_ONCE
+        own = linkages.iloc[starts[first] : starts[first] + len(part.members)].reset_index(drop=True)
+        parts.append(_describe_some(pool, part, ids[first : first + _ORBITS_AT_ONCE], own))
+    return pd.concat(parts, ignore_index=True)
+
+
+def _describe_some(pool: Pool, tracks: Tracks, ids: np.ndarray, linkages: pd.DataFrame) -> pd.DataFrame:
     orbits, owners = tracks.orbits, owners_of(tracks)
     elements = states_to_elements(orbits["variational"][:, 0])
     is_comet = has_jets(tracks)

@@ -60,18 +60,14 @@ def link_window(
         learn_before_search(run, history, unfit, partial(pilot_search, run, test_orbits=test_orbits))
     with run.stage("attribution"):
         tracks, index = _attribute(run, earlier)
-    searched = without(index, run.pool.mask(unfit))
-    tracks = search(run, tracks, searched, test_orbits)
+    tracks = search(run, tracks, without(index, run.pool.mask(unfit)), test_orbits)
     with run.stage("merging"):
         tracks = untangle(run, tracks)
     with run.stage("errors"):
         if errors_changed := learn_after_search(run, history, tracks, index):
             index = run.reindex(index)
     with run.stage("extension"):
-        # The search kept clear of crowded and stationary detections, but an orbit may well pass among them.
-        stale = (tracks.orbits["seeded_by"] > 0) | errors_changed
-        grown = refit_whole(run, pick(tracks, stale), without(index, run.pool.mask(tracks.members["row"])))
-        tracks = mend_poor_fits(run, settle(run, joined([grown, pick(tracks, ~stale)]), index), index)
+        tracks = mend_poor_fits(run, _extend(run, tracks, index, errors_changed), index)
     with run.stage("merging"):
         tracks, tried = merge(run, tracks, earlier.improved(tracks), earlier, index)
         tracks, twins = reconcile(run, tracks, tried, index)
@@ -81,9 +77,18 @@ def link_window(
     tracks = pick(tracks, ~_were_rejected(run.pool, tracks, history.rejected))
     if settings.search.measure_false_links:
         with run.stage("scrambled_search"):
-            left = without(searched, run.pool.mask(secure_rows(tracks))).entries["row"]
+            left = without(index, run.pool.mask(np.concatenate([unfit, secure_rows(tracks)]))).entries["row"]
             run.counts.update(count_chance_orbits(run, np.sort(left), test_orbits))
-    return _name_orbits(run, with_jets_uncertain(run, tracks), earlier, twins)
+    del index  # describing the orbits takes the most memory of all
+    tracks = with_jets_uncertain(run, tracks)
+    return _name_orbits(run, tracks, earlier, twins)
+
+
+def _extend(run: Run, tracks: Tracks, index: SkyIndex, errors_changed: bool) -> Tracks:
+    """The search kept clear of crowded and stationary detections, but an orbit may well pass among them."""
+    stale = (tracks.orbits["seeded_by"] > 0) | errors_changed
+    grown = refit_whole(run, pick(tracks, stale), without(index, run.pool.mask(tracks.members["row"])))
+    return settle(run, joined([grown, pick(tracks, ~stale)]), index)
 
 
 def _no_history() -> History:

@@ -113,9 +113,9 @@ class _Entry(CPUDispatcher):
             CPUDispatcher.compile(self, arguments)
             return dumps(self.overloads[arguments]._reduce())
 
-        if arguments not in self.overloads:
-            if entry := load_or_make(self._kernel.name, self._kernel.key("entry", arguments), make):
-                self.add_overload(compiler.CompileResult._rebuild(self.targetctx, *entry))
+        key = self._kernel.key("entry", arguments)
+        if arguments not in self.overloads and (entry := load_or_make(self._kernel.name, key, make)):
+            self.add_overload(compiler.CompileResult._rebuild(self.targetctx, *entry))
         result: Any = self.overloads[arguments]
         return result.entry_point
 

@@ -151,6 +151,13 @@ def _make_pass(run: Run, this: Pass, index: SkyIndex) -> Tracks:
     return joined([tracks, _search_from(run, this, index, rows[~sample])[0]])
 
 
+def _add_pass(run: Run, this: Pass, tracks: Tracks, index: SkyIndex) -> Tracks:
+    index = without(index, run.pool.mask(secure_rows(tracks)))
+    if not run.pool.fresh[index.entries["row"]].any():
+        return tracks
+    return settle(run, joined([tracks, _make_pass(run, this, index)]), index)
+
+
 def search(run: Run, tracks: Tracks, index: SkyIndex, test_orbits: pd.DataFrame | None) -> Tracks:
     """The tracks so far and all that the indexed detections give, with no detection in two of them."""
     if len(index.nights) < run.settings.orbit.min_nights:
@@ -160,9 +167,6 @@ def search(run: Run, tracks: Tracks, index: SkyIndex, test_orbits: pd.DataFrame 
         with run.stage(this.name):
             if this.reweighs:
                 tracks, index = reweigh(run, tracks, index)
-            open_index = without(index, run.pool.mask(secure_rows(tracks)))
-            before = len(tracks.orbits)
-            if run.pool.fresh[open_index.entries["row"]].any():
-                tracks = settle(run, joined([tracks, _make_pass(run, this, open_index)]), open_index)
+            before, tracks = len(tracks.orbits), _add_pass(run, this, tracks, index)
             run.counts[f"found_by_{this.name}"] += len(tracks.orbits) - before
     return tracks
