@@ -52,7 +52,7 @@ LIKELY_PAIRS = PairPass(
     max_rate_deg_day=0.6, least_odds=0.03, pairs=1, trials=3, allowance=400, max_days=5, stale_factor=math.inf
 )
 # Any distance, and any rate that leaves a detection and not a streak.
-WIDE_PAIRS = PairPass(max_rate_deg_day=15, least_odds=1e-4, pairs=8, trials=24, allowance=180)
+WIDE_PAIRS = PairPass(max_rate_deg_day=15, least_odds=1e-4, pairs=8, trials=24, allowance=120)
 # One visit a night, too near for any test orbit's plane to hold the track straight.
 NIGHTLY_PAIRS = PairPass(
     max_rate_deg_day=5,

@@ -51,7 +51,6 @@ _DOUBT = 10.0  # a third detection on its line may raise a pair's odds from this
 # Each anchor adds its allowance to a balance, and its work is taken off. A debt raises the least odds until paid.
 _ENTRIES_PER_LOOK, _LOOKS_PER_FIT = 30, 100  # that cost as much
 _MOST_CREDIT, _DEBT_PER_DECADE = 3000, 200  # in allowances
-_SURE_TRACKLET = 100.0  # with these odds it is some object, and is followed in full whatever the debt
 
 _DONE = ("pair_looks", "pair_entries", "pair_partners", "pairs", "pair_trials", "pair_fits")
 _WORK = (*_DONE, "skipped_pairs", "skipped_swamped", "skipped_weak_leads", "set_aside_pairs")
@@ -231,11 +230,7 @@ def _search_anchor(
         size, last, gain = _gather_tracklet(row, place, found, scratch)
         end = scratch.partners[last]
         fresh = scratch.fresh[row] or scratch.fresh[end.row]
-        least_odds = (
-            search.least_odds
-            * (thrift if odds * gain < _SURE_TRACKLET else 1.0)
-            * (1.0 if fresh else search.stale_factor)
-        )
+        least_odds = search.least_odds * thrift * (1.0 if fresh else search.stale_factor)
         if odds * gain < least_odds or (pairs >= _MOST_STALE_PAIRS and not fresh):
             continue
         # As shares of all that the tracklet could be, chance included.
