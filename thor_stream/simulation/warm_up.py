@@ -59,8 +59,8 @@ def _link_by_test_orbits() -> pd.DataFrame:
 
 
 def _attribute_and_fit_named() -> None:
-    simulation = simulate(_SURVEY)
-    Attributor(lambda: [_link_by_test_orbits().assign(dormant=False)], LinkSettings()).match(simulation.detections)
+    simulation, orbits = simulate(_SURVEY), _link_by_test_orbits().assign(dormant=False)
+    Attributor(lambda: [orbits], LinkSettings()).match(simulation.detections)
     semi_major_axes(simulation.detections.assign(known_name=simulation.labels["label"]).query("known_name != ''"))
 
 

@@ -26,9 +26,8 @@ from thor_stream.linking.sky_index import SkyIndex, without
 from thor_stream.linking.tracks.arrays import Tracks, joined
 from thor_stream.linking.tracks.rivals import secure_rows, settle
 
-_SWAMPED_STEPS = (
-    3000.0  # for an anchor, a night and a test orbit. Past this, chance gives more clusters than objects do.
-)
+# For an anchor, a night and a test orbit. Past this, chance gives more clusters than objects do.
+_SWAMPED_STEPS = 3000.0
 # A sample pays if it follows few pairs for its size, or few for each secure orbit that it finds.
 _SAMPLED, _LEAST_SAMPLE = 64, 1500
 _FREE_PAIRS, _PAIRS_PER_ORBIT = 0.1, 10_000
@@ -138,9 +137,8 @@ def _search_from(run: Run, this: Pass, index: SkyIndex, anchors: np.ndarray) -> 
 def _make_pass(run: Run, this: Pass, index: SkyIndex) -> Tracks:
     rows = np.sort(index.entries["row"])
     if isinstance(this.search, ThorSearch):
-        return _search_from(run, this, index, rows if this.search.rules.any_anchor else hough_anchors(run.pool, rows))[
-            0
-        ]
+        anchors = rows if this.search.rules.any_anchor else hough_anchors(run.pool, rows)
+        return _search_from(run, this, index, anchors)[0]
     rows = pair_anchors(run.pool, rows, this.search)
     sample = np.arange(len(rows)) % (min(_SAMPLED, 1 + len(rows) // _LEAST_SAMPLE) if this.sampled else 1) == 0
     tracks, work = _search_from(run, this, index, rows[sample])

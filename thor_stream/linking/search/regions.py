@@ -51,9 +51,8 @@ def region_of(inputs: StageInputs, fresh: np.ndarray, patch: Patch) -> Region:
 def _near(inputs: StageInputs, patch: Patch) -> np.ndarray:
     places = np.empty(len(inputs.sky.entries), np.int32)
     reach = np.full(len(inputs.sky.nights), patch.radius + max(_MARGIN, patch.radius / 3))
-    return np.sort(
-        places[: gather(inputs.sky, tuple(patch.centre), reach, places)], kind="stable"
-    )  # it is all but sorted
+    found = gather(inputs.sky, tuple(patch.centre), reach, places)
+    return np.sort(places[:found], kind="stable")  # it is all but sorted
 
 
 def in_pool_rows(tracks: Tracks, region: Region) -> Tracks:
