@@ -43,15 +43,23 @@ class PairPass(NamedTuple):
     max_days: float = math.inf  # from a pair to its leads
     nights_apart: tuple[int, int] = (0, 0)  # of a pair's two detections
     farthest_au: float = math.inf  # from the Sun
+    belt_share: float = 0.04  # of the pool, in one layer, once the likely passes have taken theirs
     stale_factor: float = 10.0  # raises the least odds for a pair that earlier runs have tried
 
 
 # The best pair of each detection, followed to nearby nights: nearly all of the main belt, at little cost.
 LIKELY_PAIRS = PairPass(
-    max_rate_deg_day=0.6, least_odds=0.03, pairs=1, trials=3, allowance=400, max_days=5, stale_factor=math.inf
+    max_rate_deg_day=0.6,
+    least_odds=0.03,
+    pairs=1,
+    trials=3,
+    allowance=400,
+    max_days=5,
+    belt_share=0.15,
+    stale_factor=math.inf,
 )
 # Any distance, and any rate that leaves a detection and not a streak.
-WIDE_PAIRS = PairPass(max_rate_deg_day=15, least_odds=1e-4, pairs=8, trials=24, allowance=120)
+WIDE_PAIRS = PairPass(max_rate_deg_day=15, least_odds=5e-4, pairs=4, trials=100, allowance=300)
 # One visit a night, too near for any test orbit's plane to hold the track straight.
 NIGHTLY_PAIRS = PairPass(
     max_rate_deg_day=5,
@@ -78,7 +86,9 @@ class Pass(NamedTuple):
 
 def _pair_search(plan: PairPass, settings: SearchSettings) -> PairSearch:
     least_odds, days = plan.least_odds / settings.effort, float(min(plan.max_days, settings.max_track_days))
-    partners = Partners(*plan.nights_apart, plan.max_rate_deg_day * DEGREE, least_odds, plan.farthest_au)
+    partners = Partners(
+        *plan.nights_apart, plan.max_rate_deg_day * DEGREE, least_odds, plan.farthest_au, plan.belt_share
+    )
     trials = math.ceil(plan.trials * settings.effort)
     return PairSearch(
         partners, least_odds, plan.stale_factor, plan.pairs, trials, days, float(plan.allowance * settings.effort)

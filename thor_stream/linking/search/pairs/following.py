@@ -38,13 +38,16 @@ from thor_stream.linking.search.pairs.tracklets import (
     weigh_layers,
 )
 from thor_stream.linking.search.pairs.trials import Trial, new_trial, try_lead
+from thor_stream.linking.search.pairs.visits import count_visits
 from thor_stream.linking.search.regions import Region, in_pool_rows
 from thor_stream.linking.tracks.arrays import BY_PAIR, TrackBuffer, Tracks, collect_tracks, has_room, put_track
 from thor_stream.linking.tracks.growth import Grower, claim, finish, grow, new_workspace
 
 _MOST_PARTNERS, _MOST_LEADS, _MOST_IN_TRACKLET = 256, 512, 8
 _MOST_STALE_PAIRS = 2  # for a detection: they are followed again every night
-_RETRY = 0.2  # a lead that failed in one layer is less likely to serve in the next
+_UNSEEN_POWER = 1.5  # a tracklet's odds fall by this power of the visits that there are for each two of its own
+_MOST_EXPLAINED = 100.0  # odds; even a sure tracklet may have a wrong member
+_RETRY = 0.5  # a lead that failed in one layer is less likely to serve in the next
 _LEAST_SPEED_SIGMA, _SPEED_SIGMA_SLOPE = 0.15, 0.6  # along the sight line: the odder across it, the less is known
 _DOUBT = 10.0  # a third detection on its line may raise a pair's odds from this far below the least
 
@@ -70,6 +73,8 @@ class PairSearch(NamedTuple):
 class _Scratch(NamedTuple):
     fresh: np.ndarray
     tracklet_of: np.ndarray  # for each row, a number that it shares with the others of a tracklet that was followed
+    visits: np.ndarray  # for each row
+    explained: np.ndarray  # for each row, the odds of the likeliest tracklet that has held it
     partners: np.ndarray
     layers: np.ndarray
     tracklet: np.ndarray  # the rows of the one in hand
@@ -96,6 +101,17 @@ def _gather_tracklet(anchor: int, place: int, found: int, scratch: _Scratch) -> 
 
 
 @kernel
+def _against_rivals(odds: float, size: int, end: int, scratch: _Scratch) -> float:
+    """The odds of the tracklet in hand, less for the visits that missed it and for other tracklets of its ends."""
+    anchor = scratch.tracklet[0]
+    odds *= min((2 * (size - 1) / scratch.visits[anchor]) ** _UNSEEN_POWER, 1.0)
+    rivals = (1 + scratch.explained[anchor]) * (1 + scratch.explained[end])
+    for row in scratch.tracklet[:size]:
+        scratch.explained[row] = min(max(scratch.explained[row], odds), _MOST_EXPLAINED)
+    return odds / rivals
+
+
+@kernel
 def _list_leads(lookout: Lookout, tracklet: Tracklet, end: Record, search: PairSearch, scratch: _Scratch) -> int:
     """Start an estimate in each likely layer, and find its leads. An old tracklet has already met the old ones."""
     found, nights = 0, lookout.sky.nights
@@ -104,7 +120,7 @@ def _list_leads(lookout: Lookout, tracklet: Tracklet, end: Record, search: PairS
         for row in tracklet.rows:
             scratch.trial.held[night] |= lookout.observations[row].night == nights[night].night
     for number in range(len(scratch.layers)):
-        layer, estimate, first = scratch.layers[number], scratch.estimates[number], found
+        layer, estimate = scratch.layers[number], scratch.estimates[number]
         if layer.odds < tracklet.least_odds:
             continue
         speed_sigma = math.sqrt(
@@ -116,16 +132,14 @@ def _list_leads(lookout: Lookout, tracklet: Tracklet, end: Record, search: PairS
             end,
             (INVERSE_DISTANCES[number], INVERSE_DISTANCE_SIGMAS[number], layer.usual[2], speed_sigma),
         )
-        estimate.odds = layer.odds
+        estimate.layer, estimate.odds = number, layer.odds
         for night in range(len(nights)):
             if (
                 not scratch.trial.held[night]
                 and abs(nights[night].night - tracklet.night) <= search.max_days
                 and (tracklet.fresh or nights[night].fresh)
             ):
-                found += find_leads(lookout, tracklet, estimate, night, tracklet.least_odds, scratch.leads[found:])
-        for place in range(first, found):
-            scratch.leads[place].layer = number
+                found = find_leads(lookout, tracklet, estimate, night, tracklet.least_odds, scratch.leads, found)
     return found
 
 
@@ -197,7 +211,7 @@ def _weigh_partners(lookout: Lookout, row: int, view: Viewpoint, search: PairSea
     lookout.work[_PARTNERS] += found
     found = min(found, len(scratch.partners))
     if found:
-        lay_out_layers(view, search.partners.farthest_au, scratch.layers)
+        lay_out_layers(view, search.partners, scratch.layers)
     for partner in scratch.partners[:found]:
         followed = scratch.tracklet_of[row] > 0 and scratch.tracklet_of[row] == scratch.tracklet_of[partner.row]
         partner.odds = 0.0 if followed else weigh_layers(partner, scratch.layers)
@@ -231,10 +245,11 @@ def _search_anchor(
         end = scratch.partners[last]
         fresh = scratch.fresh[row] or scratch.fresh[end.row]
         least_odds = search.least_odds * thrift * (1.0 if fresh else search.stale_factor)
-        if odds * gain < least_odds or (pairs >= _MOST_STALE_PAIRS and not fresh):
+        odds = _against_rivals(odds * gain, size, as_int(end.row), scratch)
+        if odds < least_odds or (pairs >= _MOST_STALE_PAIRS and not fresh):
             continue
         # As shares of all that the tracklet could be, chance included.
-        share = odds * gain / (1 + odds * gain) / weigh_layers(end, scratch.layers)
+        share = odds / (1 + odds) / weigh_layers(end, scratch.layers)
         for layer in scratch.layers:
             layer.odds *= share
         v_mag = (np.float64(anchor.v_mag) + fitter.observations[end.row].v_mag) / 2
@@ -280,6 +295,8 @@ def search_pairs(search: PairSearch, region: Region) -> tuple[Tracks, dict[str, 
     scratch = _Scratch(
         fresh=region.fresh,
         tracklet_of=np.zeros(rows, np.int32),
+        visits=count_visits(inputs.sky, rows),
+        explained=np.zeros(rows, np.float32),
         partners=np.empty(_MOST_PARTNERS, PARTNER),
         layers=np.empty(len(INVERSE_DISTANCES), LAYER),
         tracklet=np.empty(_MOST_IN_TRACKLET, np.int64),

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from thor_stream.astro.compiled import Record, kernel
+from thor_stream.astro.compiled import Record, as_int, kernel
 from thor_stream.astro.vectors import dot, minus, step, vector
 from thor_stream.fitting.odds import log_brightness_odds
 from thor_stream.linking.search.pairs.ranging import (
@@ -29,6 +29,7 @@ _DETECTED = 0.4  # the chance that an object is in any one exposure that might h
 _SPARE_CHI2 = 2.0  # for a lead whose brightness or empty exposure raises its odds
 _WIDEST, _FARTHEST = 0.08, 1.5  # of a box, and of its middle from the anchor, on the tangent plane
 _NUDGE_DAYS = 0.01
+_RIVALS = 16
 _CLOSING_SPEED = 0.01  # au a day: it makes a near object's rate change within a night
 
 
@@ -106,14 +107,29 @@ def _is_near(path: _Path, view: Viewpoint, entry: Record, most_chi2: float) -> b
         x - (path.middle.x + path.rate_x * entry.days) * z,
         y - (path.middle.y + path.rate_y * entry.days) * z,
     )
-    return _chi2(path.middle, off_x, off_y) <= most_chi2 * z * z
+    ellipse = path.middle
+    spread = ellipse.yy * off_x * off_x - 2 * ellipse.xy * off_x * off_y + ellipse.xx * off_y * off_y
+    return spread <= most_chi2 * _determinant(ellipse) * z * z
+
+
+@kernel
+def _keep(leads: np.ndarray, found: int, row: int, night: int, layer: int, odds: float) -> int:
+    """When the list is full, a lead replaces the weakest of a few."""
+    place = found
+    if found == len(leads):
+        first = place = row % (found // _RIVALS) * _RIVALS
+        for other in range(first + 1, first + _RIVALS):
+            place = other if leads[other].odds < leads[place].odds else place
+    if place == found or leads[place].odds < odds:
+        leads[place].row, leads[place].night, leads[place].layer, leads[place].odds = row, night, layer, odds
+    return min(found + 1, len(leads))
 
 
 @kernel
 def find_leads(
-    lookout: Lookout, tracklet: Tracklet, estimate: Record, night: int, least_odds: float, leads: np.ndarray
+    lookout: Lookout, tracklet: Tracklet, estimate: Record, night: int, least_odds: float, leads: np.ndarray, found: int
 ) -> int:
-    """List one night's leads that would leave the estimate with enough odds, and return how many fit in the list."""
+    """Add to those found one night's leads that would leave the estimate with enough odds. Returns their number."""
     index, view = lookout.sky, tracklet.viewpoint
     about, days = index.nights[night], index.mjd_tdb[night] - view.mjd_tdb
     sight = sight_at(estimate, view, days, in_view(view, minus(vector(about.observer, 0), view.origin)))
@@ -122,12 +138,12 @@ def find_leads(
     margin = estimate.odds / (2 * math.pi * math.sqrt(_determinant(sharp)) * lookout.density[night] * least_odds)
     lookout.work[LOOKS] += 1
     if not (margin > 1 and abs(sharp.x) + abs(sharp.y) < _FARTHEST):
-        return 0
+        return found
     most_chi2 = min(2 * math.log(margin) + _SPARE_CHI2, _GATE_CHI2)
     path = _through_night(estimate, view, about, days, sight, sharp)
     width = min(math.sqrt(most_chi2 * path.middle.xx) + abs(path.rate_x) * about.half_days, _WIDEST)
     height = min(math.sqrt(most_chi2 * path.middle.yy) + abs(path.rate_y) * about.half_days, _WIDEST)
-    box, found = box_for(view, sharp.x, sharp.y, width, height), 0
+    box = box_for(view, sharp.x, sharp.y, width, height)
     for run in range(count_runs(box)):
         start, stop = run_in_box(index, night, box, run)
         lookout.work[ENTRIES] += stop - start
@@ -135,9 +151,8 @@ def find_leads(
             entry = index.entries[number]
             if _is_near(path, view, entry, most_chi2) and not lookout.claimed[entry.row]:
                 odds = _odds_of(estimate, view, tracklet.v_mag, lookout.observations[entry.row])
-                if odds >= least_odds and found < len(leads):
-                    leads[found].row, leads[found].night, leads[found].odds = entry.row, night, odds
-                    found += 1
+                if odds >= least_odds:
+                    found = _keep(leads, found, as_int(entry.row), night, as_int(estimate.layer), odds)
     return found
 
 

@@ -26,6 +26,7 @@ ESTIMATE = np.dtype(
         ("climb", "f8"),  # r . v / r^2
         ("quartic", "f8"),  # the fourth coefficient of f
         ("sky_rate", "f8"),
+        ("layer", "i8"),
         ("odds", "f8"),  # that its detections are one object in this layer, and not chance
     ]
 )

@@ -21,10 +21,10 @@ INVERSE_DISTANCES = np.array([(far + near) / 2 for far, near in pairwise(_EDGES_
 INVERSE_DISTANCE_SIGMAS = np.diff(_EDGES_PER_AU) / math.sqrt(12)
 
 # A sketch of what moves, as shares of all unlinked detections. It only decides where effort goes.
-_BELT_SHARE, _BELT_AU, _BELT_LOG_WIDTH = 0.15, 2.5, 0.3  # of each layer at the belt's middle
+_BELT_AU, _BELT_LOG_WIDTH = 2.5, 0.3
 _COLD_SHARE, _HOT_SHARE = 0.002, 0.002  # of each layer, at any distance
 _COLD_SPEED, _HOT_SPEED = 0.15, 0.6  # off a circular orbit, in units of the circular speed
-_NEAR_AU = 0.2  # nearer layers hold fewer objects
+_NEAR_AU = 0.05  # nearer layers hold fewer objects
 # Above this rate, per day, objects grow rare as its fourth power. The shares of all and of near ones bound that.
 _FAST_RATE, _FAST_SHARE, _NEAR_SHARE = 0.7 * DEGREE, 0.05, 0.002
 _WIDEST = 0.3  # radians from an anchor to its partner
@@ -65,6 +65,7 @@ class Partners(NamedTuple):
     max_rate: float  # radians a day
     least_odds: float
     farthest_au: float  # from the Sun
+    belt_share: float  # of each layer at the belt's middle
 
 
 class Tracklet(NamedTuple):
@@ -77,7 +78,7 @@ class Tracklet(NamedTuple):
 
 
 @kernel
-def lay_out_layers(view: Viewpoint, farthest_au: float, layers: np.ndarray) -> None:
+def lay_out_layers(view: Viewpoint, rule: Partners, layers: np.ndarray) -> None:
     """What depends on the anchor alone."""
     for k in range(len(layers)):
         layer = layers[k]
@@ -87,8 +88,8 @@ def lay_out_layers(view: Viewpoint, farthest_au: float, layers: np.ndarray) -> N
         layer.circular = math.sqrt(GM_SUN / r)
         layer.usual[0], layer.usual[1], layer.usual[2] = in_view(view, scale(layer.circular, prograde(position)))
         off_belt = (r - _BELT_AU) / (r + _BELT_AU) * 2 / _BELT_LOG_WIDTH
-        share = layer.distance / (layer.distance + _NEAR_AU) * (r < farthest_au)
-        layer.cold_share = share * (_COLD_SHARE + _BELT_SHARE / (1 + off_belt**2 / 4) ** 4)
+        share = layer.distance / (layer.distance + _NEAR_AU) * (r < rule.farthest_au)
+        layer.cold_share = share * (_COLD_SHARE + rule.belt_share / (1 + off_belt**2 / 4) ** 4)
         layer.hot_share = share * _HOT_SHARE
 
 

@@ -15,7 +15,7 @@ _MOST_SIGHTINGS = 512
 _ODDS_TO_FIT, _ODDS_TO_FIT_EARLY = 0.03, 1000.0  # with enough detections for an orbit, and with four
 _LEAST_GAIN = 0.1  # a night that lowers the odds by more is not added
 _LEAST_PARTNER_GAIN = 3.0
-_GOING_ON = 10.0  # a trial goes on to a third night only with this many times the odds that began it
+_GOING_ON = 3.0  # a trial goes on to a third night only with this many times the odds that began it
 # Once a track is likelier than not, a weak sighting is worth a look for its partner, which may make it a strong one.
 _ODDS_TO_LOOK_AHEAD, _WEAK_GAIN, _MOST_LOOKS_AHEAD = 1.0, 1e-3, 48
 
@@ -45,7 +45,7 @@ def _take(lookout: Lookout, tracklet: Tracklet, estimate: Record, lead: Record) 
 def _find_partner(lookout: Lookout, tracklet: Tracklet, estimate: Record, lead: Record, partners: np.ndarray) -> int:
     """The place of the likeliest other detection on the night of a lead that the estimate has taken, or -1."""
     least = max(_LEAST_PARTNER_GAIN * estimate.odds, _GOING_ON * tracklet.least_odds)
-    found = find_leads(lookout, tracklet, estimate, as_int(lead.night), least, partners)
+    found = find_leads(lookout, tracklet, estimate, as_int(lead.night), least, partners, 0)
     for partner in partners[:found]:
         if same_exposure(lookout.observations[lead.row], lookout.observations[partner.row]):
             partner.odds = 0.0
@@ -83,7 +83,7 @@ def _next_sighting(lookout: Lookout, tracklet: Tracklet, trial: Trial) -> int:
     least = max(estimate.odds * (_WEAK_GAIN if look_ahead else _LEAST_GAIN), _GOING_ON * tracklet.least_odds)
     for night in range(len(trial.visited)):
         if not trial.visited[night]:
-            found += find_leads(lookout, tracklet, estimate, night, least, trial.sightings[found:])
+            found = find_leads(lookout, tracklet, estimate, night, least, trial.sightings, found)
     return _best_with_partner(lookout, tracklet, trial, found) if look_ahead else likeliest(trial.sightings, found)
 
 
