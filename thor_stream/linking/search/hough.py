@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from thor_stream.astro.compiled import Record, kernel
+from thor_stream.astro.compiled import Record, as_int, kernel
 from thor_stream.linking.search.plane import Plane, column_of, row_of
 
 MOST_IN_CLUSTER = 24
@@ -21,6 +21,7 @@ _LEAST_MISS = 0.02  # a point nearer the middle of its spot is only lucky
 _STEPS_PER_THIRD = 10
 _CLUSTERS_AT_ONCE = 32  # they are fitted before more are sought
 _MOST_STRANGERS = 2.0  # a spot that would hold more by chance confirms nothing
+_MOST_NEAR = 60  # nor does one whose cells hold this many: so often visited, its object would have a tracklet there
 
 
 class Rules(NamedTuple):
@@ -88,6 +89,13 @@ def _cells_of(plane: Plane, spot: Spot, night: Record) -> tuple[int, int, int, i
 @kernel
 def _run(plane: Plane, night: int, row: int, west: int, east: int) -> tuple[int, int]:
     return plane.starts[night, row * plane.columns + west], plane.starts[night, row * plane.columns + east + 1]
+
+
+@kernel
+def _count_near(plane: Plane, spot: Spot, number: int) -> int:
+    west, east, south, north = _cells_of(plane, spot, plane.nights[number])
+    sums, below, above = plane.sums[number], south * plane.columns, (north + 1) * plane.columns
+    return as_int(np.uint32(sums[above + east + 1] - sums[above + west] - sums[below + east + 1] + sums[below + west]))
 
 
 @kernel
@@ -163,7 +171,7 @@ def _confirm(
         noise, cube = _SIGMAS * math.sqrt(night.sigma**2 + sigma**2 * weights), t0 * tb * tc
         spot = _spot(path, night, noise + test_orbit.cubic[0] * cube, noise + test_orbit.cubic[1] * cube)
         strangers = vote.density * math.pi * spot.half_width * spot.half_height
-        if strangers < _MOST_STRANGERS:
+        if strangers < _MOST_STRANGERS and not (singles and _count_near(plane, spot, number) > _MOST_NEAR):
             miss = _collect(plane, spot, number, cluster)
             if singles and cluster.count > before + 1:  # a tracklet, or a crowd: neither confirms a single
                 cluster.count = before
@@ -201,16 +209,6 @@ def _follow_vote(
                     tally[CLUSTERS] += _confirm(plane, test_orbit, rules, line, vote, number, cluster)
                     steps += _STEPS_PER_THIRD
     tally[STEPS] += steps
-
-
-@kernel
-def _count_near(plane: Plane, spot: Spot, number: int) -> int:
-    west, east, south, north = _cells_of(plane, spot, plane.nights[number])
-    count = 0
-    for row in range(south, north + 1):
-        start, stop = _run(plane, number, row, west, east)
-        count += stop - start
-    return count
 
 
 @kernel

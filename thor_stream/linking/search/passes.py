@@ -26,6 +26,9 @@ from thor_stream.linking.sky_index import SkyIndex, without
 from thor_stream.linking.tracks.arrays import Tracks, joined
 from thor_stream.linking.tracks.rivals import secure_rows, settle
 
+# About a region: a fortnight of the main belt's motion, and three days of a near object's. A track that runs further
+# is completed when it is extended.
+_MARGIN, _WIDE_MARGIN = 5 * DEGREE, 16 * DEGREE
 # For an anchor, a night and a test orbit. Past this, chance gives more clusters than objects do.
 _SWAMPED_STEPS = 3000.0
 # A sample pays if it follows few pairs for its size, or few for each secure orbit that it finds.
@@ -82,6 +85,7 @@ class Pass(NamedTuple):
     thorough: bool = True  # a later pass takes up what a quick one leaves, so that is not counted as set aside
     reweighs: bool = False  # the pool is thinned by what was found before it
     sampled: bool = False  # it starts from a sample of the detections, and from the others only if that pays
+    margin: float = _MARGIN
 
 
 def _pair_search(plan: PairPass, settings: SearchSettings) -> PairSearch:
@@ -114,12 +118,12 @@ def plan_passes(settings: LinkSettings, test_orbits: pd.DataFrame | None, epoch:
     else:
         yield Pass("likely_pairs", _pair_search(LIKELY_PAIRS, search), thorough=False)
         yield Pass("likely_hough", ThorSearch(LIKELY, singles, settings))
-        yield Pass("wide_pairs", _pair_search(WIDE_PAIRS, search), reweighs=True)
+        yield Pass("wide_pairs", _pair_search(WIDE_PAIRS, search), reweighs=True, margin=_WIDE_MARGIN)
         yield Pass("wide_hough", ThorSearch(WIDE, singles, settings))
         if search.population == "default":
             yield Pass("nightly_pairs", _pair_search(NIGHTLY_PAIRS, search), sampled=True)
     if search.population == "near-earth":
-        yield Pass("near_earth_pairs", _pair_search(NEAR_EARTH_PAIRS, search))
+        yield Pass("near_earth_pairs", _pair_search(NEAR_EARTH_PAIRS, search), margin=_WIDE_MARGIN)
         yield Pass("near_earth_hough", ThorSearch(NEAR_EARTH, singles, settings))
         yield Pass("nightly_pairs", _pair_search(NIGHTLY_PAIRS, search))
 
@@ -127,7 +131,7 @@ def plan_passes(settings: LinkSettings, test_orbits: pd.DataFrame | None, epoch:
 def search_regions(
     run: Run, this: Pass, index: SkyIndex, fresh: np.ndarray, patches: list[Patch], show: bool = False
 ) -> list[tuple[Tracks, Mapping[str, int]]]:
-    regions = LazyTasks(partial(region_of, run.inputs(index), fresh), patches)
+    regions = LazyTasks(partial(region_of, run.inputs(index), fresh, this.margin), patches)
     return run.spread(
         search_pairs if isinstance(this.search, PairSearch) else search_region, this.search, regions, show
     )

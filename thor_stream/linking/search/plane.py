@@ -16,6 +16,7 @@ class Plane(NamedTuple):
     points: np.ndarray  # night by night, the latest first, then by row and column of cells
     nights: np.ndarray  # the middle and half the length of each, its largest error, and its points
     starts: np.ndarray  # night, cell
+    sums: np.ndarray  # of the starts of each cell's column in the rows before, modulo 2^32: they count any box
     west: float
     south: float
     cells_per_radian: float
@@ -96,6 +97,11 @@ def _fill(plane: Plane, points: np.ndarray, night_of_point: np.ndarray) -> None:
         cell = row_of(plane, points[k].y) * plane.columns + column_of(plane, points[k].x)
         plane.starts[night_of_point[k], cell] -= 1
         plane.points[plane.starts[night_of_point[k], cell]] = points[k]
+    for number in range(len(plane.nights)):
+        starts, sums = plane.starts[number], plane.sums[number]
+        sums[: plane.columns] = 0
+        for cell in range(len(starts)):
+            sums[cell + plane.columns] = sums[cell] + starts[cell]
     for night in plane.nights:
         first, last = math.inf, -math.inf
         for point in plane.points[night.first : night.stop]:
@@ -117,6 +123,7 @@ def lay_out_plane(points: np.ndarray, test_orbit: np.void, min_nights: int) -> P
     side = max(math.sqrt(width * height * nights / (_CELLS_PER_POINT * count)), max(width, height) / 4096)
     columns, rows = int(width / side) + 1, int(height / side) + 1
     starts, sorted_points = np.zeros((nights, columns * rows + 1), np.int32), np.empty(count, points.dtype)
-    plane = Plane(sorted_points, np.zeros(nights, NIGHT), starts, bounds.west, bounds.south, 1 / side, columns, rows)
+    sums, grid = np.empty((nights, starts.shape[1] + columns), np.uint32), (bounds.west, bounds.south, 1 / side)
+    plane = Plane(sorted_points, np.zeros(nights, NIGHT), starts, sums, *grid, columns, rows)
     _fill(plane, points[:count], rank[age])
     return plane

@@ -10,7 +10,6 @@ from thor_stream.linking.search.transform import gather
 from thor_stream.linking.tracks.arrays import Tracks
 from thor_stream.linking.tracks.growth import StageInputs
 
-_MARGIN = 5 * DEGREE  # a fortnight of the main belt's motion. A faster track is completed when it is extended.
 _MAX_RADIUS = 25 * DEGREE
 _SMALL_POOL = 100_000  # it is cheaper to copy than to cut
 _TASKS = 8  # more would share the work better, but a track that crosses an edge is found on both sides
@@ -32,9 +31,11 @@ def cut_into_regions(observations: np.ndarray, anchors: np.ndarray, pool_size: i
     return cut_into_patches(observations, anchors, most, radius, np.inf)
 
 
-def region_of(inputs: StageInputs, fresh: np.ndarray, patch: Patch) -> Region:
+def region_of(inputs: StageInputs, fresh: np.ndarray, margin: float, patch: Patch) -> Region:
     sky = inputs.sky
-    places = np.arange(len(sky.entries), dtype=np.int32) if len(sky.entries) <= _SMALL_POOL else _near(inputs, patch)
+    places = (
+        np.arange(len(sky.entries), dtype=np.int32) if len(sky.entries) <= _SMALL_POOL else _near(inputs, patch, margin)
+    )
     entries, nights = np.take(sky.entries, places), sky.nights.copy()
     rows = np.concatenate([entries["row"], nights["first_row"], nights["last_row"]])
     place_of = np.empty(len(fresh), np.int32)
@@ -48,9 +49,9 @@ def region_of(inputs: StageInputs, fresh: np.ndarray, patch: Patch) -> Region:
     return Region(own, fresh[rows], anchors, rows)
 
 
-def _near(inputs: StageInputs, patch: Patch) -> np.ndarray:
+def _near(inputs: StageInputs, patch: Patch, margin: float) -> np.ndarray:
     places = np.empty(len(inputs.sky.entries), np.int32)
-    reach = np.full(len(inputs.sky.nights), patch.radius + max(_MARGIN, patch.radius / 3))
+    reach = np.full(len(inputs.sky.nights), patch.radius + max(margin, patch.radius / 3))
     found = gather(inputs.sky, tuple(patch.centre), reach, places)
     return np.sort(places[:found], kind="stable")  # it is all but sorted
 
