@@ -131,11 +131,13 @@ class _PatchSearch:
         drift = 0.5 * DEGREE * (patch.last_mjd_tdb - patch.first_mjd_tdb)
         return given[away < given["cell_radius"] + patch.radius + drift]
 
-    def gather(self, test_orbit: np.void) -> np.ndarray:
-        reach = self.patch.radius + np.minimum(test_orbit["sky_rate"] * self.days_away, _LONGEST_TRAVEL)
-        found = gather(self.inputs.sky, tuple(self.patch.centre), reach, self.rows)
-        cell = self.rows[:found]  # a region's rows are in the order of its index
-        return cell[~self.claimed[cell]]
+    def gather(self, sky_rate: float) -> tuple[np.ndarray, np.ndarray]:
+        """The rows that a rate could bring to the patch, and the least rate that would bring each."""
+        sky, patch = self.inputs.sky, self.patch
+        reach = patch.radius + np.minimum(sky_rate * self.days_away, _LONGEST_TRAVEL)
+        rows = self.rows[: gather(sky, tuple(patch.centre), reach, self.rows)]  # a region's are in its index's order
+        away = np.arccos(np.minimum(np.take(sky.entries, rows)["direction"] @ patch.centre, 1)) - patch.radius
+        return rows, away / self.days_away[np.searchsorted(sky.band_starts[:, -1], rows, side="right")]
 
     def project(self, cell: np.ndarray, test_orbit: np.void) -> Plane | None:
         points = np.empty(len(cell), POINT)
@@ -195,8 +197,9 @@ def search_region(search: ThorSearch, region: Region) -> tuple[Tracks, Counter[s
         thor = _PatchSearch(region.inputs, search, patch, claimed)
         test_orbits = thor.test_orbits()
         test_orbits["effort"] *= search.settings.search.effort
+        rows, least_rates = thor.gather(test_orbits["sky_rate"].max(initial=0))
         for test_orbit in test_orbits:
-            cell = thor.gather(test_orbit)
+            cell = rows[(least_rates <= test_orbit["sky_rate"]) & ~claimed[rows]]
             if plane := thor.project(cell, test_orbit):
                 found.append(thor.search_plane(plane, test_orbit))
         counts.update(test_orbits=len(test_orbits), clusters=thor.cluster_count)

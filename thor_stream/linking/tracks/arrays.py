@@ -19,6 +19,12 @@ class Tracks(NamedTuple):
     members: np.ndarray
 
 
+def stacked(parts: Iterable[np.ndarray], dtype: np.dtype) -> np.ndarray:
+    """Arrays of one type of record, end to end. As plain bytes they are copied ten times as fast as field by field."""
+    raw = np.dtype((np.void, dtype.itemsize))
+    return np.concatenate([np.empty(0, raw), *(part.view(raw) for part in parts)]).view(dtype)
+
+
 def starts_of(tracks: Tracks) -> np.ndarray:
     return np.concatenate([[0], np.cumsum(tracks.orbits["count"], dtype=np.int64)])
 
@@ -55,7 +61,8 @@ def surest_rows(tracks: Tracks) -> np.ndarray:
 
 def pick(tracks: Tracks, which: np.ndarray) -> Tracks:
     """The tracks that a mask or a list of numbers chooses."""
-    orbits = tracks.orbits[which]
+    which = np.flatnonzero(which) if which.dtype == bool else which
+    orbits = np.take(tracks.orbits, which)
     counts = orbits["count"]
     offsets = starts_of(tracks)[:-1][which] - (np.cumsum(counts) - counts)
     return Tracks(orbits, np.take(tracks.members, np.repeat(offsets, counts) + np.arange(counts.sum())))
@@ -70,17 +77,14 @@ def with_rows(orbits: np.ndarray, rows: Sequence[np.ndarray]) -> Tracks:
 
 
 def keep_members(tracks: Tracks, kept: np.ndarray) -> Tracks:
-    orbits = tracks.orbits.copy()
+    orbits = stacked([tracks.orbits], ORBIT)
     orbits["count"] = np.bincount(owners_of(tracks)[kept], minlength=len(orbits))
     return Tracks(orbits, np.compress(kept, tracks.members))
 
 
 def joined(parts: Iterable[Tracks]) -> Tracks:
-    listed = [part for part in parts if len(part.orbits)]
-    if not listed:
-        return Tracks(np.zeros(0, ORBIT), np.zeros(0, MEMBER))
-    orbits = np.concatenate([part.orbits for part in listed], dtype=ORBIT)
-    return Tracks(orbits, np.concatenate([part.members for part in listed], dtype=MEMBER))
+    listed = list(parts)
+    return Tracks(stacked([part.orbits for part in listed], ORBIT), stacked([part.members for part in listed], MEMBER))
 
 
 def replaced(tracks: Tracks, places: np.ndarray, others: Tracks) -> Tracks:
@@ -118,7 +122,7 @@ def collect_tracks(buffer: TrackBuffer, items: int, work_from: Callable[[int], i
     while done < items:
         buffer.filled[:] = 0
         done = work_from(done)
-        parts.append(Tracks(buffer.orbits[: buffer.filled[0]].copy(), buffer.members[: buffer.filled[1]].copy()))
+        parts.append(joined([Tracks(buffer.orbits[: buffer.filled[0]], buffer.members[: buffer.filled[1]])]))
     return parts[0] if len(parts) == 1 else joined(parts)
 
 

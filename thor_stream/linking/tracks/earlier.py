@@ -11,7 +11,7 @@ from thor_stream.linking.pool import standard_order
 from thor_stream.linking.results import History
 from thor_stream.linking.run import Run
 from thor_stream.linking.sky_index import SkyIndex
-from thor_stream.linking.tracks.arrays import Tracks, joined, owners_of
+from thor_stream.linking.tracks.arrays import Tracks, joined, owners_of, stacked
 from thor_stream.linking.tracks.growth import SECURE_SIGNIFICANCE
 from thor_stream.linking.tracks.lookout import look_ahead
 from thor_stream.linking.tracks.partners import APPEARANCE, GATE, appearances_of, likely_pairs
@@ -57,8 +57,8 @@ class Earlier:
             kept.append((part.loc[wanted, ["orbit_id", "arc_days"]], records[wanted]))
             tentative_ids.append(part["orbit_id"].to_numpy(np.int64)[tentative])
             ids.append(part["orbit_id"].to_numpy(np.int64)[~wanted])
-            appearances.append(appearances_of(records)[~wanted])
-        self._ids, self._appearances = np.concatenate(ids), np.concatenate(appearances, dtype=APPEARANCE)
+            appearances.append(appearances_of(np.compress(~wanted, records)))
+        self._ids, self._appearances = np.concatenate(ids), stacked(appearances, APPEARANCE)
         tracks = self._with_members(kept)
         return tracks, self._rows[np.isin(self._owners, np.concatenate([ids[0], *tentative_ids]))]
 
@@ -111,7 +111,7 @@ class Earlier:
         rows, owners = self.run.pool.add(linkages), linkages["orbit_id"].to_numpy(np.int64)
         self._arc_days = pd.Series(np.append(self._arc_days, arc_days), np.append(self._arc_days.index, ids), float)
         self._rows, self._owners = np.concatenate([self._rows, rows]), np.concatenate([self._owners, owners])
-        tracks = Tracks(np.concatenate([records for _, records in parts], dtype=ORBIT), np.zeros(len(rows), MEMBER))
+        tracks = Tracks(stacked([records for _, records in parts], ORBIT), np.zeros(len(rows), MEMBER))
         tracks.orbits["count"] = np.bincount(np.searchsorted(ids, owners), minlength=len(ids))
         tracks.members["row"] = rows[np.argsort(owners, kind="stable")]
         return tracks

@@ -39,7 +39,8 @@ _FEWEST_JET_MEMBERS = 10
 _LEAST_DRIFT = 20.0  # the sum of products of consecutive residuals; noise gives about the root of twice their number
 _JET_CHI2 = 30.0  # what three more unknowns must gain: chance gives it once in a million
 _USUAL_RESIDUALS = 4  # a short arc's chi-square is mostly luck, so this many of ordinary size are counted with it
-_JET_STEPS, _SCATTER_STEPS = 3, 2
+_JET_STEPS = (0.5, 0.5, 1.0)  # the share of that gain which each step must have reached
+_SCATTER_STEPS = 2
 _MOST_ROUNDS = 6  # of mending an orbit and growing it
 
 
@@ -91,12 +92,15 @@ def _with_jets(run: Run, tracks: Tracks) -> Tracks:
     trials = pick(tracks, places)
     trials.orbits["non_gravitational_sigma"] = JET_SIGMA
     trials = run.fit_loosely(trials)
-    for _ in range(_JET_STEPS):
-        trials = run.fit_loosely(_stepped(run, trials)) if trials.orbits["count"].any() else trials
-    noise = np.maximum(misfit_variance(trials), site_widening(run.pool, trials) ** 2)
-    gains = tracks.orbits["chi2"][places] - trials.orbits["chi2"] > _JET_CHI2 * noise
-    better = (gains | has_jets(tracks)[places]) & (trials.orbits["count"] > 0)
-    return replaced(tracks, places[better], pick(trials, better))
+    for share in _JET_STEPS:
+        if not trials.orbits["count"].any():
+            return tracks
+        trials = run.fit_loosely(_stepped(run, trials))
+        noise = np.maximum(misfit_variance(trials), site_widening(run.pool, trials) ** 2)
+        gains = tracks.orbits["chi2"][places] - trials.orbits["chi2"] > share * _JET_CHI2 * noise
+        better = (gains | has_jets(tracks)[places]) & (trials.orbits["count"] > 0)
+        places, trials = places[better], pick(trials, better)
+    return replaced(tracks, places, trials)
 
 
 def _medians(tracks: Tracks, by_member: np.ndarray) -> np.ndarray:
