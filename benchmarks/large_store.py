@@ -3,7 +3,8 @@
 python benchmarks/large_store.py FOLDER [--orbits 2000000] [--base kept.sqlite]
 
 FOLDER is a set that ../shared/tools/make_rubin.py wrote. Its earlier nights are linked in one run, and simulated orbits
-of the year before, each with eight detections, make up the number. With --base that store is kept, and used again.
+of the year before, each with eight detections, make up the number. The window is a night shorter than the set, so that
+the last run has a night to archive. With --base the store is kept, and used again.
 """
 
 import argparse
@@ -125,14 +126,17 @@ def main() -> None:
     timed("compile")
     with tempfile.TemporaryDirectory(dir=args.base.parent if args.base else None) as folder:
         work, store, nights = Path(folder), Path(folder, "store.sqlite"), apart(nights_of, table)
+        span = nights[-1] - nights[0]
+        (work / "window.toml").write_text(f"[window]\nnights = {span}\n")
+        config = ("--config", work / "window.toml")
         if args.base and args.base.exists():
             shutil.copy(args.base, store)
         else:
-            timed("sweep", table, "--store", store, "--step", 15, "--to", nights[-2])
+            timed("sweep", table, "--store", store, "--step", span, "--to", nights[-2], *config)
             apart(top_up, store, args.orbits, nights[0], nights[-2])
             if args.base:
                 shutil.copy(store, args.base)
-        night = swept(table, store, "--from", nights[-1])
+        night = swept(table, store, "--from", nights[-1], *config)
         run = runs_in(store)[-1]
         figures = {name: run[name] for name in ("orbits", "pool", "fresh", "orbits_created", "orbits_extended")}
         figures |= {"store_mb": store.stat().st_size >> 20, "night": night, "stage_seconds": run["seconds"]}

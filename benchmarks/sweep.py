@@ -50,7 +50,8 @@ def main() -> None:
             old = release_1(Path(folder, "release-1"))
             timed("sweep", table, "--store", Path(folder, "compiling.sqlite"), *_TO_COMPILE, tree=old)
             cost["release_1"] = timed("sweep", table, "--store", Path(folder, "old.sqlite"), *options, tree=old)
-            cost["times_as_fast"] = round(cost["release_1"]["wall_seconds"] / cost["wall_seconds"], 2)
+            cost["times_as_fast"] = round(cost["release_1"]["cpu_seconds"] / cost["cpu_seconds"], 2)
+            cost["times_as_fast_by_the_clock"] = round(cost["release_1"]["wall_seconds"] / cost["wall_seconds"], 2)
         timed("export", "linkages", "--store", store, "--out", linkages)
         print(json.dumps(judge(linkages) | cost))
 
