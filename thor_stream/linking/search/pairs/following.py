@@ -47,6 +47,7 @@ _MOST_PARTNERS, _MOST_LEADS, _MOST_IN_TRACKLET = 256, 512, 8
 _MOST_STALE_PAIRS = 2  # for a detection: they are followed again every night
 _UNSEEN_POWER = 1.5  # a tracklet's odds fall by this power of the visits that there are for each two of its own
 _MOST_EXPLAINED = 100.0  # odds; even a sure tracklet may have a wrong member
+_REMEMBERED = 2**16  # sets of rows: each is met again from its other leads, layers and tracklets
 _RETRY = 0.5  # a lead that failed in one layer is less likely to serve in the next
 _LEAST_SPEED_SIGMA, _SPEED_SIGMA_SLOPE = 0.15, 0.6  # along the sight line: the odder across it, the less is known
 _DOUBT = 10.0  # a third detection on its line may raise a pair's odds from this far below the least
@@ -81,6 +82,7 @@ class _Scratch(NamedTuple):
     estimates: np.ndarray  # one for each layer
     leads: np.ndarray
     trial: Trial
+    fitted: np.ndarray  # digests of the latest sets of rows whose fit converged, each at its own remainder
     balance: np.ndarray  # one number, in allowances
 
 
@@ -144,6 +146,14 @@ def _list_leads(lookout: Lookout, tracklet: Tracklet, end: Record, search: PairS
 
 
 @kernel
+def _digest(fitter: Fitter, orbit: Record) -> int:
+    digest = 0
+    for member in fitter.members[: orbit.count]:
+        digest = (digest * 1_000_003 + member.row + 1) % 4_000_000_000_039
+    return digest
+
+
+@kernel
 def _fit_trial(fitter: Fitter, grower: Grower, view: Viewpoint, lead: int, scratch: _Scratch) -> bool:
     orbit, estimate = grower.orbits[0], scratch.trial.estimates[0]
     anchor, other = fitter.observations[scratch.tracklet[0]], fitter.observations[lead]
@@ -152,10 +162,7 @@ def _fit_trial(fitter: Fitter, grower: Grower, view: Viewpoint, lead: int, scrat
     its_distance = distance * norm(sight_at(estimate, view, other.mjd_tdb - view.mjd_tdb, observer).line)
     seed_from_ranges(orbit, anchor, distance, other, its_distance)
     orbit.seeded_by = BY_PAIR
-    if not fit(fitter, orbit, anchor.mjd_tdb, max(orbit.count - 2, 4)):
-        return False
-    grow(fitter, grower)
-    return finish(fitter, orbit)
+    return fit(fitter, orbit, anchor.mjd_tdb, max(orbit.count - 2, 4))
 
 
 @kernel
@@ -190,22 +197,28 @@ def _follow(
         promising = try_lead(fitter, orbit, lookout, tracklet, lead, scratch.trial)
         lead.odds = 0.0
         _discount(scratch.leads, found, row, _RETRY)
-        if promising:
-            lookout.work[_FITS] += 1
-            if _fit_trial(fitter, grower, tracklet.viewpoint, row, scratch):
-                put_track(buffer, fitter, orbit)
-                if claim(fitter, orbit, lookout.claimed):
-                    return
-                for k in range(orbit.count):
-                    _discount(scratch.leads, found, as_int(fitter.members[k].row), 0.0)
+        digest = _digest(fitter, orbit)
+        if not promising or scratch.fitted[digest % _REMEMBERED] == digest:
+            continue
+        lookout.work[_FITS] += 1
+        if not _fit_trial(fitter, grower, tracklet.viewpoint, row, scratch):
+            continue
+        scratch.fitted[digest % _REMEMBERED] = digest
+        grow(fitter, grower)
+        if finish(fitter, orbit):
+            put_track(buffer, fitter, orbit)
+            if claim(fitter, orbit, lookout.claimed):
+                return
+            for k in range(orbit.count):
+                _discount(scratch.leads, found, as_int(fitter.members[k].row), 0.0)
     lookout.work[_SKIPPED] += likeliest(scratch.leads, found) >= 0
 
 
 @kernel
 def _weigh_partners(lookout: Lookout, row: int, view: Viewpoint, search: PairSearch, scratch: _Scratch) -> int:
-    anchor, fresh_only = lookout.observations[row], math.isinf(search.stale_factor) and not scratch.fresh[row]
+    anchor, factor = lookout.observations[row], 1.0 if scratch.fresh[row] else search.stale_factor
     found = find_partners(
-        lookout.observations, lookout.sky, anchor, view, search.partners, fresh_only, lookout.claimed, scratch.partners
+        lookout.observations, lookout.sky, anchor, view, search.partners, factor, lookout.claimed, scratch.partners
     )
     lookout.work[_SWAMPED if search.partners.fewest_nights else _SET_ASIDE] += found > len(scratch.partners)
     lookout.work[_PARTNERS] += found
@@ -303,6 +316,7 @@ def search_pairs(search: PairSearch, region: Region) -> tuple[Tracks, dict[str, 
         estimates=np.empty(len(INVERSE_DISTANCES), ESTIMATE),
         leads=np.empty(_MOST_LEADS, LEAD),
         trial=new_trial(len(density)),
+        fitted=np.zeros(_REMEMBERED, np.int64),
         balance=np.full(1, float(_MOST_CREDIT)),
     )
 

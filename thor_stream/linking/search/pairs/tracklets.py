@@ -142,20 +142,24 @@ def find_partners(
     anchor: Record,
     view: Viewpoint,
     rule: Partners,
-    fresh_only: bool,
+    stale_factor: float,
     claimed: np.ndarray,
     partners: np.ndarray,
 ) -> int:
-    """List the later detections within reach, and return how many there are. Those past the list's end are left out."""
+    """List the later detections within reach, and return how many there are. Those past the list's end are left out.
+
+    `stale_factor` raises the least odds on a night that has nothing fresh.
+    """
     found = 0
     for night in range(len(index.nights)):
         about = index.nights[night]
         if not rule.fewest_nights <= about.night - anchor.night <= rule.most_nights:
             continue
         longest = observations[about.last_row].mjd_tdb - anchor.mjd_tdb
-        if longest <= 0 or (fresh_only and not about.fresh):
+        factor = 1.0 if about.fresh else stale_factor
+        if longest <= 0 or math.isinf(factor):
             continue
-        density = math.exp((about.log_density + anchor.log_density) / 2)
+        density = factor * math.exp((about.log_density + anchor.log_density) / 2)
         noise, since = 6 * about.sigma, index.mjd_tdb[night] - anchor.mjd_tdb
         widest = min(math.sqrt(_reach(longest, density, rule)) + noise, _WIDEST)
         box = box_around(view.out, widest, widest)
