@@ -65,6 +65,7 @@ for _name in _COMMAND_MODULES:
 
 
 def main() -> None:
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # The workers fill the cores, and its idle threads spin.
     try:
         app(prog_name="thor-stream")
     except ThorStreamError as error:

@@ -139,6 +139,10 @@ class _PatchSearch:
         away = np.arccos(np.minimum(np.take(sky.entries, rows)["direction"] @ patch.centre, 1)) - patch.radius
         return rows, away / self.days_away[np.searchsorted(sky.band_starts[:, -1], rows, side="right")]
 
+    def spans_enough_nights(self, rows: np.ndarray) -> bool:
+        starts = np.searchsorted(rows, self.inputs.sky.band_starts[:, [0, -1]])
+        return bool(np.count_nonzero(np.diff(starts)) >= self.rules.min_nights)
+
     def project(self, cell: np.ndarray, test_orbit: np.void) -> Plane | None:
         points = np.empty(len(cell), POINT)
         found = transform(self.inputs.observations, cell, test_orbit, self.anchors, points)
@@ -162,6 +166,8 @@ class _PatchSearch:
 
     def search_from(self, anchors: np.ndarray, plane: Plane, test_orbit: np.void, rules: Rules, steps: float) -> Tracks:
         """Each secure orbit that is found adds to the steps that may be spent."""
+        if not anchors.any():
+            return joined([])
         plane.points["anchor"], settings = anchors, self.search.settings
         if settings.search.engine == "dbscan":
             radius, bins = settings.test_orbits.cluster_radius_deg * DEGREE, settings.test_orbits.velocity_bins
@@ -198,7 +204,7 @@ def search_region(search: ThorSearch, region: Region) -> tuple[Tracks, Counter[s
         test_orbits = thor.test_orbits()
         test_orbits["effort"] *= search.settings.search.effort
         rows, least_rates = thor.gather(test_orbits["sky_rate"].max(initial=0))
-        for test_orbit in test_orbits:
+        for test_orbit in test_orbits if thor.spans_enough_nights(rows) else ():
             cell = rows[(least_rates <= test_orbit["sky_rate"]) & ~claimed[rows]]
             if plane := thor.project(cell, test_orbit):
                 found.append(thor.search_plane(plane, test_orbit))

@@ -83,7 +83,9 @@ def keep_members(tracks: Tracks, kept: np.ndarray) -> Tracks:
 
 
 def joined(parts: Iterable[Tracks]) -> Tracks:
-    listed = list(parts)
+    listed = [part for part in parts if len(part.orbits)]
+    if not listed:
+        return Tracks(np.zeros(0, ORBIT), np.zeros(0, MEMBER))
     return Tracks(stacked([part.orbits for part in listed], ORBIT), stacked([part.members for part in listed], MEMBER))
 
 
