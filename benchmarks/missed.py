@@ -1,6 +1,7 @@
 """For the objects that `link` misses, the significance of their true linkage, beside what scrambled nights give.
 
     python benchmarks/missed.py lsst-dense
+    python benchmarks/missed.py rubin-window --labels near-earth
 
 The labels only pick out the missed objects' detections. Those are then linked alone, with no threshold, but are
 weighed against the crowd and the errors of the whole set.
@@ -57,6 +58,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("dataset", help="a folder of ../shared/data, a name from sets.py, or a path")
     parser.add_argument("--made-in", type=Path, default=Path(), help="a folder that keeps the sets that must be made")
+    parser.add_argument("--labels", default="", help="count only the objects whose labels start with this")
     args = parser.parse_args()
     dataset = find(args.dataset, args.made_in)
     sys.path.append(str(SHARED / "tools"))
@@ -66,6 +68,7 @@ def main() -> None:
     result = link_window(detections, LinkSettings(search={"measure_false_links": True}))
     known = truth[truth.label != ""].astype({"label": str})
     missed = findable(known).difference(labels_of_orbits(truth, result.linkages))
+    missed = missed[missed.str.startswith(args.labels)]
     significance = true_significances(detections, result, truth, missed)
     steps = {
         step: {"missed": int((significance >= step).sum()), "chance": result.counts[f"chance_orbits_from_{step}"]}

@@ -7,6 +7,7 @@ import numpy as np
 from thor_stream.astro.constants import DEGREE
 from thor_stream.linking.search.patches import Patch, cut_into_patches
 from thor_stream.linking.search.transform import gather
+from thor_stream.linking.sky_index import SkyIndex
 from thor_stream.linking.tracks.arrays import Tracks
 from thor_stream.linking.tracks.growth import StageInputs
 
@@ -33,9 +34,7 @@ def cut_into_regions(observations: np.ndarray, anchors: np.ndarray, pool_size: i
 
 def region_of(inputs: StageInputs, fresh: np.ndarray, margin: float, patch: Patch) -> Region:
     sky = inputs.sky
-    places = (
-        np.arange(len(sky.entries), dtype=np.int32) if len(sky.entries) <= _SMALL_POOL else _near(inputs, patch, margin)
-    )
+    places = _near(sky, patch, margin)
     entries, nights = np.take(sky.entries, places), sky.nights.copy()
     rows = np.concatenate([entries["row"], nights["first_row"], nights["last_row"]])
     place_of = np.empty(len(fresh), np.int32)
@@ -49,10 +48,12 @@ def region_of(inputs: StageInputs, fresh: np.ndarray, margin: float, patch: Patc
     return Region(own, fresh[rows], anchors, rows)
 
 
-def _near(inputs: StageInputs, patch: Patch, margin: float) -> np.ndarray:
-    places = np.empty(len(inputs.sky.entries), np.int32)
-    reach = np.full(len(inputs.sky.nights), patch.radius + max(margin, patch.radius / 3))
-    found = gather(inputs.sky, tuple(patch.centre), reach, places)
+def _near(sky: SkyIndex, patch: Patch, margin: float) -> np.ndarray:
+    if len(sky.entries) <= _SMALL_POOL:
+        return np.arange(len(sky.entries), dtype=np.int32)
+    places = np.empty(len(sky.entries), np.int32)
+    reach = np.full(len(sky.nights), patch.radius + max(margin, patch.radius / 3))
+    found = gather(sky, tuple(patch.centre), reach, places)
     return np.sort(places[:found], kind="stable")  # it is all but sorted
 
 

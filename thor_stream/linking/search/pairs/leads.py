@@ -29,7 +29,7 @@ _DETECTED = 0.4  # the chance that an object is in any one exposure that might h
 _SPARE_CHI2 = 2.0  # for a lead whose brightness or empty exposure raises its odds
 _WIDEST, _FARTHEST = 0.08, 1.5  # of a box, and of its middle from the anchor, on the tangent plane
 _NUDGE_DAYS = 0.01
-_RIVALS = 16
+_RIVALS = 16  # in a full list, for each new lead's place
 _CLOSING_SPEED = 0.01  # au a day: it makes a near object's rate change within a night
 
 
