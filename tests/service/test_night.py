@@ -15,7 +15,7 @@ from thor_stream.linking.tracks import partners
 from thor_stream.service.intake import Intake
 from thor_stream.service.night import StaleRunError, commit_night, compute_night, link_night
 from thor_stream.service.owed import next_night
-from thor_stream.service.settings import load_settings
+from thor_stream.service.settings import Settings, load_settings
 from thor_stream.store import detections, ledger, orbits, review
 from thor_stream.store.database import open_store, own_store
 from thor_stream.store.stream import outbox
@@ -100,6 +100,16 @@ def test_alerts_that_come_during_a_run_stay_owed(store):
     commit_night(store, in_flight, SETTINGS)
     assert detections.read_pool(store, 0, 59102)["fresh"].sum() == len(detections_of(4))
     assert link_owed(store) == [2]
+
+
+def test_the_archive_gets_an_old_alert_that_comes_during_a_run(store):
+    settings = Settings(window={"nights": 3, "archive": True})
+    early, late = detections_of(0).iloc[1:], detections_of(0).iloc[:1]
+    add(store, pd.concat([early, detections_of(4)]))
+    in_flight = compute_night(store, 59104, settings, Threads(1))
+    add(store, late)
+    commit_night(store, in_flight, settings)
+    assert set(store.frame("SELECT obs_id FROM archive")["obs_id"]) == set(detections_of(0)["obs_id"])
 
 
 def test_blocks_change_nothing_and_leave_with_their_night(store, monkeypatch):

@@ -40,6 +40,8 @@ class NightResult:
     known: catalog.KnownNight
     noted: review.NightReview
     blocks: list[detections.Block]
+    expiring: pd.DataFrame | None
+    """What the archive is to get, as it stood when the run began."""
     counts: dict[str, int]
     seconds: dict[str, float]
 
@@ -76,7 +78,8 @@ def _compute(store: Store, night: int, settings: Settings, runner: Runner, progr
     with store.snapshot():
         revision, last_arrival = ledger.revision(store), detections.last_arrival(store)
         pool = detections.read_pool(store, first_night, night)
-        history = _history(store, first_night, settings)
+        expiring = _expiring(store, first_night) if settings.window.archive else None
+        history = _history(store, expiring, settings)
     sizes = {"pool": len(pool), "fresh": int(pool["fresh"].sum())}
     seconds = {"read": time.perf_counter() - start}
 
@@ -95,6 +98,10 @@ def _compute(store: Store, night: int, settings: Settings, runner: Runner, progr
     )
     catalogued = known.identify_discoveries(store, catalogued, linked, settings.catalog, runner)
     noted = review.review_night(store, places, linked, first_night, night, settings.vetting, catalogued.carried)
+    # The commit pauses reading, so what it need not look up itself is looked up here.
+    linked = replace(
+        linked, linkages=linked.linkages.assign(arrival=orbits.arrivals_of(store, linked.linkages["obs_id"]))
+    )
     return NightResult(
         night=night,
         started_at=started_at,
@@ -105,6 +112,7 @@ def _compute(store: Store, night: int, settings: Settings, runner: Runner, progr
         known=catalogued,
         noted=noted,
         blocks=blocks,
+        expiring=expiring,
         counts=linked.counts | catalogued.counts | sizes,
         seconds=linked.seconds | seconds | {"total": time.perf_counter() - start},
     )
@@ -164,9 +172,9 @@ class _ArchiveWithExpiring:
         return pd.concat(parts, ignore_index=True).drop_duplicates("obs_id", ignore_index=True)
 
 
-def _history(store: Store, first_night: int, settings: Settings) -> History:
+def _history(store: Store, expiring: pd.DataFrame | None, settings: Settings) -> History:
     earlier: Archive | None = archive.StoredArchive(store) if archive.archive_size(store) else None
-    if settings.window.archive and len(expiring := _expiring(store, first_night)):
+    if expiring is not None and len(expiring):
         earlier = _ArchiveWithExpiring(archive.StoredArchive(store), expiring)
     return History(
         orbits=partial(orbits.read_followed, store),
@@ -213,7 +221,7 @@ def _move_window(store: Store, result: NightResult, settings: Settings) -> dict[
     first_night = result.night - settings.window.nights + 1
     unsearched = detections.count_unsearched(store, first_night, result.last_arrival)
     if settings.window.archive:
-        archive.add_to_archive(store, _expiring(store, first_night))
+        archive.add_to_archive(store, _expiring(store, first_night, result.expiring))
     detections.add_blocks(store, result.blocks)
     expired = detections.expire(store, first_night)
     store.set_meta("window_nights", settings.window.nights)
@@ -225,8 +233,8 @@ def _move_window(store: Store, result: NightResult, settings: Settings) -> dict[
     } | ({"set_aside_late": unsearched} if unsearched else {})
 
 
-def _expiring(store: Store, first_night: int) -> pd.DataFrame:
-    rows = detections.read_expiring(store, first_night)
+def _expiring(store: Store, first_night: int, earlier: pd.DataFrame | None = None) -> pd.DataFrame:
+    rows = detections.read_expiring(store, first_night, earlier)
     return rows.assign(density_per_deg2=exposure_density(rows[list(DETECTION_COLUMNS)]) if len(rows) else 0.0)
 
 

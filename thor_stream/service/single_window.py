@@ -38,4 +38,5 @@ def link_into_store(
     orbits = result.linked.orbits
     if result.known.designations:
         orbits = orbits.assign(designation=orbits["orbit_id"].map(result.known.designations))
-    return replace(result.linked, orbits=orbits, counts=counts, seconds=result.seconds)
+    linkages = result.linked.linkages.drop(columns="arrival")
+    return replace(result.linked, orbits=orbits, linkages=linkages, counts=counts, seconds=result.seconds)

@@ -118,12 +118,18 @@ def add_blocks(store: Store, blocks: Iterable[Block]) -> None:
     store.executemany("INSERT INTO pool_blocks (night, texts, detections) VALUES (?, ?, ?)", blocks)
 
 
-def read_expiring(store: Store, first_night: int) -> pd.DataFrame:
-    """The pool before a window's first night: DETECTION_COLUMNS, night, known_name and known_distance_arcsec."""
-    return store.frame(
-        f"SELECT {', '.join(_ARRIVING)} FROM detections WHERE {IN_POOL} AND night < ? ORDER BY mjd_utc, obs_id",
-        [first_night],
-    )
+def read_expiring(store: Store, first_night: int, earlier: pd.DataFrame | None = None) -> pd.DataFrame:
+    """The pool before a window's first night: DETECTION_COLUMNS, night, arrival, and the names that alerts carry.
+
+    The rows of an earlier answer are not read again.
+    """
+    (arrivals,) = read_integers(store, ["arrival"], f"FROM detections WHERE {IN_POOL} AND night < ?", [first_night])
+    kept = None if earlier is None else earlier[earlier["arrival"].isin(arrivals)]
+    if kept is not None and len(kept) == len(arrivals):
+        return kept
+    sql = f"SELECT arrival, {', '.join(_ARRIVING)} FROM detections WHERE arrival IN (SELECT value FROM json_each(?))"
+    rows = store.frame(sql, [as_json(np.setdiff1d(arrivals, arrivals[:0] if kept is None else kept["arrival"]))])
+    return rows if kept is None or not len(kept) else pd.concat([kept, rows], ignore_index=True)
 
 
 def expire(store: Store, first_night: int) -> int:

@@ -126,9 +126,11 @@ def write_orbits(store: Store, orbits: pd.DataFrame, night: int) -> None:
 def write_linkages(store: Store, linkages: pd.DataFrame, orbit_ids: Collection[int]) -> pd.DataFrame:
     """Make `linkages` (LINKAGE_COLUMNS) the only observations of `orbit_ids`.
 
-    Returns the rows that are new to their orbit.
+    An `arrival` column, from `arrivals_of`, saves finding their rows. Returns the rows that are new to their orbit.
     """
-    arrival, (held, holder) = _arrivals_of(store, linkages["obs_id"]), _held_by(store, orbit_ids)
+    arrival = linkages["arrival"].to_numpy(copy=True) if "arrival" in linkages else np.zeros(len(linkages), np.int64)
+    arrival[arrival == 0] = arrivals_of(store, linkages["obs_id"][arrival == 0])
+    held, holder = _held_by(store, orbit_ids)
     place = pd.Index(held).get_indexer(arrival)
     stays = place >= 0
     stays[stays] = holder[place[stays]] == linkages["orbit_id"].to_numpy()[stays]
@@ -147,7 +149,7 @@ def write_linkages(store: Store, linkages: pd.DataFrame, orbit_ids: Collection[i
     return linkages[~stays]
 
 
-def _arrivals_of(store: Store, obs_ids: pd.Series) -> np.ndarray:
+def arrivals_of(store: Store, obs_ids: pd.Series) -> np.ndarray:
     """Zero for an id that has no row."""
     is_integer = pd.api.types.is_integer_dtype(obs_ids)
     order = np.argsort(obs_ids.to_numpy()) if is_integer else np.arange(len(obs_ids))  # to walk the index in order
