@@ -65,18 +65,39 @@ def index_sky(observations: np.ndarray, rows: np.ndarray, fresh: np.ndarray) -> 
         part = SkyIndex(index.nights[nights], index.mjd_tdb[nights], index.band_starts[nights], index.entries[span])
         own, sizes = np.take(observations, rows[span]), np.diff(starts[first : stop + 1])
         _describe_nights(part, own, rows[span], sizes, fresh)
-        _sort_entries(part, own, rows[span], sizes)
+        days = own["mjd_tdb"] - np.repeat(part.mjd_tdb, sizes)
+        _sort_entries(part, own["direction"], days, rows[span], np.repeat(np.arange(len(sizes)), sizes))
         part.band_starts[:] += starts[first]
     return index
 
 
-def _sort_entries(index: SkyIndex, own: np.ndarray, rows: np.ndarray, sizes: np.ndarray) -> None:
-    direction, entries = own["direction"], np.empty(len(rows), ENTRY)
+def index_directions(direction: np.ndarray, group: np.ndarray, groups: int) -> SkyIndex:
+    """An index whose nights are any numbered groups, of which it says nothing. Its rows are places in the arrays."""
+    count, starts = len(direction), np.empty((groups, BANDS + 1), np.int32)
+    index = SkyIndex(np.zeros(groups, _NIGHT), np.zeros(groups), starts, np.empty(count, ENTRY))
+    _sort_entries(index, direction, np.zeros(count), np.arange(count), group)
+    return index
+
+
+def stable_order(keys: np.ndarray) -> np.ndarray:
+    """As a stable argsort, in a quarter of the time where few keys are equal."""
+    order = np.argsort(keys)
+    same = np.diff(keys[order]) == 0
+    if same.any():
+        tied = np.flatnonzero(np.append(same, False) | np.append(False, same))
+        order[tied] = order[tied][np.lexsort([order[tied], keys[order[tied]]])]
+    return order
+
+
+def _sort_entries(
+    index: SkyIndex, direction: np.ndarray, days: np.ndarray, rows: np.ndarray, night: np.ndarray
+) -> None:
+    entries = np.empty(len(rows), ENTRY)
     entries["longitude"], entries["direction"] = np.arctan2(direction[:, 1], direction[:, 0]), direction
-    entries["days"], entries["row"] = own["mjd_tdb"] - np.repeat(index.mjd_tdb, sizes), rows
+    entries["days"], entries["row"] = days, rows
     band = np.clip(((direction[:, 2] + 1) * (BANDS / 2)).astype(np.int64), 0, BANDS - 1)
-    band += np.repeat(np.arange(len(sizes)) * (BANDS + 1), sizes)
-    index.entries[:] = np.take(entries, np.argsort(band * 8.0 + entries["longitude"], kind="stable"))
+    band += night * (BANDS + 1)
+    index.entries[:] = np.take(entries, stable_order(band * 8.0 + entries["longitude"]))
     counts = np.bincount(band, minlength=index.band_starts.size)
     index.band_starts[:] = (np.cumsum(counts) - counts).reshape(index.band_starts.shape)
 

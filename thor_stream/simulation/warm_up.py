@@ -31,6 +31,7 @@ from thor_stream.simulation.survey import Survey, simulate
 from thor_stream.store.database import own_store
 
 _SURVEY = Survey({"main-belt": 8}, width_deg=12, nights=range(7), visits=1, false_per_deg2=0.05)
+_FAST_PAIRS = Survey({}, width_deg=2, nights=range(3), false_per_deg2=20)
 
 
 def _empty_tracks(count: int) -> Tracks:
@@ -64,6 +65,10 @@ def _attribute_and_fit_named() -> None:
     semi_major_axes(simulation.detections.assign(known_name=simulation.labels["label"]).query("known_name != ''"))
 
 
+def _join_fast_pairs() -> None:
+    link_window(simulate(_FAST_PAIRS).detections, LinkSettings(), runner=Threads(1))
+
+
 def _replay() -> None:
     with tempfile.TemporaryDirectory() as folder, own_store(Path(folder, "store.sqlite"), "compile") as store:
         tarballs = write_tarballs(simulate(_SURVEY).detections, folder)
@@ -81,7 +86,7 @@ def _do(jobs: Sequence[Callable[[], object]]) -> None:
 
 def compile_all(workers: int | None = None) -> None:
     """Processes that meet at one kernel compile it once: the cache makes the second wait."""
-    others = (*_BESIDE_A_SEARCH, _attribute_and_fit_named, _merge_and_precover)
+    others = (*_BESIDE_A_SEARCH, _attribute_and_fit_named, _merge_and_precover, _join_fast_pairs)
     if (workers or available_cores()) == 1:
         return _do([_replay, *others])
     with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:

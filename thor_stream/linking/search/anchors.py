@@ -28,6 +28,10 @@ def _in_bulk(pool: Pool, rows: np.ndarray) -> np.ndarray:
     return fresh & (np.bincount(nights, fresh) >= _BULK_SHARE * np.bincount(nights))[nights]
 
 
+def fresh_nights(pool: Pool, rows: np.ndarray) -> np.ndarray:
+    return np.unique(pool.observations["night"][rows[_in_bulk(pool, rows)]])
+
+
 def hough_anchors(pool: Pool, rows: np.ndarray) -> np.ndarray:
     """The detections that could end a track that has something fresh in it.
 

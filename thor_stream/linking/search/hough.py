@@ -32,7 +32,6 @@ class Rules(NamedTuple):
     max_steps: int
     any_anchor: bool  # a track may be started from any of its detections, and not only from its latest
     swamped_steps: float  # an anchor whose nearest nights would cost more is not searched
-    paid_steps: float = math.inf  # nor is any, once the tally has passed this
 
 
 class Vote(NamedTuple):
@@ -294,11 +293,15 @@ def find_clusters(
     test_orbit: Record,
     rules: Rules,
     first: int,
+    paid_steps: float,
     claimed: np.ndarray,
     clusters: np.ndarray,
     tally: np.ndarray,
 ) -> int:
-    """Search from each anchor, from a point on, until some clusters are found. Returns the point to go on from."""
+    """Search from each anchor, from a point on, until some clusters are found. Returns the point to go on from.
+
+    Once the tally has passed `paid_steps`, anchors are only counted.
+    """
     tally[CLUSTERS] = 0
     for number in range(_seed_limits(len(plane.nights), rules)[0] - 1):
         for anchor in range(max(first, plane.nights[number].first), plane.nights[number].stop):
@@ -306,7 +309,7 @@ def find_clusters(
                 continue
             if tally[CLUSTERS] >= _CLUSTERS_AT_ONCE:
                 return anchor
-            if tally[STEPS] > rules.paid_steps:
+            if tally[STEPS] > paid_steps:
                 tally[SWAMPED] += 1
             elif tally[STEPS] > rules.max_steps or not _search_anchor(
                 plane, test_orbit, rules, anchor, number, clusters, tally

@@ -12,9 +12,10 @@ import pandas as pd
 from thor_stream.astro.constants import DEGREE
 from thor_stream.linking.parallel import LazyTasks
 from thor_stream.linking.run import Run
-from thor_stream.linking.search.anchors import hough_anchors, pair_anchors
+from thor_stream.linking.search.anchors import fresh_nights, hough_anchors, pair_anchors
 from thor_stream.linking.search.hough import Rules
 from thor_stream.linking.search.pairs.following import PairSearch, search_pairs
+from thor_stream.linking.search.pairs.meetings import MeetingSearch, search_meetings
 from thor_stream.linking.search.pairs.tracklets import Partners
 from thor_stream.linking.search.patches import Patch
 from thor_stream.linking.search.regions import cut_into_regions, region_of
@@ -35,6 +36,7 @@ _SWAMPED_STEPS = 3000.0
 _SAMPLED, _LEAST_SAMPLE = 64, 1500
 _FREE_PAIRS, _PAIRS_PER_ORBIT = 0.1, 10_000
 _PARTNERS_PER_PAIR = 100  # weighing so many costs as much as following one
+_COMMON_SINGLES, _PRIOR_SINGLES = 0.03, 5  # a share of the likely passes' tracks, and a number that is assumed
 
 
 class PairPass(NamedTuple):
@@ -81,11 +83,12 @@ NEAR_EARTH_PAIRS = PairPass(max_rate_deg_day=30, least_odds=3e-6, pairs=32, tria
 
 class Pass(NamedTuple):
     name: str
-    search: PairSearch | ThorSearch
+    search: PairSearch | MeetingSearch | ThorSearch
     thorough: bool = True  # a later pass takes up what a quick one leaves, so that is not counted as set aside
     reweighs: bool = False  # the pool is thinned by what was found before it
     sampled: bool = False  # it starts from a sample of the detections, and from the others only if that pays
     margin: float = _MARGIN
+    follows_singles: bool = False  # its free steps are fewer where few of the tracks so far lacked a pair
 
 
 def _pair_search(plan: PairPass, settings: SearchSettings) -> PairSearch:
@@ -97,6 +100,13 @@ def _pair_search(plan: PairPass, settings: SearchSettings) -> PairSearch:
     return PairSearch(
         partners, least_odds, plan.stale_factor, plan.pairs, trials, days, float(plan.allowance * settings.effort)
     )
+
+
+def _meeting_search(settings: SearchSettings) -> MeetingSearch:
+    partners = Partners(
+        0, 0, WIDE_PAIRS.max_rate_deg_day * DEGREE, 2e-5 / settings.effort, math.inf, WIDE_PAIRS.belt_share
+    )
+    return MeetingSearch(partners, most_pairs=4, most_nights=4, least_odds=1e-4 / settings.effort)
 
 
 def plan_passes(settings: LinkSettings, test_orbits: pd.DataFrame | None, epoch: float, whole: bool) -> Iterator[Pass]:
@@ -119,7 +129,8 @@ def plan_passes(settings: LinkSettings, test_orbits: pd.DataFrame | None, epoch:
         yield Pass("likely_pairs", _pair_search(LIKELY_PAIRS, search), thorough=False)
         yield Pass("likely_hough", ThorSearch(LIKELY, singles, settings))
         yield Pass("wide_pairs", _pair_search(WIDE_PAIRS, search), reweighs=True, margin=_WIDE_MARGIN)
-        yield Pass("wide_hough", ThorSearch(WIDE, singles, settings))
+        yield Pass("fast_pairs", _meeting_search(search))
+        yield Pass("wide_hough", ThorSearch(WIDE, singles, settings), follows_singles=True)
         if search.population == "default":
             yield Pass("nightly_pairs", _pair_search(NIGHTLY_PAIRS, search), sampled=True)
     if search.population == "near-earth":
@@ -148,10 +159,20 @@ def _search_from(run: Run, this: Pass, index: SkyIndex, anchors: np.ndarray) -> 
     return joined(tracks for tracks, _ in results), total
 
 
+def _singles_share(counts: Counter[str]) -> float:
+    """How common objects with no pair have proved, from 0 to 1. A survey that visits in pairs leaves few."""
+    singles = max(counts["found_by_likely_hough"], 0) + _PRIOR_SINGLES
+    return min(singles / (singles + max(counts["found_by_likely_pairs"], 0)) / _COMMON_SINGLES, 1.0)
+
+
 def _make_pass(run: Run, this: Pass, index: SkyIndex) -> Tracks:
     rows = np.sort(index.entries["row"])
+    if isinstance(this.search, MeetingSearch):
+        return search_meetings(run, this.search, index, fresh_nights(run.pool, rows))
     if isinstance(this.search, ThorSearch):
         anchors = rows if this.search.rules.any_anchor else hough_anchors(run.pool, rows)
+        if this.follows_singles:
+            this = this._replace(search=this.search._replace(free_share=_singles_share(run.counts)))
         return _search_from(run, this, index, anchors)[0]
     rows = pair_anchors(run.pool, rows, this.search)
     sample = np.arange(len(rows)) % (min(_SAMPLED, 1 + len(rows) // _LEAST_SAMPLE) if this.sampled else 1) == 0

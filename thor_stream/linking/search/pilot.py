@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from thor_stream.linking.run import Run
+from thor_stream.linking.search.pairs.meetings import MeetingSearch
 from thor_stream.linking.search.passes import plan_passes, search_regions
 from thor_stream.linking.search.patches import cut_into_patches
 from thor_stream.linking.sky_index import SkyIndex
@@ -24,6 +25,8 @@ def pilot_search(run: Run, index: SkyIndex, test_orbits: pd.DataFrame | None) ->
     sizes = np.cumsum([len(patch.rows) for patch in patches])
     patches = patches[: 1 + np.searchsorted(sizes, _PATCHES * _ANCHORS_PER_PATCH)]
     for this in plan_passes(run.settings, test_orbits, float(np.median(index.mjd_tdb)), whole=True):
+        if isinstance(this.search, MeetingSearch):  # it cannot start from a sample
+            continue
         results = search_regions(run, this, index, fresh, patches)
         tracks = joined([tracks, *(found for found, _ in results)])
         if tracks.orbits["secure"].sum() >= _ENOUGH_TRACKS:

@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from thor_stream.astro.compiled import Record, kernel
+from thor_stream.linking.search.transform import POINT
 
 NIGHT = np.dtype([("days", "f8"), ("half_days", "f8"), ("sigma", "f8"), ("first", "i8"), ("stop", "i8")])
 
-_CELLS_PER_POINT = 3
+_CELLS_PER_POINT, _MOST_ACROSS = 3, 4096
 
 
 class Plane(NamedTuple):
@@ -17,6 +18,27 @@ class Plane(NamedTuple):
     nights: np.ndarray  # the middle and half the length of each, its largest error, and its points
     starts: np.ndarray  # night, cell
     sums: np.ndarray  # of the starts of each cell's column in the rows before, modulo 2^32: they count any box
+    west: float
+    south: float
+    cells_per_radian: float
+    columns: int
+    rows: int
+
+
+class Room(NamedTuple):
+    """The arrays of a plane, which serve one test orbit after another."""
+
+    points: np.ndarray
+    nights: np.ndarray
+    starts: np.ndarray
+    sums: np.ndarray
+
+
+class Grid(NamedTuple):
+    """How much of its room a plane fills, and then the rest of its fields."""
+
+    points: int
+    nights: int
     west: float
     south: float
     cells_per_radian: float
@@ -81,49 +103,58 @@ def row_of(plane: Plane, y: float) -> int:
 
 
 @kernel
-def _fill(plane: Plane, points: np.ndarray, night_of_point: np.ndarray) -> None:
-    """A counting sort."""
-    for k in range(len(points)):
-        cell = row_of(plane, points[k].y) * plane.columns + column_of(plane, points[k].x)
-        plane.starts[night_of_point[k], cell] += 1
-    total = 0
-    for night in range(len(plane.nights)):
-        plane.nights[night].first = total
-        for cell in range(plane.starts.shape[1]):
-            total += plane.starts[night, cell]
-            plane.starts[night, cell] = total
-        plane.nights[night].stop = total
-    for k in range(len(points)):
-        cell = row_of(plane, points[k].y) * plane.columns + column_of(plane, points[k].x)
-        plane.starts[night_of_point[k], cell] -= 1
-        plane.points[plane.starts[night_of_point[k], cell]] = points[k]
+def _fill(plane: Plane, points: np.ndarray) -> None:
+    """A counting sort, a night at a time."""
+    cells, first = plane.columns * plane.rows + 1, 0
     for number in range(len(plane.nights)):
-        starts, sums = plane.starts[number], plane.sums[number]
+        night, starts, sums = plane.nights[number], plane.starts[number], plane.sums[number]
+        stop = start = len(points) - first
+        starts[:cells] = 0
+        while start > 0 and points[start - 1].night == points[stop - 1].night:
+            start -= 1
+            starts[row_of(plane, points[start].y) * plane.columns + column_of(plane, points[start].x)] += 1
+        night.first = first
+        for cell in range(cells):
+            first += starts[cell]
+            starts[cell] = first
+        night.stop, night.sigma, earliest, latest = first, 0.0, math.inf, -math.inf
+        for point in points[start:stop]:
+            cell = row_of(plane, point.y) * plane.columns + column_of(plane, point.x)
+            starts[cell] -= 1
+            plane.points[starts[cell]] = point
+            earliest, latest, night.sigma = (
+                min(earliest, point.days),
+                max(latest, point.days),
+                max(night.sigma, point.sigma),
+            )
+        night.days, night.half_days = (earliest + latest) / 2, (latest - earliest) / 2
         sums[: plane.columns] = 0
-        for cell in range(len(starts)):
+        for cell in range(cells):
             sums[cell + plane.columns] = sums[cell] + starts[cell]
-    for night in plane.nights:
-        first, last = math.inf, -math.inf
-        for point in plane.points[night.first : night.stop]:
-            first, last, night.sigma = min(first, point.days), max(last, point.days), max(night.sigma, point.sigma)
-        night.days, night.half_days = (first + last) / 2, (last - first) / 2
 
 
-def lay_out_plane(points: np.ndarray, test_orbit: np.void, min_nights: int) -> Plane | None:
-    """None if too few nights are within reach of the anchors."""
+@kernel
+def lay_out(points: np.ndarray, test_orbit: Record, min_nights: int, room: Room) -> Grid:
+    """The points come in order of night. The grid has none if too few nights are within reach of the anchors."""
     count, bounds = _keep_in_reach(points, test_orbit)
-    if count < min_nights:
-        return None
-    age = points["night"][:count].max() - points["night"][:count]
-    rank = np.cumsum(np.bincount(age) > 0) - 1
-    nights = int(rank[-1]) + 1
+    nights = 0
+    for k in range(count):
+        nights += k == 0 or points[k].night != points[k - 1].night
     if nights < min_nights:
-        return None
+        return Grid(0, 0, 0.0, 0.0, 0.0, 0, 0)
     width, height = bounds.east - bounds.west + 1e-6, bounds.north - bounds.south + 1e-6
-    side = max(math.sqrt(width * height * nights / (_CELLS_PER_POINT * count)), max(width, height) / 4096)
-    columns, rows = int(width / side) + 1, int(height / side) + 1
-    starts, sorted_points = np.zeros((nights, columns * rows + 1), np.int32), np.empty(count, points.dtype)
-    sums, grid = np.empty((nights, starts.shape[1] + columns), np.uint32), (bounds.west, bounds.south, 1 / side)
-    plane = Plane(sorted_points, np.zeros(nights, NIGHT), starts, sums, *grid, columns, rows)
-    _fill(plane, points[:count], rank[age])
-    return plane
+    side = max(math.sqrt(width * height * nights / (_CELLS_PER_POINT * count)), max(width, height) / _MOST_ACROSS)
+    west, south, columns, rows = bounds.west, bounds.south, int(width / side) + 1, int(height / side) + 1
+    plane = Plane(room.points, room.nights[:nights], room.starts, room.sums, west, south, 1 / side, columns, rows)
+    _fill(plane, points[:count])
+    return Grid(count, nights, west, south, 1 / side, columns, rows)
+
+
+def new_room(points: int, nights: int, min_nights: int) -> Room:
+    cells = _CELLS_PER_POINT * points // min_nights + 3 * (_MOST_ACROSS + 2)  # with two edges, and a row for the sums
+    starts, sums = np.empty((nights, cells), np.int32), np.empty((nights, cells), np.uint32)
+    return Room(np.empty(points, POINT), np.empty(nights, NIGHT), starts, sums)
+
+
+def plane_in(room: Room, grid: Grid) -> Plane:
+    return Plane(room.points[: grid.points], room.nights[: grid.nights], room.starts, room.sums, *grid[2:])

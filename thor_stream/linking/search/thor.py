@@ -26,7 +26,7 @@ from thor_stream.linking.search.hough import (
     find_clusters,
 )
 from thor_stream.linking.search.patches import MAX_RADIUS, Patch, cut_into_patches
-from thor_stream.linking.search.plane import Plane, lay_out_plane
+from thor_stream.linking.search.plane import Grid, Plane, Room, lay_out, new_room, plane_in
 from thor_stream.linking.search.regions import Region, in_pool_rows
 from thor_stream.linking.search.test_orbits import FAMILY, generate_test_orbits
 from thor_stream.linking.search.transform import POINT, gather, transform
@@ -41,7 +41,7 @@ _SPARSE_POOL, _SPARSE_RADIUS = 20_000, 30 * DEGREE
 _LONGEST_TRAVEL = 32 * DEGREE  # from a patch; the frame of a test orbit serves no further
 _ANCHORS_PER_LIMIT = 5000  # that search.max_steps_per_patch is stated for
 # Effort follows yield. A sample of the anchors gets the full search, and what it finds buys steps for the others.
-_SAMPLED = 16  # one anchor in this many
+_SAMPLED, _FEWEST_TO_SAMPLE = 16, 100  # one anchor in this many, where there are enough
 _FREE_STEPS = 40  # for an anchor and a test orbit: about what laying out the plane costs
 _FREE_STEPS_PER_PLANE = 50_000  # so a small input is searched in full
 _STEPS_PER_ORBIT = 1_000_000
@@ -54,6 +54,34 @@ class ThorSearch(NamedTuple):
     test_orbits: np.ndarray  # families to generate them from, or the test orbits themselves
     rules: Rules
     settings: LinkSettings
+    free_share: float = 1.0  # of an anchor's free steps
+
+
+class _Gathered(NamedTuple):
+    """What any test orbit could bring to a patch, and the scratch space to project it."""
+
+    rows: np.ndarray  # in order of night
+    least_rates: np.ndarray  # that would bring each
+    cell: np.ndarray
+    points: np.ndarray
+    room: Room
+
+
+@kernel
+def _choose_cell(gathered: _Gathered, test_orbit: Record, claimed: np.ndarray) -> int:
+    count = 0
+    for k in range(len(gathered.rows)):
+        gathered.cell[count] = gathered.rows[k]
+        count += (gathered.least_rates[k] <= test_orbit.sky_rate) & (not claimed[gathered.rows[k]])
+    return count
+
+
+@kernel
+def _project(
+    observations: np.ndarray, gathered: _Gathered, count: int, test_orbit: Record, anchors: np.ndarray, min_nights: int
+) -> Grid:
+    found = transform(observations, gathered.cell[:count], test_orbit, anchors, gathered.points)
+    return lay_out(gathered.points[:found], test_orbit, min_nights, gathered.room)
 
 
 @kernel
@@ -102,88 +130,18 @@ def _fit_from(
     return len(clusters)
 
 
-class _PatchSearch:
-    def __init__(self, inputs: StageInputs, search: ThorSearch, patch: Patch, claimed: np.ndarray) -> None:
-        self.inputs, self.search, self.patch, self.claimed = inputs, search, patch, claimed
+class _RegionSearch:
+    """What the patches of a region share."""
+
+    def __init__(self, inputs: StageInputs, search: ThorSearch) -> None:
+        self.inputs, self.search, self.counts = inputs, search, Counter(clusters=0)
         self.fitter, self.grower, self.buffer = new_workspace(inputs)
-        self.anchors = np.zeros(len(inputs.observations), bool)
-        self.anchors[patch.rows] = True
-        self.rows, self.clusters = np.empty(len(inputs.sky.entries), np.int32), np.empty(4096, CLUSTER)
-        self.tally, self.cluster_count = np.zeros(SWAMPED + 1, np.int64), 0
-        self.rules = search.rules._replace(
-            max_steps=search.rules.max_steps * math.ceil(len(patch.rows) / _ANCHORS_PER_LIMIT)
-        )
-        # The nights that a track through the patch may reach, and how long from an anchor each may be.
-        times, rules = inputs.sky.mjd_tdb, search.rules
-        latest = patch.last_mjd_tdb + (rules.max_days if rules.any_anchor else 0.5)
-        in_time = (times < latest) & (times > patch.first_mjd_tdb - rules.max_days)
-        days = np.maximum(patch.last_mjd_tdb - times, rules.any_anchor * (times - patch.first_mjd_tdb))
-        self.days_away = np.where(in_time, np.maximum(days, 0) + 0.5, np.nan)
-        self.span = min(times[in_time][0], patch.first_mjd_tdb), max(times[in_time][-1], patch.last_mjd_tdb)
+        self.claimed, self.clusters = np.zeros(len(inputs.observations), bool), np.empty(4096, CLUSTER)
+        self.found: list[Tracks] = []
 
-    def test_orbits(self) -> np.ndarray:
-        given, patch = self.search.test_orbits, self.patch
-        if given.dtype == FAMILY:
-            return generate_test_orbits(given, patch, *self.span, self.inputs.planets)
-        anchor = self.inputs.observations[patch.rows[0]]
-        positions = given["state"][:, :3] + (anchor["mjd_tdb"] - given["epoch"])[:, None] * given["state"][:, 3:]
-        away = np.arccos(np.clip(normalized(positions - anchor["observer"]) @ patch.centre, -1, 1))
-        drift = 0.5 * DEGREE * (patch.last_mjd_tdb - patch.first_mjd_tdb)
-        return given[away < given["cell_radius"] + patch.radius + drift]
-
-    def gather(self, sky_rate: float) -> tuple[np.ndarray, np.ndarray]:
-        """The rows that a rate could bring to the patch, and the least rate that would bring each."""
-        sky, patch = self.inputs.sky, self.patch
-        reach = patch.radius + np.minimum(sky_rate * self.days_away, _LONGEST_TRAVEL)
-        rows = self.rows[: gather(sky, tuple(patch.centre), reach, self.rows)]  # a region's are in its index's order
-        away = np.arccos(np.minimum(np.take(sky.entries, rows)["direction"] @ patch.centre, 1)) - patch.radius
-        return rows, away / self.days_away[np.searchsorted(sky.band_starts[:, -1], rows, side="right")]
-
-    def spans_enough_nights(self, rows: np.ndarray) -> bool:
-        starts = np.searchsorted(rows, self.inputs.sky.band_starts[:, [0, -1]])
-        return bool(np.count_nonzero(np.diff(starts)) >= self.rules.min_nights)
-
-    def project(self, cell: np.ndarray, test_orbit: np.void) -> Plane | None:
-        points = np.empty(len(cell), POINT)
-        found = transform(self.inputs.observations, cell, test_orbit, self.anchors, points)
-        return lay_out_plane(points[:found], test_orbit, self.search.rules.min_nights)
-
-    def search_plane(self, plane: Plane, test_orbit: np.void) -> Tracks:
-        rules, anchors, effort = self.rules, plane.points["anchor"].copy(), self.search.settings.search.effort
-        if math.isinf(rules.swamped_steps):
-            return self.search_from(anchors, plane, test_orbit, rules, math.inf)
-        sample, steps_before = anchors & (plane.points["row"] % _SAMPLED == 0), self.tally[STEPS]
-        free = effort * (_FREE_STEPS_PER_PLANE + _FREE_STEPS * anchors.sum())
-        found = self.search_from(sample, plane, test_orbit, rules, free * _HOPELESS / _SAMPLED)
-        allowed = free + effort * _SAMPLED * _STEPS_PER_ORBIT * found.orbits["secure"].sum()
-        foreseen = _SAMPLED * (self.tally[STEPS] - steps_before)
-        if foreseen > _HOPELESS * allowed:
-            self.tally[SWAMPED] += (anchors & ~sample).sum()
-            return found
-        if foreseen > allowed:
-            rules = rules._replace(swamped_steps=min(allowed / anchors.sum(), rules.swamped_steps))
-        return joined([found, self.search_from(anchors & ~sample, plane, test_orbit, rules, _OVERRUN * allowed)])
-
-    def search_from(self, anchors: np.ndarray, plane: Plane, test_orbit: np.void, rules: Rules, steps: float) -> Tracks:
-        """Each secure orbit that is found adds to the steps that may be spent."""
-        if not anchors.any():
-            return joined([])
-        plane.points["anchor"], settings = anchors, self.search.settings
-        if settings.search.engine == "dbscan":
-            radius, bins = settings.test_orbits.cluster_radius_deg * DEGREE, settings.test_orbits.velocity_bins
-            return self.fit_clusters(dbscan_clusters(plane, test_orbit, rules, radius, bins), plane)
-        found, done, paid = [], 0, float(self.tally[STEPS] + steps)
-        while done < len(plane.points):
-            rules = rules._replace(paid_steps=paid)
-            done = find_clusters(plane, test_orbit, rules, done, self.claimed, self.clusters, self.tally)
-            if self.tally[CLUSTERS]:
-                found.append(self.fit_clusters(self.clusters[: self.tally[CLUSTERS]], plane))
-                paid += _STEPS_PER_ORBIT * found[-1].orbits["secure"].sum()
-        return joined(found)
-
-    def fit_clusters(self, clusters: np.ndarray, plane: Plane) -> Tracks:
-        self.cluster_count += len(clusters)
-        self.tally[STEPS] += _STEPS_PER_FIT * len(clusters)
+    def fit_clusters(self, clusters: np.ndarray, plane: Plane) -> int:
+        """Returns the number of secure orbits."""
+        self.counts["clusters"] += len(clusters)
         gauss_only = self.search.settings.fit.initial_orbit == "gauss"
 
         def fit_from(first: int) -> int:
@@ -192,22 +150,104 @@ class _PatchSearch:
                 self.fitter, self.grower, plane.points, rest, gauss_only, self.claimed, self.buffer
             )
 
-        return collect_tracks(self.buffer, len(clusters), fit_from)
+        self.found.append(collect_tracks(self.buffer, len(clusters), fit_from))
+        return int(self.found[-1].orbits["secure"].sum())
+
+
+class _PatchSearch:
+    def __init__(self, region: _RegionSearch, patch: Patch) -> None:
+        self.region, self.inputs, self.settings, self.patch = region, region.inputs, region.search.settings, patch
+        self.anchors = np.zeros(len(region.claimed), bool)
+        self.anchors[patch.rows] = True
+        self.tally, rules = np.zeros(SWAMPED + 1, np.int64), region.search.rules
+        self.rules = rules._replace(max_steps=rules.max_steps * math.ceil(len(patch.rows) / _ANCHORS_PER_LIMIT))
+        steps = _FREE_STEPS_PER_PLANE + _FREE_STEPS * region.search.free_share * len(patch.rows)
+        self.free_steps = math.inf if math.isinf(rules.swamped_steps) else steps * self.settings.search.effort
+        # The nights that a track through the patch may reach, and how long from an anchor each may be.
+        times = self.inputs.sky.mjd_tdb
+        latest = patch.last_mjd_tdb + (rules.max_days if rules.any_anchor else 0.5)
+        in_time = (times < latest) & (times > patch.first_mjd_tdb - rules.max_days)
+        days = np.maximum(patch.last_mjd_tdb - times, rules.any_anchor * (times - patch.first_mjd_tdb))
+        self.days_away = np.where(in_time, np.maximum(days, 0) + 0.5, np.nan)
+        self.span = min(times[in_time][0], patch.first_mjd_tdb), max(times[in_time][-1], patch.last_mjd_tdb)
+
+    def test_orbits(self) -> np.ndarray:
+        given, patch = self.region.search.test_orbits, self.patch
+        if given.dtype == FAMILY:
+            return generate_test_orbits(given, patch, *self.span, self.inputs.planets)
+        anchor = self.inputs.observations[patch.rows[0]]
+        positions = given["state"][:, :3] + (anchor["mjd_tdb"] - given["epoch"])[:, None] * given["state"][:, 3:]
+        away = np.arccos(np.clip(normalized(positions - anchor["observer"]) @ patch.centre, -1, 1))
+        drift = 0.5 * DEGREE * (patch.last_mjd_tdb - patch.first_mjd_tdb)
+        return given[away < given["cell_radius"] + patch.radius + drift]
+
+    def gather(self, sky_rate: float) -> _Gathered | None:
+        """None if too few nights have anything that the rate could bring to the patch."""
+        sky, patch, rows = self.inputs.sky, self.patch, np.empty(len(self.inputs.sky.entries), np.int32)
+        reach = patch.radius + np.minimum(sky_rate * self.days_away, _LONGEST_TRAVEL)
+        rows = rows[: gather(sky, tuple(patch.centre), reach, rows)]  # a region's are in its index's order
+        sizes = np.diff(np.searchsorted(rows, sky.band_starts[:, [0, -1]])).ravel()
+        if (nights := int(np.count_nonzero(sizes))) < self.rules.min_nights:
+            return None
+        away = np.arccos(np.minimum(np.take(sky.entries, rows)["direction"] @ patch.centre, 1)) - patch.radius
+        scratch = np.empty_like(rows), np.empty(len(rows), POINT), new_room(len(rows), nights, self.rules.min_nights)
+        return _Gathered(rows, away / np.repeat(self.days_away, sizes), *scratch)
+
+    def run(self) -> None:
+        test_orbits, observations = self.test_orbits(), self.inputs.observations
+        test_orbits["effort"] *= self.settings.search.effort
+        if gathered := self.gather(test_orbits["sky_rate"].max(initial=0)):
+            for test_orbit in test_orbits:
+                count = _choose_cell(gathered, test_orbit, self.region.claimed)
+                if count > self.free_steps:  # the plane alone would cost more than that
+                    self.tally[SWAMPED] += len(self.patch.rows)
+                    continue
+                grid = _project(observations, gathered, count, test_orbit, self.anchors, self.rules.min_nights)
+                if grid.points:
+                    self.search_plane(plane_in(gathered.room, grid), test_orbit)
+        self.region.counts["test_orbits"] += len(test_orbits)
+        self.region.counts.update(dict(zip(_COUNTS, self.tally[[STEPS, SET_ASIDE, SKIPPED_GAPS, SWAMPED]].tolist())))
+
+    def search_plane(self, plane: Plane, test_orbit: np.void) -> None:
+        rules, free = self.rules, self.free_steps
+        if math.isinf(free) or len(self.patch.rows) < _FEWEST_TO_SAMPLE:
+            self.search_anchors(plane, test_orbit, rules, _OVERRUN * free)
+            return
+        anchors, steps_before = plane.points["anchor"].copy(), self.tally[STEPS]
+        plane.points["anchor"] = sample = anchors & (plane.points["row"] % _SAMPLED == 0)
+        secure = self.search_anchors(plane, test_orbit, rules, free * _HOPELESS / _SAMPLED)
+        allowed = free + self.settings.search.effort * _SAMPLED * _STEPS_PER_ORBIT * secure
+        foreseen = _SAMPLED * (self.tally[STEPS] - steps_before)
+        if foreseen > _HOPELESS * allowed:
+            self.tally[SWAMPED] += (anchors & ~sample).sum()
+            return
+        if foreseen > allowed:
+            rules = rules._replace(swamped_steps=min(allowed / anchors.sum(), rules.swamped_steps))
+        plane.points["anchor"] = anchors & ~sample
+        self.search_anchors(plane, test_orbit, rules, _OVERRUN * allowed)
+
+    def search_anchors(self, plane: Plane, test_orbit: np.void, rules: Rules, steps: float) -> int:
+        """Returns the number of secure orbits found. Each adds to the steps that may be spent."""
+        region, tally, given = self.region, self.tally, self.settings.test_orbits
+        if self.settings.search.engine == "dbscan":
+            radius = given.cluster_radius_deg * DEGREE
+            return region.fit_clusters(dbscan_clusters(plane, test_orbit, rules, radius, given.velocity_bins), plane)
+        secure, done, paid = 0, 0, float(tally[STEPS] + steps)
+        while done < len(plane.points):
+            limit = paid + _STEPS_PER_ORBIT * secure
+            done = find_clusters(plane, test_orbit, rules, done, limit, region.claimed, region.clusters, tally)
+            if tally[CLUSTERS]:
+                tally[STEPS] += _STEPS_PER_FIT * tally[CLUSTERS]
+                secure += region.fit_clusters(region.clusters[: tally[CLUSTERS]], plane)
+        return secure
 
 
 def search_region(search: ThorSearch, region: Region) -> tuple[Tracks, Counter[str]]:
     """The tracks that have an anchor in a region, and counts of the work done."""
-    claimed, found, counts = np.zeros(len(region.fresh), bool), [], Counter[str]()
-    radius = _SPARSE_RADIUS if len(region.fresh) < _SPARSE_POOL else MAX_RADIUS
+    whole, radius = (
+        _RegionSearch(region.inputs, search),
+        _SPARSE_RADIUS if len(region.fresh) < _SPARSE_POOL else MAX_RADIUS,
+    )
     for patch in cut_into_patches(region.inputs.observations, region.anchors, _MOST_ANCHORS, radius):
-        thor = _PatchSearch(region.inputs, search, patch, claimed)
-        test_orbits = thor.test_orbits()
-        test_orbits["effort"] *= search.settings.search.effort
-        rows, least_rates = thor.gather(test_orbits["sky_rate"].max(initial=0))
-        for test_orbit in test_orbits if thor.spans_enough_nights(rows) else ():
-            cell = rows[(least_rates <= test_orbit["sky_rate"]) & ~claimed[rows]]
-            if plane := thor.project(cell, test_orbit):
-                found.append(thor.search_plane(plane, test_orbit))
-        counts.update(test_orbits=len(test_orbits), clusters=thor.cluster_count)
-        counts.update(dict(zip(_COUNTS, thor.tally[[STEPS, SET_ASIDE, SKIPPED_GAPS, SWAMPED]].tolist())))
-    return in_pool_rows(joined(found), region), counts
+        _PatchSearch(whole, patch).run()
+    return in_pool_rows(joined(whole.found), region), whole.counts

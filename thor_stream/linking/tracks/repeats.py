@@ -6,6 +6,7 @@ import pandas as pd
 from thor_stream.astro.constants import ARCSEC
 from thor_stream.fitting.members import SAME_EXPOSURE_DAYS
 from thor_stream.linking.pool import Pool
+from thor_stream.linking.sky_index import stable_order
 from thor_stream.linking.tracks.arrays import Tracks, keep_members, owners_of
 
 _UNRESOLVED = 0.2 * ARCSEC  # no survey on the ground tells two sources this close apart
@@ -28,7 +29,7 @@ def separations(observations: np.ndarray, pairs: np.ndarray) -> np.ndarray:
 def close_pairs(observations: np.ndarray, rows: np.ndarray, radius: float) -> np.ndarray:
     """(n, 2): rows of one exposure within a radius. Sorted by exposure and latitude, such rows are all but adjacent."""
     place = 4.0 * exposures_of(observations, rows) + observations["direction"][rows, 2]
-    order = np.argsort(place, kind="stable")
+    order = stable_order(place)
     place, rows = np.append(place[order], np.inf), rows[order]
     first, found = np.arange(len(rows)), [np.empty((0, 2), np.int64)]
     for ahead in range(1, _MOST_NEIGHBOURS + 1):

@@ -5,28 +5,16 @@ each detection there narrows that down. Every step has its odds of being right, 
 the pass's least. So effort follows yield: a doubtful pair, or one in a crowded field, is followed only a little way.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from thor_stream.astro.compiled import Record, as_int, kernel
-from thor_stream.astro.vectors import minus, norm, vector
-from thor_stream.fitting.initial import seed_from_ranges
 from thor_stream.fitting.outliers import fit
 from thor_stream.fitting.records import Fitter
 from thor_stream.linking.search.pairs.leads import ENTRIES, LEAD, LOOKS, Lookout, find_leads, likeliest
-from thor_stream.linking.search.pairs.ranging import (
-    ESTIMATE,
-    NEARNESS,
-    Viewpoint,
-    in_view,
-    sight_at,
-    start,
-    viewpoint_of,
-)
+from thor_stream.linking.search.pairs.ranging import ESTIMATE, Viewpoint, viewpoint_of
 from thor_stream.linking.search.pairs.tracklets import (
-    INVERSE_DISTANCE_SIGMAS,
     INVERSE_DISTANCES,
     LAYER,
     PARTNER,
@@ -35,12 +23,13 @@ from thor_stream.linking.search.pairs.tracklets import (
     find_partners,
     lay_out_layers,
     odds_on_line,
+    start_in_layer,
     weigh_layers,
 )
-from thor_stream.linking.search.pairs.trials import Trial, new_trial, try_lead
+from thor_stream.linking.search.pairs.trials import Trial, hold_nights, new_trial, seed_from_trial, try_lead
 from thor_stream.linking.search.pairs.visits import count_visits
 from thor_stream.linking.search.regions import Region, in_pool_rows
-from thor_stream.linking.tracks.arrays import BY_PAIR, TrackBuffer, Tracks, collect_tracks, has_room, put_track
+from thor_stream.linking.tracks.arrays import TrackBuffer, Tracks, collect_tracks, has_room, put_track
 from thor_stream.linking.tracks.growth import Grower, claim, finish, grow, new_workspace
 
 _MOST_PARTNERS, _MOST_LEADS, _MOST_IN_TRACKLET = 256, 512, 8
@@ -49,7 +38,6 @@ _UNSEEN_POWER = 1.5  # a tracklet's odds fall by this power of the visits that t
 _MOST_EXPLAINED = 100.0  # odds; even a sure tracklet may have a wrong member
 _REMEMBERED = 2**16  # sets of rows: each is met again from its other leads, layers and tracklets
 _RETRY = 0.5  # a lead that failed in one layer is less likely to serve in the next
-_LEAST_SPEED_SIGMA, _SPEED_SIGMA_SLOPE = 0.15, 0.6  # along the sight line: the odder across it, the less is known
 _DOUBT = 10.0  # a third detection on its line may raise a pair's odds from this far below the least
 
 # Each anchor adds its allowance to a balance, and its work is taken off. A debt raises the least odds until paid.
@@ -117,24 +105,12 @@ def _against_rivals(odds: float, size: int, end: int, scratch: _Scratch) -> floa
 def _list_leads(lookout: Lookout, tracklet: Tracklet, end: Record, search: PairSearch, scratch: _Scratch) -> int:
     """Start an estimate in each likely layer, and find its leads. An old tracklet has already met the old ones."""
     found, nights = 0, lookout.sky.nights
-    for night in range(len(nights)):
-        scratch.trial.held[night] = False
-        for row in tracklet.rows:
-            scratch.trial.held[night] |= lookout.observations[row].night == nights[night].night
+    hold_nights(lookout, tracklet, scratch.trial)
     for number in range(len(scratch.layers)):
-        layer, estimate = scratch.layers[number], scratch.estimates[number]
-        if layer.odds < tracklet.least_odds:
+        if scratch.layers[number].odds < tracklet.least_odds:
             continue
-        speed_sigma = math.sqrt(
-            (_LEAST_SPEED_SIGMA * layer.circular) ** 2 + (_SPEED_SIGMA_SLOPE * layer.odd_speed) ** 2
-        )
-        start(
-            estimate,
-            tracklet.viewpoint,
-            end,
-            (INVERSE_DISTANCES[number], INVERSE_DISTANCE_SIGMAS[number], layer.usual[2], speed_sigma),
-        )
-        estimate.layer, estimate.odds = number, layer.odds
+        estimate = scratch.estimates[number]
+        start_in_layer(estimate, tracklet.viewpoint, end, scratch.layers, number)
         for night in range(len(nights)):
             if (
                 not scratch.trial.held[night]
@@ -151,18 +127,6 @@ def _digest(fitter: Fitter, orbit: Record) -> int:
     for member in fitter.members[: orbit.count]:
         digest = (digest * 1_000_003 + member.row + 1) % 4_000_000_000_039
     return digest
-
-
-@kernel
-def _fit_trial(fitter: Fitter, grower: Grower, view: Viewpoint, lead: int, scratch: _Scratch) -> bool:
-    orbit, estimate = grower.orbits[0], scratch.trial.estimates[0]
-    anchor, other = fitter.observations[scratch.tracklet[0]], fitter.observations[lead]
-    observer = in_view(view, minus(vector(other.observer, 0), view.origin))
-    distance = 1 / max(estimate.mean[NEARNESS], INVERSE_DISTANCES[0] / 2)
-    its_distance = distance * norm(sight_at(estimate, view, other.mjd_tdb - view.mjd_tdb, observer).line)
-    seed_from_ranges(orbit, anchor, distance, other, its_distance)
-    orbit.seeded_by = BY_PAIR
-    return fit(fitter, orbit, anchor.mjd_tdb, max(orbit.count - 2, 4))
 
 
 @kernel
@@ -201,7 +165,8 @@ def _follow(
         if not promising or scratch.fitted[digest % _REMEMBERED] == digest:
             continue
         lookout.work[_FITS] += 1
-        if not _fit_trial(fitter, grower, tracklet.viewpoint, row, scratch):
+        seed_from_trial(fitter, orbit, tracklet, row, scratch.trial)
+        if not fit(fitter, orbit, orbit.epoch, max(orbit.count - 2, 4)):
             continue
         scratch.fitted[digest % _REMEMBERED] = digest
         grow(fitter, grower)

@@ -63,7 +63,7 @@ def _determinant(expected: Forecast) -> float:
 
 
 @kernel
-def _odds_of(estimate: Record, view: Viewpoint, v_mag: float, observation: Record) -> float:
+def odds_of(estimate: Record, view: Viewpoint, v_mag: float, observation: Record) -> float:
     observer = in_view(view, minus(vector(observation.observer, 0), view.origin))
     sight = sight_at(estimate, view, observation.mjd_tdb - view.mjd_tdb, observer)
     seen = in_view(view, vector(observation.direction, 0))
@@ -150,7 +150,7 @@ def find_leads(
         for number in range(start, stop):
             entry = index.entries[number]
             if _is_near(path, view, entry, most_chi2) and not lookout.claimed[entry.row]:
-                odds = _odds_of(estimate, view, tracklet.v_mag, lookout.observations[entry.row])
+                odds = odds_of(estimate, view, tracklet.v_mag, lookout.observations[entry.row])
                 if odds >= least_odds:
                     found = _keep(leads, found, as_int(entry.row), night, as_int(estimate.layer), odds)
     return found

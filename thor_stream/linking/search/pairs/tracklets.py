@@ -12,7 +12,7 @@ from thor_stream.astro.vectors import dot, minus, norm, scale, step, vector
 from thor_stream.fitting.correction import prograde
 from thor_stream.fitting.members import same_exposure
 from thor_stream.fitting.odds import log_brightness_odds
-from thor_stream.linking.search.pairs.ranging import Viewpoint, in_view, variance_of
+from thor_stream.linking.search.pairs.ranging import Viewpoint, in_view, start, variance_of
 from thor_stream.linking.sky_index import SkyIndex, box_around, count_runs, run_in_box
 
 # Layers are evenly spaced in the logarithm of distance, but for the farthest: out there little depends on it.
@@ -24,6 +24,9 @@ INVERSE_DISTANCE_SIGMAS = np.diff(_EDGES_PER_AU) / math.sqrt(12)
 _BELT_AU, _BELT_LOG_WIDTH = 2.5, 0.3
 _COLD_SHARE, _HOT_SHARE = 0.002, 0.002  # of each layer, at any distance
 _COLD_SPEED, _HOT_SPEED = 0.15, 0.6  # off a circular orbit, in units of the circular speed
+_COLD_SIGMA, _HOT_SIGMA = 0.12, 0.3  # of that speed along the sight line
+# That speed has a long tail, and is all that an impactor has. A likely tracklet can afford to look further out in it.
+_ODDS_TO_WIDEN, _MOST_WIDENING = 0.005, 4.0  # its variance
 _NEAR_AU = 0.05  # nearer layers hold fewer objects
 # Above this rate, per day, objects grow rare as its fourth power. The shares of all and of near ones bound that.
 _FAST_RATE, _FAST_SHARE, _NEAR_SHARE = 0.7 * DEGREE, 0.05, 0.002
@@ -39,8 +42,7 @@ LAYER = np.dtype(
         ("usual", "f8", 3),  # the velocity of an ordinary orbit, in the anchor's view
         ("cold_share", "f8"),
         ("hot_share", "f8"),
-        ("odd_speed", "f8"),  # how far the tracklet in hand is from that velocity
-        ("odds", "f8"),  # that it is an object in this layer, and not chance
+        ("odds", "f8"),  # that the tracklet in hand is an object in this layer, and not chance
     ]
 )
 PARTNER = np.dtype(
@@ -102,17 +104,35 @@ def weigh_layers(partner: Record, layers: np.ndarray) -> float:
         layer = layers[k]
         east = (layer.distance * partner.x + partner.observer[0]) * per_day - layer.usual[0]
         north = (layer.distance * partner.y + partner.observer[1]) * per_day - layer.usual[1]
-        layer.odd_speed = math.sqrt(east * east + north * north)
+        odd = east * east + north * north
         # Neither the distance within the layer nor the rate is known exactly.
         blur = (rate2 * (INVERSE_DISTANCE_SIGMAS[k] * layer.distance) ** 2 + 2 * (partner.sigma * per_day) ** 2) * (
             layer.distance**2
         )
         cold, hot = 2 * ((_COLD_SPEED * layer.circular) ** 2 + blur), (_HOT_SPEED * layer.circular) ** 2 + blur
-        density = layer.cold_share * 2 * cold**2 / (cold + layer.odd_speed**2) ** 3
-        density += layer.hot_share * 2 * hot**2 / (hot + layer.odd_speed**2) ** 3
+        density = layer.cold_share * 2 * cold**2 / (cold + odd) ** 3
+        density += layer.hot_share * 2 * hot**2 / (hot + odd) ** 3
         layer.odds = density / math.pi * (layer.distance * per_day) ** 2 * partner.per_density
         total += layer.odds
     return total
+
+
+@kernel
+def start_in_layer(estimate: Record, view: Viewpoint, partner: Record, layers: np.ndarray, number: int) -> None:
+    """The layers must have been weighed for that partner."""
+    layer = layers[number]
+    hot_variance = _HOT_SIGMA**2 * min(max(layer.odds / _ODDS_TO_WIDEN, 1.0), _MOST_WIDENING)
+    mixed = layer.cold_share * _COLD_SIGMA**2 + layer.hot_share * hot_variance
+    speed_sigma = layer.circular * math.sqrt(mixed / (layer.cold_share + layer.hot_share))
+    nearness = (INVERSE_DISTANCES[number], INVERSE_DISTANCE_SIGMAS[number], layer.usual[2], speed_sigma)
+    start(estimate, view, partner, nearness)
+    estimate.layer, estimate.odds = number, layer.odds
+
+
+@kernel
+def most_odds(partner: Record) -> float:
+    """A bound on the odds of a fast pair, at a small share of the cost of weighing its layers."""
+    return _FAST_SHARE * (_FAST_RATE * partner.days / (partner.x**2 + partner.y**2)) ** 2 * partner.per_density
 
 
 @kernel
@@ -125,7 +145,7 @@ def _reach(days: float, density: float, rule: Partners) -> float:
 
 
 @kernel
-def _describe(partner: Record, view: Viewpoint, anchor: Record, other: Record) -> None:
+def describe_partner(partner: Record, view: Viewpoint, anchor: Record, other: Record) -> None:
     x, y, z = in_view(view, vector(other.direction, 0))
     partner.days, partner.x, partner.y = other.mjd_tdb - anchor.mjd_tdb, x / z, y / z
     rate = math.sqrt(partner.x**2 + partner.y**2) / partner.days
@@ -164,8 +184,8 @@ def find_partners(
         widest = min(math.sqrt(_reach(longest, density, rule)) + noise, _WIDEST)
         box = box_around(view.out, widest, widest)
         for run in range(count_runs(box)):
-            start, stop = run_in_box(index, night, box, run)
-            for number in range(start, stop):
+            first, stop = run_in_box(index, night, box, run)
+            for number in range(first, stop):
                 entry = index.entries[number]
                 days, offset = entry.days + since, minus(vector(entry.direction, 0), view.out)
                 if days < 1e-6 or dot(offset, offset) > min(_reach(days, density, rule) + noise**2, widest**2):
@@ -173,7 +193,7 @@ def find_partners(
                 if not claimed[entry.row] and not same_exposure(anchor, observations[entry.row]):
                     if found < len(partners):
                         partners[found].row = entry.row
-                        _describe(partners[found], view, anchor, observations[entry.row])
+                        describe_partner(partners[found], view, anchor, observations[entry.row])
                     found += 1
     return found
 

@@ -5,17 +5,20 @@ from typing import NamedTuple
 import numpy as np
 
 from thor_stream.astro.compiled import Record, as_int, kernel
+from thor_stream.astro.vectors import minus, norm, vector
+from thor_stream.fitting.initial import seed_from_ranges
 from thor_stream.fitting.members import add_member, is_enough, same_exposure
 from thor_stream.fitting.records import Fitter
 from thor_stream.linking.search.pairs.leads import LEAD, Lookout, find_leads, likeliest
-from thor_stream.linking.search.pairs.ranging import ESTIMATE, update
-from thor_stream.linking.search.pairs.tracklets import Tracklet
+from thor_stream.linking.search.pairs.ranging import ESTIMATE, NEARNESS, in_view, sight_at, update
+from thor_stream.linking.search.pairs.tracklets import INVERSE_DISTANCES, Tracklet
+from thor_stream.linking.tracks.arrays import BY_PAIR
 
 _MOST_SIGHTINGS = 512
 _ODDS_TO_FIT, _ODDS_TO_FIT_EARLY = 0.03, 1000.0  # with enough detections for an orbit, and with four
 _LEAST_GAIN = 0.1  # a night that lowers the odds by more is not added
 _LEAST_PARTNER_GAIN = 3.0
-_GOING_ON = 3.0  # a trial goes on to a third night only with this many times the odds that began it
+_GOING_ON = 2.0  # a trial goes on to a third night only with this many times the odds that began it
 # Once a track is likelier than not, a weak sighting is worth a look for its partner, which may make it a strong one.
 _ODDS_TO_LOOK_AHEAD, _WEAK_GAIN, _MOST_LOOKS_AHEAD = 1.0, 1e-3, 48
 
@@ -33,6 +36,15 @@ class Trial(NamedTuple):
 def new_trial(nights: int) -> Trial:
     sightings, partners = np.empty((2, _MOST_SIGHTINGS), LEAD)
     return Trial(np.empty(2, ESTIMATE), sightings, partners, np.empty(nights, bool), np.empty(nights, bool))
+
+
+@kernel
+def hold_nights(lookout: Lookout, tracklet: Tracklet, trial: Trial) -> None:
+    """Once for each tracklet, before its leads are tried."""
+    for night in range(len(trial.held)):
+        trial.held[night] = False
+        for row in tracklet.rows:
+            trial.held[night] |= lookout.observations[row].night == lookout.sky.nights[night].night
 
 
 @kernel
@@ -111,3 +123,14 @@ def try_lead(fitter: Fitter, orbit: Record, lookout: Lookout, tracklet: Tracklet
     if is_enough(fitter, orbit):
         return estimate.odds >= _ODDS_TO_FIT
     return orbit.count > len(tracklet.rows) + 1 and estimate.odds >= _ODDS_TO_FIT_EARLY
+
+
+@kernel
+def seed_from_trial(fitter: Fitter, orbit: Record, tracklet: Tracklet, lead_row: int, trial: Trial) -> None:
+    view, estimate = tracklet.viewpoint, trial.estimates[0]
+    anchor, other = fitter.observations[tracklet.rows[0]], fitter.observations[lead_row]
+    observer = in_view(view, minus(vector(other.observer, 0), view.origin))
+    distance = 1 / max(estimate.mean[NEARNESS], INVERSE_DISTANCES[0] / 2)
+    its_distance = distance * norm(sight_at(estimate, view, other.mjd_tdb - view.mjd_tdb, observer).line)
+    seed_from_ranges(orbit, anchor, distance, other, its_distance)
+    orbit.seeded_by = BY_PAIR
