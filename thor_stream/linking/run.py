@@ -27,6 +27,7 @@ _EXPLORE = Gate(sigmas=6.0, min_log_odds=math.log(0.5), slack=0.01, widest=0.03)
 _ODDS_TO_TRY = 5  # two such matches may vouch for each other; in the end each must meet attribution.min_odds
 _ORBIT_SLACK = 0.001  # an orbit's ellipse is all but straight
 _TRACKS_PER_TASK = 200
+_FEW_TASKS, _SMALL_POOL = 8, 15_000  # below both, threads cost more than they save
 PATIENCE = 3  # a fit that starts from a part of its arc is allowed this many times the steps
 
 
@@ -70,7 +71,8 @@ class Run:
 
     def map(self, function: Callable[[Any, Any], Any], shared: Any, tasks: Sequence[Any]) -> list:
         """Tasks that read the whole pool. They stay in this process, whatever the runner."""
-        return list(Threads(self.runner.workers).map(function, shared, tasks))
+        is_brief = len(tasks) < _FEW_TASKS and len(self.pool.observations) < _SMALL_POOL
+        return list(Threads(1 if is_brief else self.runner.workers).map(function, shared, tasks))
 
     def spread(self, function: Callable[[Any, Any], Any], shared: Any, tasks: Sequence[Any], show: bool) -> list:
         """Tasks that carry their own data, for any worker."""

@@ -22,7 +22,7 @@ from thor_stream.linking.settings import LinkSettings
 from thor_stream.linking.sky_index import SkyIndex, without
 from thor_stream.linking.tracks.arrays import SEEDS, Tracks, joined, owners_of, pick, starts_of
 from thor_stream.linking.tracks.crossings import untangle
-from thor_stream.linking.tracks.earlier import Earlier
+from thor_stream.linking.tracks.earlier import Earlier, arcs_of
 from thor_stream.linking.tracks.merging import merge
 from thor_stream.linking.tracks.poor_fits import mend_poor_fits, refit_whole, with_jets_uncertain
 from thor_stream.linking.tracks.precovery import precover
@@ -31,6 +31,7 @@ from thor_stream.linking.tracks.rivals import secure_rows, settle
 from thor_stream.linking.tracks.twins import chiefs_of, reconcile
 
 _REJECTED_SHARE = 0.6
+_LONG_ARC_DAYS = 100.0
 
 
 def link_window(
@@ -64,10 +65,11 @@ def link_window(
     with run.stage("merging"):
         tracks = untangle(run, tracks)
     with run.stage("errors"):
-        if errors_changed := learn_after_search(run, history, tracks, index):
+        if errors_changed := learn_after_search(run, history, pick(tracks, _are_due(run, tracks, earlier)), index):
             index = run.reindex(index)
     with run.stage("extension"):
-        tracks = mend_poor_fits(run, _extend(run, tracks, index, errors_changed), index)
+        tracks = _extend(run, tracks, index, errors_changed)
+        tracks = mend_poor_fits(run, tracks, index, _are_due(run, tracks, earlier))
     with run.stage("merging"):
         tracks, tried = merge(run, tracks, earlier.improved(tracks), earlier, index)
         tracks, twins = reconcile(run, tracks, tried, index)
@@ -82,6 +84,11 @@ def link_window(
     del index  # describing the orbits takes the most memory of all
     tracks = with_jets_uncertain(run, tracks)
     return _name_orbits(run, tracks, earlier, twins)
+
+
+def _are_due(run: Run, tracks: Tracks, earlier: Earlier) -> np.ndarray:
+    """A mask of the tracks whose residuals are worth a study. A long arc's are dear, and one night adds little."""
+    return (arcs_of(run, tracks) <= _LONG_ARC_DAYS) | earlier.improved(tracks)
 
 
 def _extend(run: Run, tracks: Tracks, index: SkyIndex, errors_changed: bool) -> Tracks:

@@ -14,7 +14,7 @@ from thor_stream.linking.tracks.growth import StageInputs
 _MAX_RADIUS = 25 * DEGREE
 _SMALL_POOL = 100_000  # it is cheaper to copy than to cut
 _TASKS = 8  # more would share the work better, but a track that crosses an edge is found on both sides
-_FEWEST_ANCHORS, _MOST_ANCHORS = 3000, 120_000
+_FEWEST_ANCHORS, _MOST_ANCHORS = 8000, 120_000
 
 
 class Region(NamedTuple):

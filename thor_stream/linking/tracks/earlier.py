@@ -11,7 +11,7 @@ from thor_stream.linking.pool import standard_order
 from thor_stream.linking.results import History
 from thor_stream.linking.run import Run
 from thor_stream.linking.sky_index import SkyIndex
-from thor_stream.linking.tracks.arrays import Tracks, joined, owners_of, stacked
+from thor_stream.linking.tracks.arrays import Tracks, joined, owners_of, stacked, starts_of
 from thor_stream.linking.tracks.growth import SECURE_SIGNIFICANCE
 from thor_stream.linking.tracks.lookout import look_ahead
 from thor_stream.linking.tracks.partners import APPEARANCE, GATE, appearances_of, likely_pairs
@@ -30,6 +30,12 @@ def to_records(orbits: pd.DataFrame) -> np.ndarray:
     records["non_gravitational"], records["non_gravitational_sigma"] = non_gravitational_terms(orbits)
     records["extra_variance"] = (np.nan_to_num(orbits["extra_sigma_arcsec"].to_numpy(float)) * ARCSEC) ** 2
     return records
+
+
+def arcs_of(run: Run, tracks: Tracks) -> np.ndarray:
+    """In days, of tracks that have members."""
+    times, starts = run.pool.detections["mjd_utc"].to_numpy(float)[tracks.members["row"]], starts_of(tracks)[:-1]
+    return np.maximum.reduceat(times, starts) - np.minimum.reduceat(times, starts)
 
 
 class Earlier:
@@ -141,12 +147,9 @@ class Earlier:
         def steps(arc_days: np.ndarray) -> np.ndarray:
             return np.floor(np.log(np.maximum(arc_days, 0.1)) / np.log(1.2))
 
-        times = pd.Series(self.run.pool.detections["mjd_utc"].to_numpy()[tracks.members["row"]]).groupby(
-            owners_of(tracks)
-        )
-        now, overlaps = steps((times.max() - times.min()).to_numpy()), self.overlaps(tracks)
-        heirs = overlaps[overlaps["heir"]]
-        before = steps(self._arc_days.reindex(heirs["orbit_id"]).to_numpy())
+        now, overlaps = steps(arcs_of(self.run, tracks)), self.overlaps(tracks)
+        orbit_id, track = (overlaps[name].to_numpy()[overlaps["heir"].to_numpy()] for name in ("orbit_id", "track"))
+        before = steps(self._arc_days.to_numpy()[self._arc_days.index.get_indexer(orbit_id)])
         improved = np.ones(len(tracks.orbits), bool)
-        improved[heirs["track"][before == now[heirs["track"]]]] = False
+        improved[track[before == now[track]]] = False
         return improved

@@ -150,14 +150,17 @@ def refit_whole(run: Run, tracks: Tracks, index: SkyIndex) -> Tracks:
     return pick(grown, grown.orbits["count"] > 0)
 
 
-def _is_odd(run: Run, tracks: Tracks) -> np.ndarray:
+def _is_odd(run: Run, tracks: Tracks, due: np.ndarray | bool) -> np.ndarray:
     poor = tracks.orbits["chi2"] > _POOR_CHI2 * freedom_of(tracks)
-    return poor | (tracks.orbits["extra_variance"] > 0) | _may_have_jets(run, tracks)
+    return poor | (tracks.orbits["extra_variance"] > 0) | has_jets(tracks) | (due & _may_have_jets(run, tracks))
 
 
-def mend_poor_fits(run: Run, tracks: Tracks, index: SkyIndex) -> Tracks:
-    """Fit the odd ones among tracks that share nothing. As long as one gains members, it is fitted again."""
-    odd, mended = _is_odd(run, tracks), []
+def mend_poor_fits(run: Run, tracks: Tracks, index: SkyIndex, due: np.ndarray | bool = True) -> Tracks:
+    """Fit the odd ones among tracks that share nothing. As long as one gains members, it is fitted again.
+
+    A track that fits well, but whose residuals drift, is tried for jets only if it is `due`.
+    """
+    odd, mended = _is_odd(run, tracks, due), []
     if not odd.any():
         return tracks
     free, waiting = without(index, run.pool.mask(tracks.members["row"])), pick(tracks, odd)
