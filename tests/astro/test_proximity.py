@@ -3,7 +3,7 @@ import pytest
 from scipy.spatial import KDTree
 
 from thor_stream.astro.frames import normalized
-from thor_stream.astro.proximity import close_pairs
+from thor_stream.astro.proximity import close_pairs, stable_order
 
 RADIUS = 1e-5
 
@@ -31,3 +31,10 @@ def test_a_crowd_in_one_spot_gives_each_row_a_bounded_number_of_pairs():
         *[20] * 1980,
         *range(19, 9, -1),
     ]
+
+
+@pytest.mark.parametrize("distinct", [1, 30, 10**9])
+@pytest.mark.parametrize("count", [0, 1, 5000])
+def test_equal_keys_keep_their_order(count, distinct):
+    keys = np.random.default_rng(0).integers(0, distinct, count) / 7
+    assert stable_order(keys).tolist() == np.argsort(keys, kind="stable").tolist()

@@ -8,14 +8,21 @@ _KEY_PRECISION = 1e-8
 _POINTS_AT_ONCE = 500_000
 
 
+def stable_order(keys: np.ndarray) -> np.ndarray:
+    """As a stable argsort, in a fraction of the time where few keys are equal."""
+    order = np.argsort(keys)
+    same = np.diff(keys[order]) == 0
+    if same.any():
+        tied = np.flatnonzero(np.append(same, False) | np.append(False, same))
+        order[tied] = order[tied][np.lexsort([order[tied], keys[order[tied]]])]
+    return order
+
+
 def _sorted_keys(directions: np.ndarray, radius: float) -> tuple[np.ndarray, np.ndarray]:
     """Keys that run along thin zones of latitude, in order, and the row of each."""
     keys = np.floor(directions[:, 2] / max(radius, _NARROWEST_ZONE)) * _ZONE_STRIDE + directions[:, 0]
-    order = np.argsort(keys)
-    if not np.diff(keys := keys[order]).all():  # Equal keys keep the order of their rows, on any processor.
-        tied = np.flatnonzero((np.diff(keys, prepend=np.inf) == 0) | (np.diff(keys, append=np.inf) == 0))
-        order[tied] = order[tied][np.lexsort([order[tied], keys[tied]])]
-    return keys, order
+    order = stable_order(keys)
+    return keys[order], order
 
 
 def close_pairs(these: np.ndarray, those: np.ndarray, radius: float, most: int) -> tuple[np.ndarray, np.ndarray]:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from thor_stream.astro.compiled import as_int, kernel
+from thor_stream.astro.proximity import stable_order
 from thor_stream.astro.vectors import Vector
 
 BANDS = 512  # equal steps in the sine of latitude
@@ -77,16 +78,6 @@ def index_directions(direction: np.ndarray, group: np.ndarray, groups: int) -> S
     index = SkyIndex(np.zeros(groups, _NIGHT), np.zeros(groups), starts, np.empty(count, ENTRY))
     _sort_entries(index, direction, np.zeros(count), np.arange(count), group)
     return index
-
-
-def stable_order(keys: np.ndarray) -> np.ndarray:
-    """As a stable argsort, in a quarter of the time where few keys are equal."""
-    order = np.argsort(keys)
-    same = np.diff(keys[order]) == 0
-    if same.any():
-        tied = np.flatnonzero(np.append(same, False) | np.append(False, same))
-        order[tied] = order[tied][np.lexsort([order[tied], keys[order[tied]]])]
-    return order
 
 
 def _sort_entries(

@@ -50,15 +50,29 @@ def test_parts_of_one_path_that_no_fit_joins_are_marked(survey):
     assert len(orbits) == len(survey.orbits) + 1 and orbits.n_obs[chief] == 8
 
 
-def test_a_comets_terms_are_recovered_and_predict_where_it_will_be():
+def comet_seen_for(days, a1_au_day2):
     comet = simulate(Survey({"main-belt": 1}, nights=(0, 100), seed=1)).orbits
-    comet = comet.assign(a1_au_day2=2e-6, a2_au_day2=5e-7, a3_au_day2=0.0)
-    seen = ephemeris(comet, "I41", (59100.3 + np.arange(0, 101, 4)[:, None] + [0, 0.03]).ravel())
+    comet = comet.assign(a1_au_day2=a1_au_day2, a2_au_day2=a1_au_day2 / 4, a3_au_day2=0.0)
+    seen = ephemeris(comet, "I41", (59100.3 + np.arange(0, days + 1, 4)[:, None] + [0, 0.03]).ravel())
     seen = moved_north(
-        seen[["mjd_utc", "ra_deg", "dec_deg", "observatory"]], np.random.default_rng(0).normal(0, 0.1, 52)
+        seen[["mjd_utc", "ra_deg", "dec_deg", "observatory"]], np.random.default_rng(0).normal(0, 0.1, len(seen))
     )
     stated = {"sigma_ra_arcsec": 0.1, "sigma_dec_arcsec": 0.1, "mag": np.nan, "mag_err": np.nan, "band": ""}
-    orbits = link(seen.assign(obs_id=range(52), **stated)).orbits
+    return comet, seen.assign(obs_id=range(len(seen)), **stated)
+
+
+def test_weak_jets_are_found_night_by_night_once_the_arc_is_long():
+    catalogue, (_, seen) = Catalogue(), comet_seen_for(160, 2e-7)
+    catalogue.replay(seen[seen.mjd_utc < 59205])
+    assert catalogue.orbits.a1_au_day2.isna().all()
+    catalogue.replay(seen[seen.mjd_utc > 59205])
+    (orbit,) = catalogue.orbits.itertuples()
+    assert orbit.n_obs == len(seen) and abs(orbit.a1_au_day2 - 2e-7) < 3 * orbit.sigma_a1_au_day2
+
+
+def test_a_comets_terms_are_recovered_and_predict_where_it_will_be():
+    comet, seen = comet_seen_for(100, 2e-6)
+    orbits = link(seen).orbits
     assert orbits.n_obs.tolist() == [52] and abs(orbits.a1_au_day2[0] - 2e-6) < 3 * orbits.sigma_a1_au_day2[0]
     ours, true = (ephemeris(each, "I41", [59230.0]).iloc[0] for each in (orbits, comet))
     assert 3600 * np.hypot(ours.ra_deg - true.ra_deg, ours.dec_deg - true.dec_deg) < 3 * ours.sigma_major_arcsec < 30

@@ -65,6 +65,8 @@ LIKELY_PAIRS = PairPass(
 )
 # Any distance, and any rate that leaves a detection and not a streak.
 WIDE_PAIRS = PairPass(max_rate_deg_day=15, least_odds=5e-4, pairs=4, trials=100, allowance=300)
+# Two fast pairs vouch for each other. These are the least odds of each, and of the two as one track.
+_FAST_PAIR_ODDS, _MEETING_ODDS = 2e-5, 1e-4
 # One visit a night, too near for any test orbit's plane to hold the track straight.
 NIGHTLY_PAIRS = PairPass(
     max_rate_deg_day=5,
@@ -103,10 +105,8 @@ def _pair_search(plan: PairPass, settings: SearchSettings) -> PairSearch:
 
 
 def _meeting_search(settings: SearchSettings) -> MeetingSearch:
-    partners = Partners(
-        0, 0, WIDE_PAIRS.max_rate_deg_day * DEGREE, 2e-5 / settings.effort, math.inf, WIDE_PAIRS.belt_share
-    )
-    return MeetingSearch(partners, most_pairs=4, most_nights=4, least_odds=1e-4 / settings.effort)
+    partners = _pair_search(WIDE_PAIRS, settings).partners._replace(least_odds=_FAST_PAIR_ODDS / settings.effort)
+    return MeetingSearch(partners, most_pairs=4, most_nights=4, least_odds=_MEETING_ODDS / settings.effort)
 
 
 def plan_passes(settings: LinkSettings, test_orbits: pd.DataFrame | None, epoch: float, whole: bool) -> Iterator[Pass]:

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 
 from thor_stream.astro.constants import ARCSEC
+from thor_stream.astro.proximity import stable_order
 from thor_stream.fitting.members import SAME_EXPOSURE_DAYS
 from thor_stream.linking.pool import Pool
-from thor_stream.linking.sky_index import stable_order
 from thor_stream.linking.tracks.arrays import Tracks, keep_members, owners_of
 
 _UNRESOLVED = 0.2 * ARCSEC  # no survey on the ground tells two sources this close apart

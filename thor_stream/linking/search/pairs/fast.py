@@ -36,7 +36,6 @@ class Listing(NamedTuple):
     observations: np.ndarray
     planets: Planets
     sky: SkyIndex
-    rule: Partners
     most_pairs: int  # for each detection
     left_out: np.ndarray  # a mask of rows
 
@@ -56,9 +55,11 @@ def _describe(pair: Record, view: Viewpoint, partner: Record, planets: Planets, 
 
 
 @kernel
-def _list_from(listing: Listing, night: int, first: int, partners: np.ndarray, pairs: np.ndarray) -> tuple[int, int]:
+def _list_from(
+    listing: Listing, night: int, rule: Partners, first: int, partners: np.ndarray, pairs: np.ndarray
+) -> tuple[int, int]:
     """Returns the entry of the index to go on from, and the number of pairs."""
-    observations, sky, rule, count = listing.observations, listing.sky, listing.rule, 0
+    observations, sky, count = listing.observations, listing.sky, 0
     for number in range(first, sky.band_starts[night, -1]):
         if count + listing.most_pairs > len(pairs):
             return number, count
@@ -85,12 +86,13 @@ def _list_from(listing: Listing, night: int, first: int, partners: np.ndarray, p
     return as_int(sky.band_starts[night, -1]), count
 
 
-def list_fast_pairs(listing: Listing, night: int) -> np.ndarray:
-    """`night` is a place in the index."""
+def list_fast_pairs(listing: Listing, task: tuple[int, Partners]) -> np.ndarray:
+    """The task names a night by its place in the index."""
+    night, rule = task
     first, stop = listing.sky.band_starts[night, [0, -1]].tolist()
     partners, parts = np.empty(_MOST_PARTNERS, PARTNER), []
     while first < stop:
         pairs = np.empty(min(listing.most_pairs * (stop - first), _AT_ONCE), FAST_PAIR)
-        first, count = _list_from(listing, night, first, partners, pairs)
+        first, count = _list_from(listing, night, rule, first, partners, pairs)
         parts.append(pairs[:count])
     return stacked(parts, FAST_PAIR)

@@ -205,6 +205,11 @@ def _meet_from(
     return len(pairs)
 
 
+def _least_odds(search: MeetingSearch, gap_days: float) -> float:
+    """Of a pair."""
+    return search.partners.least_odds * float(max(gap_days, 1)) ** _GAP_POWER
+
+
 def _arrivals(pairs: np.ndarray, days: float, night: int) -> _Arrivals:
     directions, headings = np.empty((len(pairs), 3)), np.empty(len(pairs), np.int64)
     _carry(pairs, days, directions, headings)
@@ -218,7 +223,7 @@ def meet(
     """Seeds, yet to be fitted, from the pairs of two of the index's nights, and counts of the work done."""
     inputs, search, pairs = shared
     gap = float(np.ptp(inputs.sky.mjd_tdb[nights]))
-    least_odds = search.partners.least_odds * max(gap, 1) ** _GAP_POWER
+    least_odds = _least_odds(search, gap)
     earlier, later = (np.compress(pairs[night]["odds"] >= least_odds, pairs[night]) for night in nights)
     arrivals = _arrivals(later, -gap / 2, nights[1])
     fitter, _, buffer = new_workspace(inputs)
@@ -245,10 +250,13 @@ def search_meetings(run: Run, search: MeetingSearch, index: SkyIndex, fresh_nigh
     dates, inputs = index.nights["night"], run.inputs(index)
     gaps, fresh = dates - dates[:, None], np.isin(dates, fresh_nights)
     couples = np.argwhere((gaps > 0) & (gaps <= search.most_nights) & (fresh | fresh[:, None])).tolist()
-    numbers = sorted({number for couple in couples for number in couple})
+    shortest: dict[int, int] = {}
+    for couple in sorted(couples, key=lambda couple: -gaps[tuple(couple)]):
+        shortest |= dict.fromkeys(couple, gaps[tuple(couple)])
+    tasks = [(night, search.partners._replace(least_odds=_least_odds(search, gap))) for night, gap in shortest.items()]
     often_seen = count_visits(index, len(inputs.observations)) > _MOST_VISITS
-    listing = Listing(inputs.observations, inputs.planets, index, search.partners, search.most_pairs, often_seen)
-    pairs = dict(zip(numbers, run.map(list_fast_pairs, listing, numbers)))
+    listing = Listing(inputs.observations, inputs.planets, index, search.most_pairs, often_seen)
+    pairs = dict(zip(shortest, run.map(list_fast_pairs, listing, tasks)))
     results = run.map(meet, (inputs, search, pairs), [[a, b] for a, b in couples if len(pairs[a]) and len(pairs[b])])
     run.counts.update(sum((Counter(work) for _, work in results), Counter(fast_pairs=sum(map(len, pairs.values())))))
     return run.extend(joined(seeds for seeds, _ in results), index)
