@@ -12,6 +12,7 @@ times that, as a demo with an empty cache. benchmarks/sets.py makes rubin-cone, 
 import argparse
 import json
 import os
+import shutil
 import sqlite3
 import subprocess
 import sys
@@ -46,6 +47,12 @@ def release_1(folder: Path) -> Path:
     subprocess.run(["git", "-C", folder, "checkout", "--quiet", RELEASE_1], check=True)
     for name in ("consumers", "schemas"):
         (folder / "thor_stream" / name).symlink_to(folder / name)
+    return folder
+
+
+def without_kernels(folder: Path) -> Path:
+    """A copy of the package, since kernels that lie beside it are read whatever NUMBA_CACHE_DIR says."""
+    shutil.copytree(CHECKOUT / "thor_stream", folder / "thor_stream", ignore=shutil.ignore_patterns("kernels"))
     return folder
 
 
@@ -154,8 +161,9 @@ def main() -> None:
         scratch = Path(folder)
         old = release_1(scratch / "release-1") if args.against_release_1 else None
         if not args.warm:
-            os.environ["NUMBA_CACHE_DIR"] = str(scratch / "kernels")
-        print(json.dumps({"demo": timed("demo"), "release_1": old and timed("demo", tree=old)}), flush=True)
+            os.environ["NUMBA_CACHE_DIR"] = os.environ["XDG_CACHE_HOME"] = str(scratch / "kernels")
+        demo = timed("demo", tree=None if args.warm else without_kernels(scratch / "cold"))
+        print(json.dumps({"demo": demo, "release_1": old and timed("demo", tree=old)}), flush=True)
         timed("compile")
         if args.full_rerun:
             (scratch / "full.toml").write_text("[search]\nincremental = false\n")

@@ -21,6 +21,7 @@ from thor_stream.linking.sky_index import index_sky
 from thor_stream.linking.tracks.arrays import Tracks
 from thor_stream.linking.tracks.arrivals import Attributor
 from thor_stream.linking.tracks.growth import StageInputs, extend_tracks
+from thor_stream.linking.tracks.lookout import look_ahead
 from thor_stream.linking.tracks.merging import unite
 from thor_stream.linking.tracks.named import semi_major_axes
 from thor_stream.linking.tracks.precovery import CONE, aim, mark_inside
@@ -46,6 +47,10 @@ def _empty_stage() -> StageInputs:
 def _fit() -> None:
     """Needs no other kernel first, and every search waits for it."""
     extend_tracks(_empty_stage(), _empty_tracks(1))
+
+
+def _look_ahead() -> None:
+    look_ahead(_empty_stage(), _empty_tracks(0).orbits)
 
 
 def _merge_and_precover() -> None:
@@ -76,7 +81,7 @@ def _replay() -> None:
 
 
 # A search starts from pairs and so compiles them first. These take the rest of it from the other end.
-_BESIDE_A_SEARCH = (_fit, _link_by_test_orbits)
+_BESIDE_A_SEARCH = (_fit, _look_ahead, _link_by_test_orbits)
 
 
 def _do(jobs: Sequence[Callable[[], object]]) -> None:
