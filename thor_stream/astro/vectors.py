@@ -15,6 +15,12 @@ def vector(values: np.ndarray, start: int) -> Vector:
 
 
 @kernel
+def widened(values: np.ndarray) -> Vector:
+    """A vector that is stored in single precision."""
+    return np.float64(values[0]), np.float64(values[1]), np.float64(values[2])
+
+
+@kernel
 def put(values: np.ndarray, start: int, a: Vector) -> None:
     values[start], values[start + 1], values[start + 2] = a
 

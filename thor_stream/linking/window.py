@@ -88,7 +88,8 @@ def link_window(
 
 def _are_due(run: Run, tracks: Tracks, earlier: Earlier) -> np.ndarray:
     """A mask of the tracks whose residuals are worth a study. A long arc's are dear, and one night adds little."""
-    return (arcs_of(run, tracks) <= _LONG_ARC_DAYS) | earlier.improved(tracks)
+    short = arcs_of(run, tracks) <= _LONG_ARC_DAYS
+    return short if short.all() else short | earlier.improved(tracks)
 
 
 def _extend(run: Run, tracks: Tracks, index: SkyIndex, errors_changed: bool) -> Tracks:

@@ -244,10 +244,8 @@ class _PatchSearch:
 
 def search_region(search: ThorSearch, region: Region) -> tuple[Tracks, Counter[str]]:
     """The tracks that have an anchor in a region, and counts of the work done."""
-    whole, radius = (
-        _RegionSearch(region.inputs, search),
-        _SPARSE_RADIUS if len(region.fresh) < _SPARSE_POOL else MAX_RADIUS,
-    )
+    whole = _RegionSearch(region.inputs, search)
+    radius = _SPARSE_RADIUS if len(region.fresh) < _SPARSE_POOL else MAX_RADIUS
     for patch in cut_into_patches(region.inputs.observations, region.anchors, _MOST_ANCHORS, radius):
         _PatchSearch(whole, patch).run()
     return in_pool_rows(joined(whole.found), region), whole.counts

@@ -9,7 +9,20 @@ from thor_stream.astro.compiled import Record, kernel
 from thor_stream.astro.constants import EARTH_RADIUS, EARTH_SPIN, LIGHT_SPEED
 from thor_stream.astro.motion.propagation import carry, sight_line
 from thor_stream.astro.photometry import dimming
-from thor_stream.astro.vectors import Vector, blend, cross, dot, minus, norm, scale, step, tangent_axes, unit, vector
+from thor_stream.astro.vectors import (
+    Vector,
+    blend,
+    cross,
+    dot,
+    minus,
+    norm,
+    scale,
+    step,
+    tangent_axes,
+    unit,
+    vector,
+    widened,
+)
 from thor_stream.fitting.error_model import Ellipse, error_ellipse
 from thor_stream.fitting.odds import log_brightness_odds, log_likelihood
 from thor_stream.fitting.records import Fitter
@@ -155,7 +168,7 @@ def match_night(
         start, stop = run_in_box(index, night, box, run)
         for number in range(start, stop):
             entry = index.entries[number]
-            direction = (np.float64(entry.direction[0]), np.float64(entry.direction[1]), np.float64(entry.direction[2]))
+            direction = widened(entry.direction)
             if abs(dot(direction, path.north) - path.rate_north * entry.days) > height:
                 continue
             if abs(dot(direction, path.east) - path.rate_east * entry.days) > width:

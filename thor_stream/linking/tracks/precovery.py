@@ -9,7 +9,7 @@ from thor_stream.astro.compiled import kernel
 from thor_stream.astro.constants import ARCSEC, DEGREE
 from thor_stream.astro.frames import sky_angles
 from thor_stream.astro.observers import locate_observers
-from thor_stream.astro.vectors import dot, put, tangent_axes, unit
+from thor_stream.astro.vectors import dot, put, tangent_axes, unit, widened
 from thor_stream.fitting.records import OBSERVATION, Fitter
 from thor_stream.linking.parallel import batches_of
 from thor_stream.linking.pool import in_standard_order, mag_frequencies, to_observations
@@ -83,14 +83,14 @@ def mark_inside(
     index: SkyIndex, night: int, mjd_tdb: float, half_days: float, cones: np.ndarray, inside: np.ndarray
 ) -> None:
     for cone in cones:
-        centre = unit((np.float64(cone.centre[0]), np.float64(cone.centre[1]), np.float64(cone.centre[2])))
+        centre = unit(widened(cone.centre))
         east, north = tangent_axes(centre)
         width, height = cone.width + abs(cone.rate_east) * half_days, cone.height + abs(cone.rate_north) * half_days
         box = box_around(centre, width, height)
         for run in range(count_runs(box)):
             start, stop = run_in_box(index, night, box, run)
             for entry in index.entries[start:stop]:
-                seen = (np.float64(entry.direction[0]), np.float64(entry.direction[1]), np.float64(entry.direction[2]))
+                seen = widened(entry.direction)
                 days = index.mjd_tdb[night] + entry.days - mjd_tdb
                 along, across = dot(seen, east) - cone.rate_east * days, dot(seen, north) - cone.rate_north * days
                 inside[entry.row] |= abs(along) <= cone.width and abs(across) <= cone.height

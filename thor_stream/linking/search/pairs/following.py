@@ -12,7 +12,7 @@ import numpy as np
 from thor_stream.astro.compiled import Record, as_int, kernel
 from thor_stream.fitting.outliers import fit
 from thor_stream.fitting.records import Fitter
-from thor_stream.linking.search.pairs.leads import ENTRIES, LEAD, LOOKS, Lookout, find_leads, likeliest
+from thor_stream.linking.search.pairs.leads import ENTRIES, LEAD, LOOKS, Lookout, find_leads, likeliest, new_lookout
 from thor_stream.linking.search.pairs.ranging import ESTIMATE, Viewpoint, viewpoint_of
 from thor_stream.linking.search.pairs.tracklets import (
     INVERSE_DISTANCES,
@@ -268,8 +268,7 @@ def search_pairs(search: PairSearch, region: Region) -> tuple[Tracks, dict[str, 
     """The tracks that start from pairs whose earlier detection is among the anchors, and counts of the work done."""
     inputs, rows = region.inputs, len(region.fresh)
     fitter, grower, buffer = new_workspace(inputs)
-    density, work = np.exp(inputs.sky.nights["log_density"]), np.zeros(len(_WORK), np.int64)
-    lookout = Lookout(inputs.observations, inputs.sky, np.zeros(rows, bool), density, work)
+    lookout = new_lookout(inputs.observations, inputs.sky, len(_WORK))
     scratch = _Scratch(
         fresh=region.fresh,
         tracklet_of=np.zeros(rows, np.int32),
@@ -280,7 +279,7 @@ def search_pairs(search: PairSearch, region: Region) -> tuple[Tracks, dict[str, 
         tracklet=np.empty(_MOST_IN_TRACKLET, np.int64),
         estimates=np.empty(len(INVERSE_DISTANCES), ESTIMATE),
         leads=np.empty(_MOST_LEADS, LEAD),
-        trial=new_trial(len(density)),
+        trial=new_trial(len(inputs.sky.nights)),
         fitted=np.zeros(_REMEMBERED, np.int64),
         balance=np.full(1, float(_MOST_CREDIT)),
     )
@@ -289,4 +288,4 @@ def search_pairs(search: PairSearch, region: Region) -> tuple[Tracks, dict[str, 
         return first + _search_from(fitter, grower, lookout, region.anchors[first:], search, scratch, buffer)
 
     tracks = collect_tracks(buffer, len(region.anchors), search_from)
-    return in_pool_rows(tracks, region), dict(zip(_WORK, work.tolist()))
+    return in_pool_rows(tracks, region), dict(zip(_WORK, lookout.work.tolist()))

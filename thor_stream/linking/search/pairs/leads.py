@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from thor_stream.astro.compiled import Record, as_int, kernel
-from thor_stream.astro.vectors import dot, minus, step, vector
+from thor_stream.astro.vectors import dot, minus, step, vector, widened
 from thor_stream.fitting.odds import log_brightness_odds
 from thor_stream.linking.search.pairs.ranging import (
     NEARNESS,
@@ -41,6 +41,11 @@ class Lookout(NamedTuple):
     claimed: np.ndarray
     density: np.ndarray  # of each night's exposures
     work: np.ndarray
+
+
+def new_lookout(observations: np.ndarray, sky: SkyIndex, counters: int) -> Lookout:
+    claimed, work = np.zeros(len(observations), bool), np.zeros(counters, np.int64)
+    return Lookout(observations, sky, claimed, np.exp(sky.nights["log_density"]), work)
 
 
 class _Path(NamedTuple):
@@ -101,8 +106,7 @@ def _through_night(
 
 @kernel
 def _is_near(path: _Path, view: Viewpoint, entry: Record, most_chi2: float) -> bool:
-    direction = entry.direction
-    x, y, z = in_view(view, (np.float64(direction[0]), np.float64(direction[1]), np.float64(direction[2])))
+    x, y, z = in_view(view, widened(entry.direction))
     off_x, off_y = (
         x - (path.middle.x + path.rate_x * entry.days) * z,
         y - (path.middle.y + path.rate_y * entry.days) * z,

@@ -13,11 +13,11 @@ import numpy as np
 
 from thor_stream.astro.compiled import Record, as_int, kernel
 from thor_stream.astro.constants import DEGREE
-from thor_stream.astro.vectors import Vector, blend, cross, dot, minus, norm, put
+from thor_stream.astro.vectors import Vector, blend, cross, dot, minus, norm, put, widened
 from thor_stream.fitting.records import ORBIT, Fitter
 from thor_stream.linking.run import Run
 from thor_stream.linking.search.pairs.fast import Listing, list_fast_pairs
-from thor_stream.linking.search.pairs.leads import LEAD, Lookout, odds_of
+from thor_stream.linking.search.pairs.leads import LEAD, Lookout, new_lookout, odds_of
 from thor_stream.linking.search.pairs.ranging import ESTIMATE, update, viewpoint_of
 from thor_stream.linking.search.pairs.tracklets import (
     INVERSE_DISTANCES,
@@ -76,14 +76,9 @@ class _Scratch(NamedTuple):
 
 
 @kernel
-def _wide(values: np.ndarray) -> Vector:
-    return np.float64(values[0]), np.float64(values[1]), np.float64(values[2])
-
-
-@kernel
 def _place_of(pair: Record, days: float) -> Vector:
-    direction, angle = _wide(pair.direction), pair.rate * days
-    return blend(math.cos(angle), direction, math.sin(angle), cross(_wide(pair.pole), direction))
+    direction, angle = widened(pair.direction), pair.rate * days
+    return blend(math.cos(angle), direction, math.sin(angle), cross(widened(pair.pole), direction))
 
 
 @kernel
@@ -133,7 +128,7 @@ def _try_meeting(
 
 @kernel
 def _move_alike(pair: Record, other: Record, days: float, turn: float) -> bool:
-    apart = minus(_wide(pair.pole), _wide(other.pole))
+    apart = minus(widened(pair.pole), widened(other.pole))
     if dot(apart, apart) > (turn + _SIGMAS * other.rate_sigma / pair.rate) ** 2:
         return False
     noise = _SIGMAS * (pair.rate_sigma + other.rate_sigma)
@@ -178,7 +173,7 @@ def _meet_one(
             for k in range(start, stop):
                 if (
                     _move_alike(pair, later.pairs[k], gap, turn)
-                    and norm(minus(_wide(later.places.entries[k].direction), place)) <= miss
+                    and norm(minus(widened(later.places.entries[k].direction), place)) <= miss
                     and _try_meeting(fitter, lookout, pair, later.pairs[k], later.night, search, scratch)
                 ):
                     return True
@@ -227,32 +222,30 @@ def meet(
     earlier, later = (np.compress(pairs[night]["odds"] >= least_odds, pairs[night]) for night in nights)
     arrivals = _arrivals(later, -gap / 2, nights[1])
     fitter, _, buffer = new_workspace(inputs)
-    density, work = np.exp(inputs.sky.nights["log_density"]), np.zeros(len(_WORK), np.int64)
-    lookout = Lookout(inputs.observations, inputs.sky, np.zeros(len(inputs.observations), bool), density, work)
+    lookout = new_lookout(inputs.observations, inputs.sky, len(_WORK))
     scratch = _Scratch(
         partner=np.empty(1, PARTNER),
         layers=np.empty(len(INVERSE_DISTANCES), LAYER),
         estimates=np.empty(2, ESTIMATE),
         lead=np.zeros(1, LEAD),
         rows=np.empty(2, np.int64),
-        trial=new_trial(len(density)),
+        trial=new_trial(len(inputs.sky.nights)),
         orbits=np.zeros(1, ORBIT),
     )
 
     def meet_from(first: int) -> int:
         return first + _meet_from(fitter, lookout, earlier[first:], gap / 2, arrivals, search, scratch, buffer)
 
-    return collect_tracks(buffer, len(earlier), meet_from), dict(zip(_WORK, work.tolist()))
+    return collect_tracks(buffer, len(earlier), meet_from), dict(zip(_WORK, lookout.work.tolist()))
 
 
 def search_meetings(run: Run, search: MeetingSearch, index: SkyIndex, fresh_nights: np.ndarray) -> Tracks:
     """The tracks with two fast pairs in an index, of which one is from a fresh night."""
     dates, inputs = index.nights["night"], run.inputs(index)
     gaps, fresh = dates - dates[:, None], np.isin(dates, fresh_nights)
-    couples = np.argwhere((gaps > 0) & (gaps <= search.most_nights) & (fresh | fresh[:, None])).tolist()
-    shortest: dict[int, int] = {}
-    for couple in sorted(couples, key=lambda couple: -gaps[tuple(couple)]):
-        shortest |= dict.fromkeys(couple, gaps[tuple(couple)])
+    may_meet = (gaps != 0) & (abs(gaps) <= search.most_nights) & (fresh | fresh[:, None])
+    couples = np.argwhere(may_meet & (gaps > 0)).tolist()
+    shortest = {night: abs(gaps[night, others]).min() for night, others in enumerate(may_meet) if others.any()}
     tasks = [(night, search.partners._replace(least_odds=_least_odds(search, gap))) for night, gap in shortest.items()]
     often_seen = count_visits(index, len(inputs.observations)) > _MOST_VISITS
     listing = Listing(inputs.observations, inputs.planets, index, search.most_pairs, often_seen)
