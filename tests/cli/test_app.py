@@ -45,8 +45,9 @@ def test_every_command_has_an_example_with_real_options(name):
 
 @pytest.mark.parametrize("name", COMMANDS)
 def test_every_command_and_option_is_in_the_manual(name):
-    manual = MANUAL.read_text(encoding="utf-8")
-    shared, *sections = re.split(r"^### ", manual, flags=re.MULTILINE)
+    shared = MANUAL.read_text(encoding="utf-8")
+    pages = "".join(page.read_text(encoding="utf-8") for page in MANUAL.with_suffix("").iterdir())
+    sections = re.split(r"^## ", pages, flags=re.MULTILINE)
     (section,) = [section for section in sections if section.startswith(f"{name}\n")]
     assert flags(COMMANDS[name]) <= set(re.findall(r"--[\w-]+", shared + section))
 
