@@ -2,6 +2,7 @@
 
 import io
 import math
+import struct
 from collections.abc import Iterable
 
 from thor_stream.store.database import Store
@@ -10,7 +11,7 @@ from thor_stream.store.stream.counts import IN_POOL
 
 
 def add(store: Store, night: int, stamps: Iterable[tuple[int, bytes | None]]) -> None:
-    """Pairs of obs_id and a square of greys."""
+    """Pairs of obs_id and a square of greys, which its width may follow (see ingest/cutouts.py)."""
     rows = ((obs_id, night, greys) for obs_id, greys in stamps if isinstance(greys, bytes))
     store.executemany("INSERT OR IGNORE INTO stamps VALUES (?, ?, ?)", rows)
 
@@ -19,6 +20,15 @@ def read_stamps(store: Store, obs_ids: Iterable[int | str]) -> dict[int | str, b
     """A PNG file, north up and east left, for each of the detections that has a stamp."""
     sql = "SELECT obs_id, greys FROM stamps WHERE obs_id IN (SELECT value FROM json_each(?))"
     return {obs_id: _png(greys) for obs_id, greys in store.execute(sql, [as_json(obs_ids)])}
+
+
+def read_widths(store: Store, obs_ids: Iterable[int | str]) -> dict[int | str, float | None]:
+    """In arcsec, for each of the detections that has a stamp. None for a stamp that was kept without it."""
+    sql = "SELECT obs_id, length(greys), substr(greys, -4) FROM stamps WHERE obs_id IN (SELECT value FROM json_each(?))"
+    return {
+        obs_id: struct.unpack("<f", end)[0] if size > math.isqrt(size) ** 2 else None
+        for obs_id, size, end in store.execute(sql, [as_json(obs_ids)])
+    }
 
 
 def expire(store: Store, first_night: int) -> None:
