@@ -32,9 +32,10 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
         yield TABLE
         raise OSError(28, "No space left on device")
 
-    (tmp_path / "t.csv").write_text("old")
+    write_table(TABLE[:1], tmp_path / "t.csv")
+    old = (tmp_path / "t.csv").read_text()
     with pytest.raises(ThorStreamError, match="No space left"):
         write_table_chunks(chunks(), tmp_path / "t.csv")
-    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+    assert [path.read_text() for path in tmp_path.iterdir()] == [old]
     with pytest.raises(InputError, match=r"End it in \.csv"):
         write_table(TABLE, tmp_path / "t.xlsx")

@@ -2,7 +2,8 @@
 
 import gzip
 import os
-import uuid
+import re
+import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from itertools import chain
@@ -15,11 +16,19 @@ import pyarrow.compute as pc
 import pyarrow.csv
 import pyarrow.parquet
 
-from thor_stream.errors import InputError, ThorStreamError
+from thor_stream.errors import InputError
+from thor_stream.files import guard_output, not_ours, replacing
 
 TABLE_ENDINGS = (".csv", ".csv.gz", ".tsv", ".tsv.gz", ".parquet", ".pq")
 _CHUNK_ROWS = 100_000  # so that a large table is not copied whole
 _FORMULA = r"^\s*[=+@-]"
+# Columns that tell our orbits, linkages, ephemerides and leads from a user's own table, whichever options wrote them.
+_OUR_TABLES = (
+    {"orbit_id", "n_nights", "significance"},
+    {"orbit_id", "obs_id", "residual_ra_arcsec", "linked_by"},
+    {"orbit_id", "sun_distance_au", "elongation_deg"},
+    {"lead_id", "p_real", "p_near_earth"},
+)
 
 
 def table_ending(path: Path | str) -> str:
@@ -31,23 +40,33 @@ def table_ending(path: Path | str) -> str:
 
 
 @contextmanager
-def atomic_file(path: Path | str) -> Iterator[BinaryIO]:
-    """A new file that takes the place of `path` once it is complete and on disk."""
-    path = Path(path)
-    partial = path.parent / f".{uuid.uuid4().hex[:12]}.partial"
+def atomic_file(path: Path | str, marks: Iterable[bytes] = ()) -> Iterator[BinaryIO]:
+    """A new file that takes the place of `path` once it is complete and on disk. `marks` are for `guard_output`."""
+    guard_output(path, marks=marks)
+    with replacing(Path(path)) as partial, open(partial, "wb") as file:
+        yield file
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def guard_table(path: Path | str, *, reads: Iterable[Path | str | None] = (), columns: Iterable[str] = ()) -> None:
+    """`guard_output` for a table. A file is ours to replace if it has just these `columns`, or is one of our tables."""
+    guard_output(path, reads=reads)
+    ending = table_ending(path)
+    if os.path.isfile(path) and os.path.getsize(path):
+        names = _column_names(Path(path), ending)
+        if not names or (names != list(columns) and not any(set(names) >= marks for marks in _OUR_TABLES)):
+            raise not_ours(path)
+
+
+def _column_names(path: Path, ending: str) -> list[str]:
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            with open(partial, "wb") as file:
-                yield file
-                file.flush()
-                os.fsync(file.fileno())
-            os.replace(partial, path)
-        finally:
-            partial.unlink(missing_ok=True)
-    except OSError as error:
-        cause = "a file is in the way of its folder" if isinstance(error, FileExistsError) else error.strerror or error
-        raise ThorStreamError(f"{path} could not be written: {cause}. Choose another place, or make room.") from None
+        if ending in (".parquet", ".pq"):
+            return pyarrow.parquet.read_schema(path).names
+        with gzip.open(path) if ending.endswith(".gz") else open(path, "rb") as file:
+            return re.split("[,\t]", file.readline(100_000).decode().rstrip("\r\n"))
+    except (OSError, EOFError, ValueError, zlib.error, pa.ArrowException):
+        return []
 
 
 def write_table(table: pd.DataFrame, path: Path | str) -> None:
@@ -59,7 +78,10 @@ def write_table(table: pd.DataFrame, path: Path | str) -> None:
 def write_table_chunks(chunks: Iterable[pd.DataFrame], path: Path | str) -> int:
     """Write one or more chunks with the same columns and types as one table, and count its rows."""
     ending = table_ending(path)
-    tables = map(_to_arrow, chunks)
+    tables: Iterator[pa.Table] = map(_to_arrow, chunks)
+    first = next(tables)
+    guard_table(path, columns=first.column_names)
+    tables = chain([first], tables)
     with atomic_file(path) as file:
         if ending in (".parquet", ".pq"):
             return _write_parquet(tables, file)

@@ -72,6 +72,7 @@ def link(
     if out is not None:
         if out.exists() and not out.is_dir():
             raise InputError(f"--out {out} is a file. Name a folder, which is made if need be.")
+        _guard(out, [file, settings.test_orbits.file, config], store)
         out.mkdir(parents=True, exist_ok=True)
     with progress_display() as progress:
         linked = api.link(file, settings, workers=workers, scheduler=scheduler, progress=progress, store=store)
@@ -104,6 +105,17 @@ def _without_collection() -> Iterator[None]:
         if len(sys.modules) > modules:
             gc.freeze()
         gc.enable()
+
+
+def _guard(out: Path, reads: list[Path | None], store: Path | None) -> None:
+    from thor_stream.files import guard_output
+    from thor_stream.output.tables import guard_table
+
+    if store and store.resolve() in [(out / name).resolve() for name in ("orbits.csv", "linkages.csv", "run.json")]:
+        raise InputError(f"--store {store} is one of the files that --out gets. Give the store another name.")
+    guard_table(out / "orbits.csv", reads=reads)
+    guard_table(out / "linkages.csv", reads=reads)
+    guard_output(out / "run.json", reads=reads, marks=[b'{\n  "notes": ['])
 
 
 def _write(linked: "Linked", out: Path) -> None:
