@@ -1,5 +1,7 @@
 """The columns of the three tables that pass between the layers: detections, orbits and linkages."""
 
+from collections.abc import Container, Iterable
+
 DETECTION_COLUMNS = (
     "obs_id",  # int64, or text; unique
     "mjd_utc",  # mid-exposure
@@ -19,6 +21,24 @@ ERROR_HINTS = {
     "trail_arcsec": float("nan"),  # the length of a trailed image; NaN for a point, or when unknown
 }
 HINTED_DETECTION_COLUMNS = (*DETECTION_COLUMNS, *ERROR_HINTS)
+
+# Where a spacecraft or a roving observer was: from the geocentre, on the ICRF's axes. NaN for a fixed site.
+# A table has these only if one of its rows needs them, and then they must go wherever that row goes.
+OBSERVER_COLUMNS = ("observer_x_km", "observer_y_km", "observer_z_km")
+
+# What a row says of itself, under ADES's names and as the text that was written. Empty where it says nothing.
+ADES_ROW_FIELDS = (
+    *("permID", "provID", "trkSub", "obsID", "obsSubID", "trkID", "ref", "disc", "mode", "prog", "notes", "remarks"),
+    *("sys", "ctr", "pos1", "pos2", "pos3", "vel1", "vel2", "vel3"),
+    *("posCov11", "posCov12", "posCov13", "posCov22", "posCov23", "posCov33"),
+    *("rmsTime", "uncTime", "rmsCorr", "astCat", "photCat", "photAp", "nucMag", "logSNR", "seeing", "exp"),
+    *("rmsFit", "nStars"),
+)
+# From the header above it. People's names are joined by "|". The last three are the telescope's, with metres.
+CONTEXT_FIELDS = ("observers", "measurers", "telescope", "design", "aperture", "detector")
+PROVENANCE_FIELDS = (*ADES_ROW_FIELDS, *CONTEXT_FIELDS)
+# A table has only those that one of its rows fills. Linking never sees them: the store keeps them by obs_id.
+PROVENANCE_COLUMNS = (*PROVENANCE_FIELDS, "reported")  # reported: the MPC has it, or its observer has sent it there
 
 STATE_COLUMNS = ("x", "y", "z", "vx", "vy", "vz")
 
@@ -98,3 +118,8 @@ EVIDENCE_COLUMNS: dict[str, type] = {
     "follows": str,  # the orbit's id or the catalogue's designation, or empty
     "follows_how": str,  # in words
 }
+
+
+def with_observer_columns(names: Iterable[str], present: Container[str]) -> list[str]:
+    """The names, and OBSERVER_COLUMNS if a table has them: `table[with_observer_columns(names, table)]`."""
+    return [*names, *(name for name in OBSERVER_COLUMNS if name in present)]

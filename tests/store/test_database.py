@@ -20,7 +20,7 @@ def test_a_new_store_is_one_wal_file_at_the_latest_version(path):
     own_store(path, "test").close()
     with closing(sqlite3.connect(path)) as connection:
         assert connection.execute("PRAGMA journal_mode").fetchone() == ("wal",)
-        assert connection.execute("PRAGMA user_version").fetchone() == (len(migrations.migration_files()),)
+        assert connection.execute("PRAGMA user_version").fetchone() == (max(migrations.migration_files()),)
 
 
 def test_a_second_writer_is_told_who_has_the_store_even_through_a_link(path, tmp_path):

@@ -33,11 +33,16 @@ def astrometric_angles(lines: np.ndarray, sun_velocity: np.ndarray) -> tuple[np.
 
 
 def sky_positions(
-    states: ArrayLike, epochs_tdb: ArrayLike, mjd_utc: ArrayLike, observatory: ArrayLike, n_body: bool = True
+    states: ArrayLike,
+    epochs_tdb: ArrayLike,
+    mjd_utc: ArrayLike,
+    observatory: ArrayLike,
+    n_body: bool = True,
+    geocentric_km: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Right ascension and declination in degrees, row by row: each state has its own time."""
     rows = np.reshape(states, (-1, 6))
-    observers = locate_observers(observatory, np.broadcast_to(mjd_utc, len(rows)))
+    observers = locate_observers(observatory, np.broadcast_to(mjd_utc, len(rows)), geocentric_km)
     moved = propagate(rows, epochs_tdb, observers.mjd_tdb[:, None], n_body)[:, 0]
     return astrometric_angles(sight_lines(moved, observers.states), observers.sun_velocity)
 

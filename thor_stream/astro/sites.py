@@ -34,6 +34,11 @@ def site(code: str) -> Site:
     return Site(code, entry["Name"], (entry["Longitude"] + 180) % 360 - 180, entry["cos"], entry["sin"])
 
 
+def site_name(code: str) -> str:
+    """Of any listed code, also a moving one."""
+    return _listed_sites()[code]["Name"] if is_moving(code) else site(code).name
+
+
 def is_moving(code: str) -> bool:
     """Whether a listed code is that of a spacecraft or a roving observer."""
     return code in _listed_sites() and _listed_sites()[code].get("Longitude") is None
@@ -46,10 +51,15 @@ def night_of(mjd_utc: ArrayLike, observatory: ArrayLike) -> np.ndarray:
         codes, which = names.ravel()[:1], np.zeros(names.size, np.intp)
     else:
         codes, which = np.unique(names.astype(str), return_inverse=True)
-    longitude_deg = np.array([site(str(code)).longitude_deg for code in codes])[which.reshape(np.shape(observatory))]
+    longitude_deg = np.array([_night_longitude_deg(str(code)) for code in codes])[which.reshape(np.shape(observatory))]
     return np.floor(np.asarray(mjd_utc) + longitude_deg / 360 + 0.5).astype(np.int64)
 
 
 def night_end_mjd_utc(night: int, observatory: str) -> float:
     """The local mean noon that closes a night."""
-    return night + 0.5 - site(observatory).longitude_deg / 360
+    return night + 0.5 - _night_longitude_deg(observatory) / 360
+
+
+def _night_longitude_deg(code: str) -> float:
+    """A moving site has no noon of its own, and takes Greenwich's."""
+    return 0.0 if is_moving(code) else site(code).longitude_deg

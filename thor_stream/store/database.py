@@ -66,10 +66,15 @@ class Store:
         return [dict(zip(names, row)) for row in cursor]
 
     def frame(self, sql: str, parameters: Parameters = ()) -> "pd.DataFrame":
-        """A query's result as columns. Those of the core tables keep their types when empty or all NULL."""
-        from thor_stream.store.dataframes import to_frame
+        """A query's result as columns. Those of the core tables keep their types when empty or all NULL.
 
-        return to_frame(self.execute(sql, parameters))
+        Detections, which are rows with an obs_id and an observatory, come with their moving observers' positions.
+        """
+        from thor_stream.store.dataframes import to_frame
+        from thor_stream.store.observers import with_observers
+
+        table = to_frame(self.execute(sql, parameters))
+        return with_observers(self.connection, table) if {"obs_id", "observatory"} <= set(table) else table
 
     def get_meta(self, key: str, default: Any = None) -> Any:
         value = self.scalar("SELECT value FROM meta WHERE key = ?", [key])

@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from thor_stream.columns import HINTED_DETECTION_COLUMNS
-from thor_stream.store import stamps
+from thor_stream.store import provenance, stamps
 from thor_stream.store.database import Store
 from thor_stream.store.dataframes import as_json, insert_rows, read_integers, to_rows
 from thor_stream.store.ledger import NOT_SKIPPED
+from thor_stream.store.observers import with_observers
 from thor_stream.store.stream import ids
 from thor_stream.store.stream.counts import IN_POOL
 
@@ -32,7 +33,11 @@ class Block(NamedTuple):
 
 
 def add(store: Store, detections: pd.DataFrame) -> int:
-    """Add DETECTION_COLUMNS and night, and return how many had an obs_id that was not there yet."""
+    """Add DETECTION_COLUMNS and night, and return how many had an obs_id that was not there yet.
+
+    Any PROVENANCE_COLUMNS and OBSERVER_COLUMNS are kept beside them.
+    """
+    provenance.add(store, detections)
     if pd.api.types.is_integer_dtype(detections["obs_id"]):
         for site, obs_ids in detections["obs_id"].groupby(detections["observatory"]):
             ids.note_span(store, str(site), int(obs_ids.min()), int(obs_ids.max()))
@@ -72,11 +77,12 @@ def read_pool(store: Store, first_night: int, last_night: int) -> pd.DataFrame:
         )
         rows_of_fresh = f"FROM detections INDEXED BY detections_fresh WHERE fresh AND {in_window}"
         (fresh,) = read_integers(store, ["arrival"], rows_of_fresh, window)
-    parts.append({name: rows[name].to_numpy(np.int32 if name == "night" else None) for name in rows})
-    columns = {name: np.concatenate([part.pop(name) for part in parts]) for name in rows}
+    names = (*_IN_BLOCKS, "night")
+    parts.append({name: rows[name].to_numpy(np.int32 if name == "night" else None) for name in names})
+    columns = {name: np.concatenate([part.pop(name) for part in parts]) for name in names}
     columns["fresh"] = np.isin(columns["arrival"], fresh)
     series = {name: pd.Series(values, dtype=values.dtype, copy=False) for name, values in columns.items()}
-    return pd.DataFrame(series, copy=False)
+    return with_observers(store.connection, pd.DataFrame(series, copy=False))
 
 
 def _read_blocks(store: Store, window: list[int], arrivals: np.ndarray) -> Iterator[dict[str, np.ndarray]]:
@@ -134,6 +140,7 @@ def read_expiring(store: Store, first_night: int, earlier: pd.DataFrame | None =
 
 def expire(store: Store, first_night: int) -> int:
     stamps.expire(store, first_night)
+    provenance.expire(store, first_night)
     for table in ("filtered_alerts", "pool_blocks"):
         store.execute(f"DELETE FROM {table} WHERE night < ?", [first_night])
     return store.execute(f"DELETE FROM detections WHERE {IN_POOL} AND night < ?", [first_night]).rowcount

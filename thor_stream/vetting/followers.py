@@ -14,6 +14,7 @@ from thor_stream.astro.constants import ARCSEC, DEGREE
 from thor_stream.astro.ephemeris import sky_positions
 from thor_stream.astro.motion.encounters import geocentric
 from thor_stream.astro.motion.propagation import propagate
+from thor_stream.astro.observers import observer_km
 from thor_stream.astro.photometry import v_minus_h
 from thor_stream.vetting.members import Members, ranges
 
@@ -150,8 +151,9 @@ def _widest_offset_arcsec(pairs: _Pairs) -> np.ndarray:
 
 def _offsets_arcsec(bodies: Bodies, leader: np.ndarray, seen: pd.DataFrame) -> np.ndarray:
     """East and north from each leader to a detection, as one complex number."""
+    when, where = seen["mjd_utc"].to_numpy(float), seen["observatory"].to_numpy()
     ra_deg, dec_deg = sky_positions(
-        bodies.states[leader], bodies.mjd_tdb[leader], seen["mjd_utc"].to_numpy(float), seen["observatory"].to_numpy()
+        bodies.states[leader], bodies.mjd_tdb[leader], when, where, geocentric_km=observer_km(seen)
     )
     east = ((seen["ra_deg"].to_numpy(float) - ra_deg + 180) % 360 - 180) * np.cos(np.radians(dec_deg))
     return 3600 * (east + 1j * (seen["dec_deg"].to_numpy(float) - dec_deg))

@@ -179,7 +179,7 @@ permID|mode|stn|sys|obsTime|ra|dec|raStar|obsCenter|deprecated
 ----- end -----
 """
 RECORD = "00433         {}2020 09 15.25000 23 30 00.00 -00 30 00.0          19.5 r      {}\n"
-OBS80 = "".join(RECORD.format(*each) for each in zip("RrCxSsVvEO", ["251"] * 2 + ["I41"] * 2 + ["C51"] * 6))
+OBS80 = "".join(RECORD.format(*each) for each in zip("RrCxSVEO", ["251"] * 2 + ["I41"] * 2 + ["C51"] * 4))
 OPTICAL = "<optical><stn>{}</stn><obsTime>2020-09-15T06:00:00Z</obsTime><ra>1</ra><dec>2</dec>{}</optical>"
 XML = "<ades><radar/><offset/><occultation/>{}</ades>".format(
     "".join(map(OPTICAL.format, ["I41", "I41", "C51", "247"], ["", "<deprecated>X</deprecated>", "", ""]))
@@ -187,7 +187,7 @@ XML = "<ades><radar/><offset/><occultation/>{}</ades>".format(
 
 
 @pytest.mark.parametrize("text", [PSV, OBS80, XML], ids=["psv", "obs80", "xml"])
-def test_what_is_no_position_from_a_fixed_site_is_counted(tmp_path, text):
+def test_what_is_no_position_from_a_known_place_is_counted(tmp_path, text):
     whole = read(tmp_path, text)
     *_, last = chunks = list(read_detection_chunks(tmp_path / "t", chunk_rows=2))
     assert whole.detections["observatory"].tolist() == ["I41"] and sum(len(each.detections) for each in chunks) == 1

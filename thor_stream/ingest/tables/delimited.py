@@ -2,7 +2,6 @@
 
 import csv
 import re
-from collections import deque
 from collections.abc import Iterable, Iterator
 from itertools import islice
 from pathlib import Path
@@ -14,6 +13,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from thor_stream.errors import InputError
+from thor_stream.ingest.tables.context import PsvContext
 from thor_stream.ingest.tables.names import Vocabulary, tidy_unit, unit_in_name
 from thor_stream.ingest.tables.reading import TEXT, Reading
 from thor_stream.ingest.text import open_text
@@ -96,7 +96,9 @@ def text_chunks(
     reading.counted_in, reading.header_line, reading.names = "line", header.line, header.names
     parser, first = _Parser(header, vocabulary, reading), header.line + 1
     with open_text(path) as file:
-        deque(islice(file, header.line), maxlen=0)
+        for line in islice(file, header.line):
+            parser.context.take(line)
+        parser.context.start_block()
         while True:
             lines = list(islice(file, chunk_rows))
             text = "".join(lines)
@@ -114,7 +116,7 @@ def text_chunks(
                     lines[0] = "\n"
                     text = "".join(lines)
             plain = _plain_frame(text, len(lines), first, parser.header, vocabulary)
-            yield from parser.frames(lines, first) if plain is None else [plain]
+            yield from parser.frames(lines, first) if plain is None else [parser.in_context(plain)]
             first += len(lines) or 1
 
 
@@ -177,6 +179,11 @@ class _Parser:
         self._row_start = 0  # the line on which the row being parsed began; 0 between rows
         self._last = 0
         self._after_gap = False
+        self.context = PsvContext()
+
+    def in_context(self, rows: pd.DataFrame) -> pd.DataFrame:
+        cells = {name: cell for name, cell in self.context.cells.items() if name not in rows}
+        return rows.assign(**cells) if cells else rows
 
     def learn_ids(self, lines: list[str]) -> None:
         """Among ids that are numbers, `#1003,...` is a row that was commented out. Among others it is a row."""
@@ -192,7 +199,8 @@ class _Parser:
             for row in _reader(self._data(lines), self.header.separator):
                 number, self._row_start = self._row_start, 0
                 if later := self._later_header(row, number):
-                    yield _frame(rows, self.header.names, self.vocabulary)
+                    yield self.in_context(_frame(rows, self.header.names, self.vocabulary))
+                    self.context.start_block()
                     rows, self.header = {}, later
                     continue
                 if self._last > number:
@@ -202,7 +210,7 @@ class _Parser:
         except csv.Error as error:
             place = self.reading.place(self._row_start)
             raise InputError(f"{place}: {error}. Is a quotation mark left open?") from None
-        yield _frame(rows, self.header.names, self.vocabulary)
+        yield self.in_context(_frame(rows, self.header.names, self.vocabulary))
 
     def _later_header(self, row: list[str], number: int) -> Header | None:
         after_gap, self._after_gap = self._after_gap, False
@@ -217,6 +225,7 @@ class _Parser:
             if not self._row_start:
                 if not line[0].isalnum() and (_BLANK.match(line) or self._is_comment(line)):
                     self._after_gap = True
+                    self.context.take(line)
                     continue
                 self._row_start = self._last
             yield " ".join(line.split()) if self.header.separator == " " else line

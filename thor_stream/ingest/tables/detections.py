@@ -4,13 +4,15 @@ import numpy as np
 import pandas as pd
 
 from thor_stream.astro.bands import band_named
-from thor_stream.astro.sites import site
-from thor_stream.columns import HINTED_DETECTION_COLUMNS
+from thor_stream.astro.sites import site_name
+from thor_stream.columns import HINTED_DETECTION_COLUMNS, OBSERVER_COLUMNS, PROVENANCE_COLUMNS
 from thor_stream.errors import InputError
 from thor_stream.ingest.surveys import rubin
 from thor_stream.ingest.tables import values
+from thor_stream.ingest.tables.locations import observer_positions
 from thor_stream.ingest.tables.names import key_of, listed
 from thor_stream.ingest.tables.producers import RUBIN
+from thor_stream.ingest.tables.provenance import object_names, provenance_of
 from thor_stream.ingest.tables.raw import RawDetections
 from thor_stream.ingest.tables.reading import TEXT
 from thor_stream.ingest.tables.settings import DEFAULT_SIGMA_ARCSEC
@@ -18,13 +20,15 @@ from thor_stream.ingest.tables.times import mid_exposure_mjd_utc
 
 _ARCSEC_PER = {"arcsec": 1.0, "deg": 3600.0, "mas": 1e-3, "arcmin": 60.0, "rad": np.degrees(3600.0)}
 _NJY_PER = {"njy": 1.0, "ujy": 1e3, "mjy": 1e6, "jy": 1e9}
+_COLUMNS: tuple[str, ...] = (*HINTED_DETECTION_COLUMNS, *OBSERVER_COLUMNS, *PROVENANCE_COLUMNS)
+_COLUMNS += ("known_name", "known_distance_arcsec", "name", "order")
 _ERROR_ROLES = ("sigma", "sigma_ra", "sigma_dec")
 _LARGEST_USUAL_ERROR_ARCSEC = 60  # If most errors are larger, their unit is not the one that their producer uses.
 _LARGEST_MAG_ERROR = 9  # heliolinx writes 9.999 for none, and others 99
 
 
 def to_detections(raw: RawDetections) -> pd.DataFrame:
-    """DETECTION_COLUMNS and the ERROR_HINTS that apply, for the good rows, with the raw rows' index.
+    """DETECTION_COLUMNS and the optional columns that apply, for the good rows, with the raw rows' index.
 
     An id is as the table gives it, or empty. The further column `order` is each row's place in the chunk.
     """
@@ -37,9 +41,15 @@ def to_detections(raw: RawDetections) -> pd.DataFrame:
     table["ra_deg"], table["dec_deg"] = _positions(raw)
     table["mag"], table["mag_err"] = _magnitudes(raw)
     table |= _errors(raw, table)
+    sites = _observatories(raw)
+    table |= observer_positions(raw, sites, table["mjd_utc"])
+    texts = provenance_of(raw)
+    if raw.wants_names:
+        texts["name"] = object_names(raw, texts)
+    table |= {name: pd.array(cells, dtype=TEXT) if cells.dtype.kind in "OU" else cells for name, cells in texts.items()}
     good = reading.good_rows(
         pd.DataFrame(
-            {**table, "observatory": _observatories(raw), "band": _bands(raw), "order": raw.order},
+            {**table, "observatory": sites, "band": _bands(raw), "order": raw.order},
             index=raw.rows.index,
             copy=False,
         )
@@ -50,10 +60,10 @@ def to_detections(raw: RawDetections) -> pd.DataFrame:
     used = [
         name if key_of(name).startswith(key_of(role)) else f"{name} ({role})"
         for role, (name, _) in raw.columns.items()
-        if role in raw.used
+        if role in raw.used and role not in PROVENANCE_COLUMNS
     ]
     reading.note(f"Columns: {', '.join(used)}.")
-    return good[[name for name in (*HINTED_DETECTION_COLUMNS, "order") if name in good]]
+    return good[[name for name in _COLUMNS if name in good]]
 
 
 def _ids(raw: RawDetections) -> pd.Series:
@@ -181,19 +191,20 @@ def _stated_arcsec(raw: RawDetections, role: str) -> np.ndarray:
 def _observatories(raw: RawDetections) -> pd.Series:
     stream = raw.producer.consumer
     default = raw.settings.observatory or (stream.observatory if stream else raw.producer.observatory)
-    default = site(default.strip().upper()).code if default else ""
+    default = default.strip().upper()
+    name = site_name(default) if default else ""
     if "observatory" not in raw.columns:
         if not default:
             raise InputError(f"{raw.reading.header}: no observatory column. Give the MPC code: --observatory CODE.")
         assumed = "" if raw.settings.observatory else " (assumed; --observatory changes it)"
-        raw.reading.note(f"Observatory: {default} ({site(default).name}), for every row{assumed}.")
+        raw.reading.note(f"Observatory: {default} ({name}), for every row{assumed}.")
         return _spread([default], np.zeros(len(raw.rows), dtype=int), raw.rows.index)
     cells = raw.cells("observatory")
     which, codes = raw.site_codes()
     codes = [code or default for code in codes]
     for i, code in enumerate(codes):
         try:
-            site(code)
+            site_name(code)
         except InputError as error:
             cause = str(error) if code else f"{cells.name} is empty. Fill it in, or give --observatory CODE."
             raw.reading.refuse(cells, which == i, cause.replace("{", "{{").replace("}", "}}").format)

@@ -8,10 +8,11 @@ from pathlib import Path
 import pandas as pd
 
 from thor_stream.errors import InputError
-from thor_stream.ingest.tables import mpc
+from thor_stream.ingest.tables.ades_xml import ades_xml_chunks
 from thor_stream.ingest.tables.annotated import annotated_chunks
 from thor_stream.ingest.tables.delimited import SEPARATORS, find_header, text_chunks
 from thor_stream.ingest.tables.json_rows import json_chunks
+from thor_stream.ingest.tables.mpc import is_obs80, obs80_chunks
 from thor_stream.ingest.tables.names import DETECTION_NAMES, Vocabulary
 from thor_stream.ingest.tables.parquet import parquet_chunks
 from thor_stream.ingest.tables.reading import Reading
@@ -98,13 +99,13 @@ def _from_text(path: Path, vocabulary: Vocabulary, reading: Reading, chunk_rows:
             return annotated_chunks(path, form, vocabulary, reading, chunk_rows)
     if opening.startswith("<") and re.search(r"<(\w+:)?ades", opening):
         reading.note(f"Format: ADES XML ({coding}).")
-        return mpc.ades_xml_chunks(path, reading, chunk_rows)
+        return ades_xml_chunks(path, vocabulary, reading, chunk_rows)
     if _JSON.match(opening):
         reading.note(f"Format: JSON ({coding}).")
         return json_chunks(path, vocabulary, reading, chunk_rows)
-    if mpc.is_obs80(lines):
+    if is_obs80(lines):
         reading.note(f"Format: MPC 80-column ({coding}).")
-        return mpc.obs80_chunks(path, reading, chunk_rows)
+        return obs80_chunks(path, reading, chunk_rows)
     header = find_header(lines, vocabulary)
     if header is None or "\x00" in "".join(header.names) or (opening.startswith(("<", "{", "[")) and header.known < 3):
         raise InputError(f"{path} is not a table that can be read. Use {_FORMATS}.")

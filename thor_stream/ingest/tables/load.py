@@ -7,30 +7,39 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from thor_stream.columns import ERROR_HINTS
+from thor_stream.columns import ERROR_HINTS, OBSERVER_COLUMNS, PROVENANCE_FIELDS
 from thor_stream.errors import InputError
 from thor_stream.ingest.tables.detections import to_detections
 from thor_stream.ingest.tables.formats import CHUNK_ROWS, frame_chunks, raw_chunks
 from thor_stream.ingest.tables.ids import with_ids
-from thor_stream.ingest.tables.names import DETECTION_NAMES, LOOSE_IDS, Vocabulary
+from thor_stream.ingest.tables.names import DETECTION_NAMES, LOOSE_IDS, OBJECT_NAMES, Vocabulary
 from thor_stream.ingest.tables.raw import RawDetections
 from thor_stream.ingest.tables.reading import TEXT, Reading
 from thor_stream.ingest.tables.settings import TableSettings
 
+_TEXTS = ("obs_id", "observatory", "band", "name", "known_name", *PROVENANCE_FIELDS)
+_ABSENT = {**ERROR_HINTS, **dict.fromkeys((*OBSERVER_COLUMNS, "known_distance_arcsec"), np.nan), "reported": False}
 _NO_ROWS = pd.DataFrame(columns=["mjd_utc", "ra_deg", "dec_deg", "observatory"], dtype=TEXT)
 
 
 class DetectionTable(NamedTuple):
     detections: pd.DataFrame
-    """DETECTION_COLUMNS, sigma_assumed and, if the table has trails, trail_arcsec. The rows keep the table's order."""
+    """DETECTION_COLUMNS and sigma_assumed, in the table's order. Where a row fills them, also trail_arcsec,
+    OBSERVER_COLUMNS, PROVENANCE_COLUMNS, known_name and known_distance_arcsec."""
     notes: list[str]
     """Sentences that say how the table was read."""
 
 
-def read_detections(path: Path | str, settings: TableSettings | None = None) -> DetectionTable:
-    """A whole file of detections, in any supported format."""
-    reader = _Reader(str(path), settings)
-    return reader.whole(raw_chunks(Path(path), reader.vocabulary, reader.reading, CHUNK_ROWS))
+def read_detections(
+    path: Path | str, settings: TableSettings | None = None, *, named: bool = False, number_rows: bool = True
+) -> DetectionTable:
+    """A whole file of detections, in any supported format.
+
+    `named` adds the column `name`: what the file calls each row's object, or empty. Rows without an id are numbered
+    from 1 or, without `number_rows`, get an id from their content, which is the same in every file.
+    """
+    reader = _Reader(str(path), settings, named)
+    return reader.whole(raw_chunks(Path(path), reader.vocabulary, reader.reading, CHUNK_ROWS), number_rows)
 
 
 def read_detection_chunks(
@@ -50,18 +59,20 @@ def read_detection_chunks(
     yield reader.finished(chunk, number_rows=False)
 
 
-def normalise_detections(table: pd.DataFrame, settings: TableSettings | None = None) -> DetectionTable:
+def normalise_detections(
+    table: pd.DataFrame, settings: TableSettings | None = None, *, named: bool = False, number_rows: bool = True
+) -> DetectionTable:
     """A DataFrame of detections, under the rules for files. Errors count its rows from 0, as `iloc` does."""
     if not isinstance(table, pd.DataFrame):
         raise InputError(f"Detections must be a pandas DataFrame, not {type(table).__name__}.")
-    reader = _Reader("The table of detections", settings)
-    return reader.whole(frame_chunks(table, reader.vocabulary, reader.reading))
+    reader = _Reader("The table of detections", settings, named)
+    return reader.whole(frame_chunks(table, reader.vocabulary, reader.reading), number_rows)
 
 
 class _Reader:
-    def __init__(self, source: str, settings: TableSettings | None) -> None:
+    def __init__(self, source: str, settings: TableSettings | None, named: bool = False) -> None:
         self.settings = settings or TableSettings()
-        self.vocabulary = Vocabulary(DETECTION_NAMES, self.settings.columns)
+        self.vocabulary = Vocabulary({**DETECTION_NAMES, **(OBJECT_NAMES if named else {})}, self.settings.columns)
         advice = "; --skip-bad-rows leaves such rows out"
         self.reading = Reading(source, self.settings.skip_bad_rows, skip_advice=advice)
         self._loose_id = ""
@@ -83,10 +94,11 @@ class _Reader:
         if not any_usable:
             settings = self.settings.model_copy(update={"columns": {}}) if rows_before else self.settings
             reading = Reading(self.reading.source) if rows_before else self.reading
-            yield to_detections(RawDetections(blank, Vocabulary(DETECTION_NAMES, settings.columns), settings, reading))
+            vocabulary = Vocabulary(self.vocabulary.known, settings.columns)
+            yield to_detections(RawDetections(blank, vocabulary, settings, reading))
 
-    def whole(self, chunks: Iterable[pd.DataFrame]) -> DetectionTable:
-        return self.finished(_joined(self.converted(chunks)), number_rows=True)
+    def whole(self, chunks: Iterable[pd.DataFrame], number_rows: bool) -> DetectionTable:
+        return self.finished(_with_one_name_each(_joined(self.converted(chunks))), number_rows=number_rows)
 
     def finished(self, table: pd.DataFrame, *, number_rows: bool) -> DetectionTable:
         table = with_ids(table, self.reading, self._loose_id, number_rows=number_rows)
@@ -97,23 +109,39 @@ class _Reader:
 def _joined(chunks: Iterable[pd.DataFrame]) -> pd.DataFrame:
     """Numbers go into arrays that grow in place, so that a large table is never in memory twice."""
     numbers: dict[str, np.ndarray] = {}
-    texts: dict[str, list[pd.Series]] = {"obs_id": [], "observatory": [], "band": []}
+    texts: dict[str, list[pd.Series]] = {}
     names: dict[str, None] = {}
     length = 0
     for chunk in chunks:
         names |= dict.fromkeys(chunk.columns)
         for name, cells in chunk.assign(place=chunk.index).items():
-            if name in texts:
-                texts[name].append(cells.copy() if cells.dtype == np.int64 else cells)
+            if name in _TEXTS:
+                parts = texts.setdefault(name, [_no_text(name, length)] if length else [])
+                parts.append(cells.copy() if cells.dtype == np.int64 else cells)
                 continue
             if name not in numbers:
-                numbers[name] = np.full(length, ERROR_HINTS.get(name, 0), dtype=cells.dtype)
+                numbers[name] = np.full(length, _ABSENT.get(name, 0), dtype=cells.dtype)
             numbers[name].resize(length + len(chunk), refcheck=False)
             numbers[name][length:] = cells.to_numpy()
         length += len(chunk)
-        for name in numbers.keys() & ERROR_HINTS.keys() - set(chunk.columns):
-            numbers[name] = np.append(numbers[name], np.full(len(chunk), ERROR_HINTS[name]))
+        for name in numbers.keys() & _ABSENT.keys() - set(chunk.columns):
+            numbers[name] = np.append(numbers[name], np.full(len(chunk), _ABSENT[name]))
+        for name in texts.keys() - set(chunk.columns):
+            texts[name].append(_no_text(name, len(chunk)))
     if len({part.dtype == np.int64 for part in texts["obs_id"]}) > 1:
         texts["obs_id"] = [part.astype(TEXT) for part in texts["obs_id"]]
     columns = numbers | {name: pd.concat(texts.pop(name), ignore_index=True).array for name in list(texts)}
     return pd.DataFrame({name: columns[name] for name in names}, index=pd.Index(numbers["place"]), copy=False)
+
+
+def _no_text(name: str, length: int) -> pd.Series:
+    return pd.Series(None if name == "known_name" else "", index=range(length), dtype=TEXT)
+
+
+def _with_one_name_each(table: pd.DataFrame) -> pd.DataFrame:
+    """Rows under a provisional designation take the object's number, if another row gives both."""
+    if not {"name", "permID", "provID"} <= set(table):
+        return table
+    both = table[(table["name"] == table["permID"]) & (table["permID"] != "") & (table["provID"] != "")]
+    numbers = table["name"].map(dict(zip(both["provID"], both["permID"]))).astype(TEXT)
+    return table.assign(name=numbers.fillna(table["name"]))

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 from functools import lru_cache
 from typing import NamedTuple
 
+from thor_stream.columns import OBSERVER_COLUMNS, PROVENANCE_COLUMNS
 from thor_stream.errors import InputError
 
 Names = Mapping[str, Mapping[str, str]]
@@ -87,9 +88,16 @@ DETECTION_NAMES: Names = {
     "date": named("date date_obs date_utc obs_date"),
     # THOR's Observations have these for ra, dec and their variances. In other tables they mean other things.
     **{role: named(role) for role in ("lon", "lat", "cov_1_1", "cov_2_2")},
-    # What ADES says of records that are not positions from a fixed site, or are no longer to be used.
-    **{role: named(role) for role in ("deprecated", "sys", "mode", "trx", "rcv", "delay", "doppler")},
-    **{role: named(role) for role in ("raStar", "obsCenter")},
+    # What ADES, and astroquery's copy of column 15, say of records that are not positions or are no longer to be used.
+    **{role: named(role) for role in ("deprecated", "trx", "rcv", "delay", "doppler", "raStar", "obsCenter", "note2")},
+    **{role: named(role) for role in (*PROVENANCE_COLUMNS, *OBSERVER_COLUMNS) if role not in ("obsID", "exp")},
+    "designation": named("designation desig"),
+    "number": named("number"),
+}
+
+# Only commands that take the table's word for which rows are one object read this role.
+OBJECT_NAMES: Names = {
+    "name": named("lead_id orbit_id object_name name object target object_id ObjID ssObjectId tracklet_id label")
 }
 
 # Programs give these to an object, a visit or a measurer's own count as often as to one detection.

@@ -1,9 +1,8 @@
-"""A chunk of raw detections: the column for each role, and which rows are positions from a fixed site."""
+"""A chunk of raw detections: the column for each role, and which rows are positions at all."""
 
 import numpy as np
 import pandas as pd
 
-from thor_stream.astro.sites import is_moving
 from thor_stream.errors import InputError
 from thor_stream.ingest.tables import values
 from thor_stream.ingest.tables.names import Column, Vocabulary, key_of, listed
@@ -12,14 +11,14 @@ from thor_stream.ingest.tables.reading import Reading
 from thor_stream.ingest.tables.settings import TableSettings
 
 DELETED = "Records marked as deleted or replaced, left out"
-MOVING = "Observations from a spacecraft or a roving observer, left out"
 RADAR = "Radar observations, left out"
 OCCULTATION = "Occultations, left out"
 OFFSET = "Offsets from another body, left out"
 TOO_EARLY = "Observations from before 1900, left out"
+UNUSABLE_RECORDS = {"X": DELETED, "x": DELETED, "E": OCCULTATION, "O": OFFSET, "R": RADAR, "Q": RADAR}
+"""By column 15 of the 80-column format."""
 
 _REQUIRED = {"time": ("time", "time"), "ra": ("right ascension", "ra_deg"), "dec": ("declination", "dec_deg")}
-_OBSERVER_FRAMES = ("WGS84", "ITRF", "IAU", "ICRF_AU", "ICRF_KM")
 _THOR_ROLES = {"lon": "ra", "lat": "dec", "cov_1_1": "variance_ra", "cov_2_2": "variance_dec"}
 
 
@@ -39,6 +38,10 @@ class RawDetections:
             if (column := self.columns.pop(theirs, None)) and self.producer is THOR_OBSERVATIONS:
                 self.columns.setdefault(role, column)
         self.keys = {role: key_of(column.name) for role, column in self.columns.items()}
+        self.is_ades = self.keys.get("observatory") == "stn"
+        self.is_from_astroquery = self.columns.keys() >= {"note2", "designation"}
+        """astroquery lays out the MPC's own 80-column records."""
+        self.wants_names = "name" in vocabulary.known
         self.used: set[str] = set()
         self.order = np.arange(len(rows))
         """Each row's place in the chunk, before any was left out."""
@@ -77,14 +80,16 @@ class RawDetections:
                 )
 
     def keep_positions(self) -> None:
-        """Count and drop the records that ADES has besides positions from fixed sites, in whatever format."""
+        """Count and drop the records that ADES has besides positions, in whatever format."""
         kinds = {
             DELETED: self._is("deprecated", "X"),
             RADAR: self._in_place_of_position("trx", *(("delay", "doppler") if "ra" in self.columns else ())),
             OCCULTATION: self._in_place_of_position("raStar") | self._is("mode", "OCC"),
             OFFSET: self._in_place_of_position("obsCenter"),
-            MOVING: self._is("sys", *_OBSERVER_FRAMES) | self._at_moving_site(),
         }
+        if self.is_from_astroquery:
+            for mark, reason in UNUSABLE_RECORDS.items():
+                kinds[reason] |= self._is("note2", mark)
         unusable = np.zeros(len(self.rows), dtype=bool)
         for reason, applies in kinds.items():
             self.reading.count(reason, (applies & ~unusable).sum())
@@ -102,9 +107,3 @@ class RawDetections:
         for role in self.columns.keys() & roles:
             filled |= ~self._is(role, "")
         return filled & self._is("ra", "") if filled.any() and "ra" in self.columns else filled
-
-    def _at_moving_site(self) -> np.ndarray:
-        if "observatory" not in self.columns:
-            return np.zeros(len(self.rows), dtype=bool)
-        which, codes = self.site_codes()
-        return np.array([is_moving(code) for code in codes], dtype=bool)[which]

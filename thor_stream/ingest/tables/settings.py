@@ -22,5 +22,7 @@ class TableSettings(Section):
     """The position error on each axis, where the table has none. Unset means 0.2, or the survey's error model."""
     observatory: str | None = None
     """The MPC code of the site, where the table has none."""
+    reported: bool = False
+    """The rows' observers have sent them to the Minor Planet Center already."""
     skip_bad_rows: bool = False
     """Leave out rows with an unusable value, and count them, in place of stopping at the first."""
