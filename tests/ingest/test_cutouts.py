@@ -22,7 +22,7 @@ SCHEMA = alerts.schema(after=[alerts.HISTORY, {"name": "cutoutDifference", "type
 
 
 def greys(stamp):
-    return np.frombuffer(stamp, np.uint8).reshape(41, 41).astype(float)
+    return np.frombuffer(stamp, np.uint8, 41 * 41).reshape(41, 41).astype(float)
 
 
 def brightest(stamp):
@@ -100,6 +100,14 @@ def test_real_trails_lie_at_rubins_own_position_angles(shared):
     assert len(differences) >= 3 and max(differences) < 5
 
 
+def test_a_stamp_gives_its_width_on_the_sky(shared):
+    for row in pq.read_table(shared / "data/rubin-packets/fink-parquet/trails.parquet").to_pylist():
+        side = max(fits.getdata(io.BytesIO(row["cutoutDifference"])).shape)
+        stamp = rubin.stamp({"cutout": row["cutoutDifference"]})
+        assert np.frombuffer(stamp[-4:], "<f4")[0] == pytest.approx(0.2 * max(side, 41), rel=0.01)
+    assert np.frombuffer(decode(with_cutout(CUTOUT)).stamp[0][-4:], "<f4")[0] == pytest.approx(41.5, abs=0.1)
+
+
 def test_a_setting_turns_stamps_off():
     assert brightest(decode(with_cutout(CUTOUT)).stamp[0]) == (0, 0)
     assert decode(with_cutout(CUTOUT), stamps=False).stamp[0] is None
@@ -110,7 +118,7 @@ def test_a_setting_turns_stamps_off():
 def test_a_damaged_cutout_never_costs_its_detection(at, removed, inserted, is_zipped):
     whole = CUTOUT if is_zipped else gzip.decompress(CUTOUT)
     found = decode(with_cutout(whole[:at] + inserted + whole[at + removed :]))
-    assert found.obs_id.tolist() == [7] and len(found.stamp[0] or bytes(1681)) == 1681
+    assert found.obs_id.tolist() == [7] and len(found.stamp[0] or bytes(1685)) == 1685
 
 
 def test_nor_does_a_cutout_of_an_impossible_length_or_one_that_expands_without_end():

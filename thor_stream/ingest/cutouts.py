@@ -1,6 +1,10 @@
-"""Turns an alert's FITS cutout into a stamp: a small grey square, north up and east left, row by row from the top."""
+"""Turns an alert's FITS cutout into a stamp: a small grey square, north up and east left, row by row from the top.
+
+Its width on the sky follows the greys, in arcsec, as a little-endian float of four bytes.
+"""
 
 import re
+import struct
 import zlib
 from functools import cache
 
@@ -33,13 +37,13 @@ def read_fits(cutout: bytes) -> tuple[np.ndarray, dict[bytes, float]]:
     return pixels.reshape(height, width), header
 
 
-def cropped(image: np.ndarray, row: int, column: int) -> bytes:
+def cropped(image: np.ndarray, row: int, column: int, pixel_arcsec: float) -> bytes:
     """The stamp around a pixel of an image whose first row is its northernmost, and first column its easternmost."""
     top, left = row - SIDE // 2, column - SIDE // 2
     part = image[max(top, 0) : top + SIDE, max(left, 0) : left + SIDE]
     square = np.full((SIDE, SIDE), np.nan, np.float32)
     square[max(-top, 0) :, max(-left, 0) :][: part.shape[0], : part.shape[1]] = part
-    return _greys(square.ravel())
+    return _greys(square.ravel()) + struct.pack("<f", SIDE * pixel_arcsec)
 
 
 def rotated(image: np.ndarray, header: dict[bytes, float]) -> bytes:
@@ -50,14 +54,16 @@ def rotated(image: np.ndarray, header: dict[bytes, float]) -> bytes:
     )
     height, width = image.shape
     determinant = a * d - b * c
-    scale = max(1.0, max(height, width) / SIDE) * abs(determinant) ** 0.5 / determinant
+    pixel_deg = max(1.0, max(height, width) / SIDE) * abs(determinant) ** 0.5
+    scale = pixel_deg / determinant
     east, north = _offsets()
     # FITS counts pixels from 1. A blank border takes every place that falls outside the image.
     column = (east * (d * scale) - north * (b * scale) + (header[b"CRPIX1"] + 0.5)).astype(np.intp)
     row = (north * (a * scale) - east * (c * scale) + (header[b"CRPIX2"] + 0.5)).astype(np.intp)
     bordered = np.full((height + 2, width + 2), np.nan, np.float32)
     bordered[1:-1, 1:-1] = image
-    return _greys(bordered.take(np.ravel_multi_index((row, column), bordered.shape, mode="clip")))
+    pixels = bordered.take(np.ravel_multi_index((row, column), bordered.shape, mode="clip"))
+    return _greys(pixels) + struct.pack("<f", SIDE * pixel_deg * 3600)
 
 
 @cache

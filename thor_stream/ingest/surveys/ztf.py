@@ -10,7 +10,7 @@ from thor_stream.ingest.packets import CUTOUT, SECONDS_PER_DAY, Alert, Record, n
 
 _CANDIDATE = "candid jd exptime ra dec fid magpsf sigmapsf isdiffpos rb drb ndethist jdstarthist ssnamenr ssdistnr"
 _LONGEST_EXPOSURE_SECONDS = 43200.0
-_CUTOUT_SIDE = 63
+_CUTOUT_SIDE, _PIXEL_ARCSEC = 63, 1.012
 _PROVISIONAL = re.compile(r"([ACDPX]/)?([12]\d{3}) ?([A-Y][A-Z]?)0*(\d*)(-[A-Z]+)?")
 _SURVEY_DESIGNATION = re.compile(r"(\d{4}) ?(P-L|T-[123])")
 
@@ -49,7 +49,8 @@ def stamp(record: Record) -> bytes:
     """The cutouts have no coordinates, and keep the detector's axes: rows run south, and columns west."""
     image, _ = cutouts.read_fits(record[CUTOUT])
     height, width = image.shape
-    return cutouts.cropped(image, _centre(height, number(record, "ypos")), _centre(width, number(record, "xpos")))
+    row, column = _centre(height, number(record, "ypos")), _centre(width, number(record, "xpos"))
+    return cutouts.cropped(image, row, column, _PIXEL_ARCSEC)
 
 
 def usual_name(name: str) -> str:
