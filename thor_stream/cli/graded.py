@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from thor_stream.cli.console import printable
-from thor_stream.cli.options import settings_from
 from thor_stream.errors import InputError
 
 if TYPE_CHECKING:
@@ -21,7 +20,7 @@ StoreConsumerOption = Annotated[
 ]
 PointingSiteOption = Annotated[
     str | None,
-    typer.Option("--observatory", metavar="CODE", help="Point from this MPC site. By default, the last to see it."),
+    typer.Option("--observatory", metavar="CODE", help="Point from this MPC site. By default, the home site."),
 ]
 
 
@@ -45,14 +44,9 @@ def consumer_of(store: "Store", name_or_file: str | None) -> "Consumer":
 
 
 def vetting_of(store: "Store", config: Path | None) -> "VettingSettings":
-    """Those of --config, or else of the last run, so that every command grades as the daemon's report did."""
-    from thor_stream.store.ledger import read_runs
-    from thor_stream.vetting.settings import VettingSettings
+    from thor_stream.service.kept_settings import settings_of
 
-    if config:
-        return settings_from(config).vetting
-    runs = read_runs(store, last=1)
-    return VettingSettings.model_validate(runs[0]["settings"].get("vetting", {}) if runs else {})
+    return settings_of(store, config).vetting
 
 
 def grader_of(store: "Store", config: Path | None, consumer: str | None = None) -> "Grader":

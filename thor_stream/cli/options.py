@@ -51,14 +51,19 @@ IncludeKnownOption = Annotated[
 
 
 def settings_from(
-    config: Path | None, population: Population | None = None, include_known: bool = False, **overrides: Any
+    config: Path | None,
+    population: Population | None = None,
+    include_known: bool = False,
+    store: Path | None = None,
+    **overrides: Any,
 ) -> "Settings":
-    """Load --config and lay options over it. Other overrides are written section__key=value; None leaves one be."""
+    """The store's settings, then --config, then options. Others are written section__key=value; None leaves one be."""
+    from thor_stream.service.kept_settings import settings_of
     from thor_stream.service.settings import load_settings
 
     overrides |= {"search__population": population and population.value, "ingest__include_known": include_known or None}
     given = {name.replace("__", "."): value for name, value in overrides.items() if value is not None}
-    return load_settings(config, given)
+    return load_settings(config, given) if store is None else settings_of(store, config, given)
 
 
 def consumers_from(names: list[str] | None, schemas: str | None = None) -> "list[Consumer]":

@@ -8,7 +8,13 @@ import numpy as np
 import pandas as pd
 
 from thor_stream.astro.motion.elements import states_to_elements
-from thor_stream.columns import ACCELERATION_COLUMNS, COVARIANCE_COLUMNS, ELEMENT_COLUMNS, STATE_COLUMNS
+from thor_stream.columns import (
+    ACCELERATION_COLUMNS,
+    COVARIANCE_COLUMNS,
+    ELEMENT_COLUMNS,
+    NON_GRAVITATIONAL_COLUMNS,
+    STATE_COLUMNS,
+)
 from thor_stream.output.candidates import Graded
 from thor_stream.output.doubts import approach_words, impact_words
 from thor_stream.output.pointing import pointing
@@ -28,14 +34,14 @@ _ORBIT = dict.fromkeys(
     ("orbit_id", "trk_sub", "grade", "reasons", "candidate", "review", "designation", "state", "orbit_class", "model")
 )
 _ORBIT |= dict.fromkeys((*FLAGS, "n_obs", "n_separated", "n_nights", "n_sent", "held", "follows", "same_object_as"))
-_ORBIT_NUMBERS = {"mjd_tdb": 6, "arc_days": 2, "h_mag": 2, "mag_scatter": 2, "rms_arcsec": 3, "significance": 1}
+_ORBIT_NUMBERS = {"mjd_tdb": 8, "arc_days": 2, "h_mag": 2, "mag_scatter": 2, "rms_arcsec": 3, "significance": 1}
 _ORBIT_NUMBERS |= {"reduced_chi2": 2, "extra_sigma_arcsec": 2, "moid_au": 6, "impact_probability": 6}
 _ORBIT_NUMBERS |= dict.fromkeys(("approach_mjd_utc", "sigma_approach_days", "impact_mjd_utc", "sigma_impact_days"), 5)
 _ORBIT_NUMBERS |= {"approach_au": 8, "sigma_approach_au": 9}
 _OBSERVATION = {"mjd_utc": 6, "ra_deg": 6, "dec_deg": 6, "residual_ra_arcsec": 3, "residual_dec_arcsec": 3, "mag": 2}
 _OBSERVATION_TEXT = ("obs_id", "band", "observatory", "linked_by", "known_name", "stationary", "sent")
-_POINTING = {"mjd_utc": 6, "ra_deg": 6, "dec_deg": 6, "v_mag": 1, "elongation_deg": 0, "sigma_major_arcsec": 1}
-_POINTING |= {"sigma_minor_arcsec": 1, "position_angle_deg": 0, "ra_rate_arcsec_min": 3, "dec_rate_arcsec_min": 3}
+_POINTING = {"mjd_utc": 6, "ra_deg": 6, "dec_deg": 6, "v_mag": 1, "elongation_deg": 0, "sigma_major_arcsec": 3}
+_POINTING |= {"sigma_minor_arcsec": 3, "position_angle_deg": 0, "ra_rate_arcsec_min": 3, "dec_rate_arcsec_min": 3}
 _POINTING |= {"altitude_deg": 0, "moon_deg": 0}
 
 # Each element's label and its column of uncertainty, if it has one.
@@ -48,6 +54,9 @@ _ELEMENTS = {
     "peri_deg": ("peri (deg)", "sigma_peri_deg"),
     "mean_anomaly_deg": ("M (deg)", "sigma_mean_anomaly_deg"),
 }
+
+# In full, since `elements` holds them only as text.
+_NUMBERS = (*_ELEMENTS, *(sigma for _, sigma in _ELEMENTS.values()), *STATE_COLUMNS, *NON_GRAVITATIONAL_COLUMNS)
 
 
 def describe(
@@ -69,6 +78,7 @@ def describe(
     ahead = _by_orbit(_pointing(orbits, sites, last_night), _POINTING | {"remark": None})
     columns = plain_columns(orbits, _ORBIT | _ORBIT_NUMBERS)
     elements = _elements(orbits)
+    numbers = {name: _finite(orbits[name]) for name in _NUMBERS}
     for row, orbit_id in enumerate(columns["orbit_id"]):
         facts = {name: column[row] for name, column in columns.items()}
         yield facts | {
@@ -78,6 +88,7 @@ def describe(
             "note": decisions.get(orbit_id, {}).get("note", ""),
             "observatory": sites.get(orbit_id),
             "elements": {label: column[row] for label, column in elements.items() if column[row]},
+            **{name: column[row] for name, column in numbers.items()},
             "observations": observations.get(orbit_id),
             "pointing": ahead.get(orbit_id),
         }
@@ -95,6 +106,10 @@ def plain_columns(table: pd.DataFrame, decimals: Mapping[str, int | None]) -> di
             rounded[~np.isfinite(values)] = None
             columns[name] = rounded.tolist()
     return columns
+
+
+def _finite(column: pd.Series) -> list[float | None]:
+    return [value if math.isfinite(value) else None for value in column.to_numpy(float).tolist()]
 
 
 def with_uncertainty(value: float, sigma: float) -> str:

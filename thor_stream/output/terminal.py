@@ -11,15 +11,26 @@ Facts = Mapping[str, Any]
 
 
 def as_text(facts: Facts) -> str:
-    """From what `describe` gives, with `sites` and `catalog_check`."""
+    """From what `describe` gives, with what `desk.showing.details` adds."""
     sections = [_summary(facts), _elements(facts)]
     if seen := facts["observations"]:
         sections += [
-            _observations(seen),
+            _observations(seen, facts["pinned"]),
             _sites(seen, facts["sites"]),
             _pointing(facts["pointing"], facts["observatory"]),
         ]
+    sections.append(["History", f"  Found on the night of {facts['found']}.", *history_lines(facts["history"])])
     return "\n\n".join("\n".join(lines) for lines in sections)
+
+
+def history_lines(changes: Sequence[Facts]) -> list[str]:
+    columns = {
+        "change": [row["change_id"] for row in changes],
+        "UTC": [row["made_at"][:16].replace("T", " ") for row in changes],
+        "action": [row["action"] + " (undone)" * bool(row["undone_at"]) for row in changes],
+        "": [row["summary"] + (row["note"] and f" Note: {row['note']}") for row in changes],
+    }
+    return table_lines(columns) if changes else []
 
 
 def _summary(facts: Facts) -> list[str]:
@@ -32,14 +43,14 @@ def _summary(facts: Facts) -> list[str]:
         "Standing": ", ".join([standing, facts["state"], f"{facts['n_sent']} of {facts['n_obs']} observations sent"]),
         "Note": facts["note"],
         "Class": ", ".join([facts["orbit_class"], *facts["flags"]]),
-        "H": facts["h_mag"] and f"{facts['h_mag']:.2f}, scatter {_number(facts['mag_scatter'], '.2f')} mag",
+        "H": facts["h_mag"] and f"{facts['h_mag']:.2f}, scatter {number(facts['mag_scatter'], '.2f')} mag",
         "Arc": f"{facts['n_obs']} observations ({facts['n_separated']} well separated) on {facts['n_nights']} nights, "
         f"{facts['arc_days']} days",
         "Fit": f"{facts['model']}, rms {facts['rms_arcsec']} arcsec, "
-        f"reduced chi-square {_number(facts['reduced_chi2'], '.2f')}, significance {facts['significance']}",
+        f"reduced chi-square {number(facts['reduced_chi2'], '.2f')}, significance {facts['significance']}",
         "Scatter": wander and f"the object's own {wander} arcsec is added to its sites' errors",
         "Approach": facts["approach"],
-        "MOID": f"{_number(facts['moid_au'], '.5f')} au",
+        "MOID": f"{number(facts['moid_au'], '.5f')} au",
         "Catalogue": facts["catalog_check"],
     }
     title = f"Orbit {facts['orbit_id']} (trkSub {facts['trk_sub']})"
@@ -57,7 +68,7 @@ def _sites(seen: Facts, sites: Sequence[Facts]) -> list[str]:
         'rms"': [f"{fmean(own) ** 0.5:.2f}" for own in squares.values()],
         "over all its orbits": [learned.get(code, "Too few to learn its errors from.") for code in squares],
     }
-    return ["Sites", *_table(columns)]
+    return ["Sites", *table_lines(columns)]
 
 
 def _elements(facts: Facts) -> list[str]:
@@ -65,40 +76,41 @@ def _elements(facts: Facts) -> list[str]:
     return [title, *(f"  {label:11} {text}" for label, text in facts["elements"].items())]
 
 
-def _observations(seen: Facts) -> list[str]:
+def _observations(seen: Facts, pinned: Sequence[str]) -> list[str]:
     remarks = [
         " ".join(filter(None, [name and f"named {name}", stationary and "stationary", sent and "sent"]))
-        for name, stationary, sent in zip(seen["known_name"], seen["stationary"], seen["sent"])
+        + " pinned" * (obs_id in pinned)
+        for obs_id, name, stationary, sent in zip(seen["obs_id"], seen["known_name"], seen["stationary"], seen["sent"])
     ]
     columns = {
         "obs_id": seen["obs_id"],
         **_time_and_place(seen),
         "site": seen["observatory"],
-        "mag": [f"{_number(mag, '.2f')} {band}" for mag, band in zip(seen["mag"], seen["band"])],
-        'dRA"': [_number(value, "+.2f") for value in seen["residual_ra_arcsec"]],
-        'dDec"': [_number(value, "+.2f") for value in seen["residual_dec_arcsec"]],
+        "mag": [f"{number(mag, '.2f')} {band}" for mag, band in zip(seen["mag"], seen["band"])],
+        'dRA"': [number(value, "+.2f") for value in seen["residual_ra_arcsec"]],
+        'dDec"': [number(value, "+.2f") for value in seen["residual_dec_arcsec"]],
         "linked by": seen["linked_by"],
         "": remarks,
     }
-    return ["Observations", *_table(columns)]
+    return ["Observations", *table_lines(columns)]
 
 
 def _pointing(ahead: Facts, observatory: str) -> list[str]:
     axes = zip(ahead["sigma_major_arcsec"], ahead["sigma_minor_arcsec"])
     columns = {
         **_time_and_place(ahead),
-        "altitude": [_number(value, ".0f") for value in ahead["altitude_deg"]],
-        "Moon": [_number(value, ".0f") for value in ahead["moon_deg"]],
-        "V": [_number(value, ".1f") for value in ahead["v_mag"]],
-        'RA "/min': [_number(value, "+.3f") for value in ahead["ra_rate_arcsec_min"]],
-        'Dec "/min': [_number(value, "+.3f") for value in ahead["dec_rate_arcsec_min"]],
-        '1 sigma"': ["-" if major is None else f"{major:.1f} x {_number(minor, '.1f')}" for major, minor in axes],
-        "PA": [_number(value, ".0f") for value in ahead["position_angle_deg"]],
-        "elongation": [_number(value, ".0f") for value in ahead["elongation_deg"]],
+        "altitude": [number(value, ".0f") for value in ahead["altitude_deg"]],
+        "Moon": [number(value, ".0f") for value in ahead["moon_deg"]],
+        "V": [number(value, ".1f") for value in ahead["v_mag"]],
+        'RA "/min': [number(value, "+.3f") for value in ahead["ra_rate_arcsec_min"]],
+        'Dec "/min': [number(value, "+.3f") for value in ahead["dec_rate_arcsec_min"]],
+        '1 sigma"': ["-" if major is None else f"{major:.2f} x {number(minor, '.2f')}" for major, minor in axes],
+        "PA": [number(value, ".0f") for value in ahead["position_angle_deg"]],
+        "elongation": [number(value, ".0f") for value in ahead["elongation_deg"]],
         "": ahead["remark"],
     }
     columns["UTC"] = [time[:10] if remark else time[:16] for time, remark in zip(columns["UTC"], ahead["remark"])]
-    return [f"Where to point from {observatory}, at the best time of the next nights", *_table(columns)]
+    return [f"Where to point from {observatory}, at the best time of the next nights", *table_lines(columns)]
 
 
 def _time_and_place(columns: Facts) -> dict[str, list[str]]:
@@ -109,11 +121,11 @@ def _time_and_place(columns: Facts) -> dict[str, list[str]]:
     }
 
 
-def _number(value: float | None, form: str) -> str:
+def number(value: float | None, form: str) -> str:
     return "-" if value is None else format(value, form)
 
 
-def _table(columns: Mapping[str, Sequence[Any]]) -> list[str]:
+def table_lines(columns: Mapping[str, Sequence[Any]]) -> list[str]:
     cells = [[name, *(str(cell or "") for cell in column)] for name, column in columns.items()]
     widths = [max(map(len, column)) for column in cells]
     return ["  " + "  ".join(cell.ljust(width) for cell, width in zip(row, widths)).rstrip() for row in zip(*cells)]

@@ -4,8 +4,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Self
 
-from pydantic import BaseModel, Field, model_validator
+from pydantic import BaseModel, Field, field_validator, model_validator
 
+from thor_stream.astro.sites import site as listed_site
 from thor_stream.errors import InputError
 from thor_stream.ingest.ades_header import AdesSettings
 from thor_stream.ingest.kafka.settings import KafkaSettings
@@ -26,12 +27,25 @@ class WindowSettings(Section):
     """Keep unlinked detections that leave the window, so that later orbits can find them."""
 
 
+class ObservingSettings(Section):
+    site: str | None = None
+    """The MPC code of your telescope, from which `targets`, `ephemeris` and `show` point."""
+    lost_arcsec: float = Field(600, gt=0)
+    """An object is lost once its one-sigma uncertainty passes this."""
+
+    @field_validator("site")
+    @classmethod
+    def _is_listed(cls, code: str | None) -> str | None:
+        return code and listed_site(code.strip().upper()).code
+
+
 class Settings(LinkSettings):
     window: WindowSettings = WindowSettings()
     catalog: CatalogSettings = CatalogSettings()
     ingest: IngestSettings = IngestSettings()
     table: TableSettings = TableSettings()
     vetting: VettingSettings = VettingSettings()
+    observing: ObservingSettings = ObservingSettings()
     ades: AdesSettings = AdesSettings()
     kafka: KafkaSettings = KafkaSettings()
     schedule: ScheduleSettings = ScheduleSettings()
@@ -45,10 +59,12 @@ class Settings(LinkSettings):
         return self
 
 
-def load_settings(path: str | Path | None = None, overrides: Mapping[str, Any] | None = None) -> Settings:
+def load_settings(
+    path: str | Path | None = None, overrides: Mapping[str, Any] | None = None, *, kept: Mapping[str, Any] | None = None
+) -> Settings:
     """The defaults, then a TOML file, then overrides by dotted name, as in {"window.nights": 10}.
 
-    A relative path in the file starts from the file's folder.
+    A relative path in the file starts from the file's folder. `kept` is a store's, by dotted name, and lies under both.
     """
     tables: dict[str, Any] = {}
     if path is not None:
@@ -57,11 +73,16 @@ def load_settings(path: str | Path | None = None, overrides: Mapping[str, Any] |
             raise InputError(f"There is no settings file at {file}. Check --config.")
         tables, text = read_toml(file, Settings)
         tables = overlay(tables, _absolute_paths(validated(Settings, tables, str(file), text), file.parent))
-    for name, value in (overrides or {}).items():
+    return validated(Settings, overlay(overlay(_nested(kept), tables), _nested(overrides)), "Settings")
+
+
+def _nested(by_name: Mapping[str, Any] | None) -> dict[str, Any]:
+    tables: dict[str, Any] = {}
+    for name, value in (by_name or {}).items():
         for key in reversed(name.split(".")):
             value = {key: value}
         tables = overlay(tables, value)
-    return validated(Settings, tables, "Settings")
+    return tables
 
 
 def _absolute_paths(model: BaseModel, folder: Path) -> dict[str, Any]:

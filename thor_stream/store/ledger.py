@@ -78,6 +78,15 @@ def read_runs(store: Store, *, status: str | None = "done", last: int | None = N
     return [run | {key: json.loads(run[key]) for key in ("settings", "counts", "seconds")} for run in reversed(runs)]
 
 
+def kept_settings(store: Store) -> dict[str, Any] | None:
+    """The settings that the store was given, by dotted name. None for one that has only its runs' records of them."""
+    return store.get_meta("settings")
+
+
+def keep_settings(store: Store, by_name: Mapping[str, Any]) -> None:
+    store.set_meta("settings", by_name)
+
+
 def revision(store: Store) -> int:
     """A number that changes whenever orbits, rejections or the catalogue do."""
     return store.get_meta("revision", 0)

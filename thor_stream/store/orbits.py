@@ -52,6 +52,12 @@ def read_linkages(store: Store, orbit_ids: Iterable[int] | None = None) -> pd.Da
     )
 
 
+def last_magnitudes(store: Store, orbit_ids: Iterable[int]) -> dict[int, float]:
+    """Each orbit's latest measured magnitude, in whatever band."""
+    sql = f"SELECT orbit_id, mag, max(mjd_utc) FROM detections WHERE orbit_id {LISTED} AND mag IS NOT NULL GROUP BY 1"
+    return {orbit_id: mag for orbit_id, mag, _ in store.execute(sql, [as_json(orbit_ids)])}
+
+
 def live_id_chunks(store: Store, size: int = _ORBITS_AT_ONCE) -> Iterator[np.ndarray]:
     """The ids of the live orbits in order, a few at a time, for work whose memory must not grow with the store."""
     orbit_ids = np.sort(read_integers(store, ["orbit_id"], f"FROM orbits WHERE {LIVE}")[0])

@@ -38,15 +38,17 @@ def replay(
     from thor_stream.ingest.sources import find_sources
     from thor_stream.store.database import own_store
 
-    settings = options.settings_from(config, population, include_known)
+    settings = options.settings_from(config, population, include_known, store)
     streams = options.consumers_from(consumer, schemas)
     # A wrong path should not leave an empty store behind.
     files = [file for source in find_sources(paths, streams) for file in source.paths]
     with own_store(store, "replay") as owned, progress_display() as progress:
         from thor_stream.linking.parallel import Threads
         from thor_stream.service import replay as service
+        from thor_stream.service.kept_settings import keep
         from thor_stream.service.status import read_status
 
+        keep(owned, settings)
         service.replay(files, owned, streams, settings, Threads(workers), progress, keep_going=keep_going)
         facts = read_status(owned)
     typer.echo(describe(facts | {"writer": None}))

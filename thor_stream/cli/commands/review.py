@@ -1,37 +1,34 @@
-"""`show`, `accept` and `reject`."""
+"""`show`, `accept`, `reject`, `note`, `history` and `undo`."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
-from thor_stream.cli.graded import PointingSiteOption, consumer_of, graded_in, say, site_code
+from thor_stream.cli.changes import DryRun, Note, tell
+from thor_stream.cli.graded import PointingSiteOption, say
 from thor_stream.cli.options import ConfigOption, StoreOption
-from thor_stream.errors import InputError
 
-if TYPE_CHECKING:
-    from thor_stream.store.database import Store
-
-Orbits = Annotated[list[str], typer.Argument(metavar="ORBIT...", help="Orbit ids, or trkSub names.")]
-Note = Annotated[str, typer.Option("--note", metavar="TEXT", help="Why, for `show` and the report.")]
+_NAMES = "An orbit's id, trkSub or designation, or a lead's id."
+Subject = Annotated[str, typer.Argument(metavar="ORBIT", help=_NAMES)]
+Subjects = Annotated[list[str], typer.Argument(metavar="ORBIT...", help=_NAMES)]
 Undo = Annotated[bool, typer.Option("--undo", help="Take this decision back.")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 
 
 def register(app: typer.Typer) -> None:
-    for command in (show, accept, reject):
+    for command in (show, accept, reject, note, history, undo):
         app.command()(command)
 
 
 def show(
-    orbit: Annotated[str, typer.Argument(metavar="ORBIT", help="An orbit id, or a trkSub name.")],
+    orbit: Subject,
     store: StoreOption,
-    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+    as_json: AsJson = False,
     config: ConfigOption = None,
     observatory: PointingSiteOption = None,
 ) -> None:
-    """Print an orbit's grade, elements, close approach, observations and where to point next.
+    """Print an orbit's or a lead's verdict, observations and history, and where to point next.
 
     \b
     Example:
@@ -39,20 +36,12 @@ def show(
     """
     import json
 
-    from thor_stream.output.details import describe
-    from thor_stream.output.doubts import catalog_check
     from thor_stream.output.terminal import as_text
-    from thor_stream.store.database import open_store
-    from thor_stream.store.ledger import linked_night
-    from thor_stream.store.review import decisions
-    from thor_stream.store.site_errors import read_site_errors
+    from thor_stream.service.desk.opening import open_desk
+    from thor_stream.service.desk.showing import details
 
-    with open_store(store) as opened, opened.snapshot():
-        graded = graded_in(opened, config, orbits=[orbit])
-        decided, last_night = decisions(opened), linked_night(opened) or 0
-        sites = [row for row in read_site_errors(opened) if row["observatory"] in set(graded.linkages["observatory"])]
-        context = {"sites": sites, "catalog_check": catalog_check(opened)}
-    facts = next(describe(graded, decided, last_night, site_code(observatory))) | context
+    with open_desk(store, config) as desk:
+        facts = details(desk, orbit, observatory)
     if as_json:
         typer.echo(json.dumps(facts, indent=2))
         return
@@ -61,62 +50,96 @@ def show(
     say(as_text(facts))
 
 
-def accept(orbits: Orbits, store: StoreOption, note: Note = "", undo: Undo = False) -> None:
+def accept(orbits: Subjects, store: StoreOption, note: Note = "", undo: Undo = False) -> None:
     """Make orbits candidates for submission, whatever their grade.
 
     \b
     Example:
       thor-stream accept 1 --store survey.sqlite --note "seen in the cutouts"
     """
-    from thor_stream.store import review
-
-    with _deciding(store, orbits) as (opened, orbit_ids):
-        for orbit_id in orbit_ids:
-            if undo:
-                review.undo_accept(opened, orbit_id)
-            else:
-                review.accept(opened, orbit_id, note)
-    for orbit_id in orbit_ids:
-        say(f"Orbit {orbit_id} {'stands on its grade again' if undo else 'is accepted'}.")
+    _decide("accept", orbits, store, note, undo)
 
 
-def reject(orbits: Orbits, store: StoreOption, note: Note = "", undo: Undo = False) -> None:
-    """Withdraw false orbits, so that they are not linked again.
+def reject(orbits: Subjects, store: StoreOption, note: Note = "", undo: Undo = False) -> None:
+    """Withdraw false orbits, and bar those linkages.
 
-    Their detections return to the pool, and can still join other orbits.
+    Their detections return to the pool, and can still join other orbits. Later detections are linked as usual. With
+    --undo the orbit comes back, and takes in what has been seen of its object meanwhile.
 
     \b
     Example:
       thor-stream reject 2 --store survey.sqlite --note "ghosts of a bright star"
     """
-    from thor_stream.store import review, submissions
-
-    with _deciding(store, orbits) as (opened, orbit_ids):
-        sent = submissions.sent_names(opened, orbit_ids)
-        for orbit_id in orbit_ids:
-            if undo:
-                review.undo_reject(opened, orbit_id)
-            else:
-                review.reject(opened, orbit_id, note)
-    for orbit_id in orbit_ids:
-        say(f"Orbit {orbit_id} is {'back' if undo else 'rejected'}.")
-        if orbit_id in sent and not undo:
-            say(f"It was marked as sent under {sent[orbit_id]}: tell the MPC.")
+    _decide("reject", orbits, store, note, undo)
 
 
-@contextmanager
-def _deciding(store: Path, orbits: list[str]) -> Iterator[tuple["Store", list[int]]]:
+def note(orbit: Subject, text: Annotated[str, typer.Argument(metavar="TEXT")], store: StoreOption) -> None:
+    """Write a note in the history of an orbit or a lead.
+
+    \b
+    Example:
+      thor-stream note 1 "asked G96 for follow-up" --store survey.sqlite
+    """
+    from thor_stream.service.desk import decisions
+    from thor_stream.service.desk.opening import open_desk
+
+    with open_desk(store, write=True) as desk:
+        tell(decisions.note(desk, orbit, text))
+
+
+def history(
+    store: StoreOption,
+    orbit: Annotated[str | None, typer.Argument(metavar="[ORBIT]", help=_NAMES)] = None,
+    as_json: AsJson = False,
+) -> None:
+    """List what people have changed, in the whole store or in one orbit or lead.
+
+    \b
+    Example:
+      thor-stream history --store survey.sqlite
+    """
+    import json
+
+    from thor_stream.output.terminal import history_lines
+    from thor_stream.service.desk import showing
+    from thor_stream.service.desk.opening import open_desk
+
+    with open_desk(store) as desk:
+        changes = showing.history(desk, orbit)
+    say(json.dumps(changes, indent=2) if as_json else "\n".join(history_lines(changes)) or "Nothing has been changed.")
+
+
+def undo(
+    store: StoreOption,
+    change: Annotated[int | None, typer.Argument(metavar="[CHANGE]", help="As `history` numbers it.")] = None,
+    dry_run: DryRun = False,
+) -> None:
+    """Take back a change, by default the latest. Undoing an `add` takes its file back out.
+
+    What runs have linked since is kept, and the orbits are fitted again.
+
+    \b
+    Example:
+      thor-stream undo 3 --store survey.sqlite
+    """
+    from thor_stream.service.desk import undoing
+    from thor_stream.service.desk.opening import open_desk
+
+    with open_desk(store, write=True) as desk:
+        tell(undoing.undo(desk, change, dry_run), dry_run)
+
+
+def _decide(action: str, names: list[str], store: Path, note: str, undo: bool) -> None:
     """One transaction, so that a mistyped id among several changes nothing."""
-    from thor_stream.output.candidates import find_orbit
-    from thor_stream.store.database import open_store
+    from thor_stream.service.desk import decisions, undoing
+    from thor_stream.service.desk.opening import open_desk
 
-    with open_store(store, write=True) as opened, opened.transaction():
-        prefix = consumer_of(opened, None).ades.trk_sub_prefix
-        orbit_ids = [find_orbit(opened, text, prefix) for text in orbits]
-        for text, orbit_id in zip(orbits, orbit_ids):
-            if text.strip().isdigit() and int(text) != orbit_id:
-                raise InputError(
-                    f"Orbit {text} has been merged into orbit {orbit_id}, which has more observations. "
-                    f"Look at it with `thor-stream show {orbit_id}`, and decide under that id."
-                )
-        yield opened, list(dict.fromkeys(orbit_ids))
+    decide = decisions.accept if action == "accept" else decisions.reject
+    with open_desk(store, write=True) as desk, desk.store.transaction():
+        if undo:
+            changes = [undoing.undo(desk, each) for each in decisions.standing_decisions(desk, names, action)]
+        else:
+            changes = [decide(desk, name, note) for name in dict.fromkeys(names)]
+    for change in changes:
+        for line in (*change.said, *change.warnings):
+            say(line)

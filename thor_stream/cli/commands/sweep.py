@@ -30,8 +30,11 @@ def sweep(
     ] = None,
     step: Annotated[int, typer.Option("--step", min=1, metavar="NIGHTS", help="How far it moves each time.")] = 1,
     archive: Annotated[
-        bool, typer.Option("--archive/--no-archive", help="Keep unlinked detections, for later orbits to find.")
-    ] = True,
+        bool | None,
+        typer.Option(
+            "--archive/--no-archive", help="Keep unlinked detections, for later orbits to find.", show_default="archive"
+        ),
+    ] = None,
     consumer: options.ConsumersOption = None,
     schemas: options.SchemasOption = None,
     config: options.ConfigOption = None,
@@ -62,10 +65,14 @@ def sweep(
     """
     from thor_stream.backends.cluster import open_runner
     from thor_stream.service import sweep as service
+    from thor_stream.service.kept_settings import keep
     from thor_stream.service.status import read_status
     from thor_stream.store.database import own_store
 
-    settings = options.settings_from(config, population, include_known, window__nights=window, window__archive=archive)
+    chosen = {"window__nights": window, "window__archive": archive}
+    settings = options.settings_from(config, population, include_known, store, **chosen)
+    if "archive" not in settings.window.model_fields_set:
+        settings = settings.model_copy(update={"window": settings.window.model_copy(update={"archive": True})})
     reading = (column, time_scale, sigma_arcsec, observatory, exposure_start, exposure_seconds, skip_bad_rows)
     settings = settings.model_copy(update={"table": table_options.table_settings(settings.table, *reading)})
     streams = options.consumers_from(consumer, schemas)
@@ -74,6 +81,7 @@ def sweep(
     service.check_range(settings, nights, step)
     files = service.find_inputs(paths, streams, settings.table.columns).files
     with open_runner(workers, scheduler) as runner, own_store(store, "sweep") as owned, progress_display() as progress:
+        keep(owned, settings)
         service.sweep(
             files, owned, streams, settings, runner, progress, nights=nights, step=step, keep_going=keep_going
         )
