@@ -11,7 +11,11 @@ from numba.core.codegen import JITCodeLibrary
 from numba.core.errors import NumbaError
 from numba.core.registry import cpu_target
 
-from thor_stream.astro.compiled import compiler, kernel
+from thor_stream.astro.compiled import kernel
+from thor_stream.astro.compiled.public import PublicKernel
+
+compiler = pytest.importorskip("thor_stream.astro.compiled.compiler", exc_type=ImportError)
+pytestmark = pytest.mark.skipif(isinstance(kernel(lambda: 0), PublicKernel), reason="this numba gets public kernels")
 
 CALLEE = """
 from thor_stream.astro.compiled import kernel
@@ -22,15 +26,14 @@ def scaled(x):
     return FACTOR * x
 """
 CALLER = """
-import logging
 from callee import scaled
-from thor_stream.astro.compiled import compiler, kernel
+from thor_stream.astro.compiled import kernel, kernels
 
 @kernel
 def total(x):
     return scaled(x) + {offset}
 
-print(total(10.0), compiler._Progress.compiled)
+print(total(10.0), kernels.Progress.compiled)
 """
 
 
@@ -92,3 +95,15 @@ def test_a_kernel_cannot_allocate():
 
     with pytest.raises(NumbaError, match="zeros"):
         allocate()
+
+
+def test_nan_and_infinity_keep_their_meaning():
+    @kernel
+    def probe(x):
+        return x != x, x * 0.0 + 1.0 == 1.0, 1.0 / (x - x) > 0
+
+    assert [probe(x) for x in (np.nan, np.inf, 2.0)] == [
+        (True, False, False),
+        (False, False, False),
+        (False, True, True),
+    ]
