@@ -11,6 +11,7 @@ from thor_stream.vetting.approaches import find_approaches
 from thor_stream.vetting.classes import giant_planet_at
 from thor_stream.vetting.crowds import find_crowds
 from thor_stream.vetting.followers import Bodies, find_followers
+from thor_stream.vetting.horizon import is_unobservable
 from thor_stream.vetting.light_curves import measure_light_curves
 from thor_stream.vetting.members import Members, members_of
 from thor_stream.vetting.settings import VettingSettings
@@ -43,6 +44,7 @@ def gather_among(
     members = members_of(orbits, linkages)
     columns = find_approaches(orbits) | count_visits(members, settings) | _last_nights(members)
     columns |= measure_light_curves(orbits, members, columns["moid_au"]) | {"moon_of": giant_planet_at(orbits)}
+    columns["n_unobservable"] = members.tally(is_unobservable(members.linkages))
     follows, how, orbit_ids = _compare(orbits, columns, members, neighbours)
     columns |= {"follows": follows[: len(orbits)], "follows_how": how[: len(orbits)]}
     typed = {name: pd.Series(columns[name], dtype=kind) for name, kind in EVIDENCE_COLUMNS.items()}
