@@ -14,7 +14,7 @@ from thor_stream.linking.crowding import exposure_density
 from thor_stream.linking.parallel import Runner
 from thor_stream.linking.results import Archive, History, LinkResult, Progress
 from thor_stream.linking.window import link_window
-from thor_stream.service import known, review
+from thor_stream.service import known, ranking, review
 from thor_stream.service.settings import Settings
 from thor_stream.service.status import describe_impact
 from thor_stream.store import archive, catalog, detections, ledger, orbits, site_errors, twins
@@ -144,6 +144,7 @@ def commit_night(store: Store, result: NightResult, settings: Settings) -> dict[
         log.warning("%s", finding)
     for impact in result.noted.impacts:
         log.warning("POSSIBLE IMPACT: %s", describe_impact(impact))
+    ranking.name_urgent_finds(store, settings.vetting, result.next_orbit_id, run_counts["orbits_created"])
     return run_counts
 
 

@@ -88,6 +88,7 @@ def serve(
             config,
             population,
             include_known,
+            store,
             kafka__bootstrap_servers=servers[None][-1] if None in servers else None,
             events__bootstrap_servers=events_bootstrap_servers,
             events__topic=events_topic,
@@ -98,7 +99,9 @@ def serve(
         streams = [_with_options(stream, servers, topics, alone=len(streams) == 1) for stream in streams]
         with own_store(store, "serve") as owned:
             from thor_stream.service.daemon import serve as daemon
+            from thor_stream.service.kept_settings import keep
 
+            keep(owned, settings)
             after_runs = partial(_write_report, owned.path, report.absolute(), settings, streams[0]) if report else None
             daemon.serve(owned, streams, settings, workers, until_idle, after_runs=after_runs, signals=signals)
 
