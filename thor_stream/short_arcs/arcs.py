@@ -9,7 +9,7 @@ import pandas as pd
 from thor_stream.astro.bands import v_minus_band
 from thor_stream.astro.constants import ARCSEC, DAY_S
 from thor_stream.astro.frames import directions, east_axes, normalized, seen_from_moving_frame
-from thor_stream.astro.observers import locate_observers
+from thor_stream.astro.observers import observers_of
 from thor_stream.astro.site_errors import USUAL_TIMING_SECONDS, SiteErrors
 from thor_stream.astro.sites import night_of
 
@@ -88,16 +88,12 @@ def to_arcs(
     arcs["count"] = np.bincount(owners, minlength=len(arcs))
     arcs["first"] = np.cumsum(arcs["count"]) - arcs["count"]
 
-    times, sittings = table["mjd_utc"].to_numpy(float), np.empty(len(rows), np.int64)
-    for number, code in enumerate(codes):
-        own = np.flatnonzero(sites == number)
-        which, distinct = pd.factorize(times[own])
-        observers = locate_observers(code, distinct)
-        positions["mjd_tdb"][own], positions["observer"][own] = observers.mjd_tdb[which], observers.states[which, :3]
-        seen = directions(table["ra_deg"].to_numpy(float)[own], table["dec_deg"].to_numpy(float)[own])
-        positions["direction"][own] = seen_from_moving_frame(seen, observers.sun_velocity[which])
-        sittings[own] = (owners[own] * len(codes) + number << 20) + night_of(distinct, code)[which] % 2**20
-    sittings = pd.factorize(sittings)[0]
+    observers = observers_of(table)
+    positions["mjd_tdb"], positions["observer"] = observers.mjd_tdb, observers.states[:, :3]
+    seen = directions(table["ra_deg"].to_numpy(float), table["dec_deg"].to_numpy(float))
+    positions["direction"] = seen_from_moving_frame(seen, observers.sun_velocity)
+    nights = night_of(table["mjd_utc"].to_numpy(float), table["observatory"].to_numpy())
+    sittings = pd.factorize(((owners * len(codes) + sites) << 20) + nights % 2**20)[0]
     weights = np.minimum(_INDEPENDENT_IN_A_NIGHT / np.bincount(sittings)[sittings], 1.0)
 
     sigmas, timing_days, is_known = _errors(table, sites, list(codes), site_errors)

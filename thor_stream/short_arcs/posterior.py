@@ -10,7 +10,7 @@ from thor_stream.astro.motion.strikes import impact_summary, strike_times
 from thor_stream.astro.population import KINDS, population
 from thor_stream.linking.parallel import Threads, batches_of
 from thor_stream.short_arcs.arcs import Arcs
-from thor_stream.short_arcs.grid import AIMED, IMPACT_DAYS, NODE, RANGED, Scene
+from thor_stream.short_arcs.grid import IMPACT_DAYS, NODE, RANGED, Scene
 from thor_stream.short_arcs.quick import range_straight
 from thor_stream.short_arcs.ranging import grid_for, range_fully
 
@@ -82,7 +82,3 @@ def impact_of(arcs: Arcs, number: int, abundance: np.ndarray | None = None) -> t
     arc, samples = arcs.arcs[number], sample(arcs, number, IMPACT_SAMPLES, abundance)
     until = arcs.positions["mjd_tdb"][arc["first"] + arc["count"] - 1] + IMPACT_DAYS
     return impact_summary(strike_times(samples.states, samples.mjd_tdb, until))
-
-
-def aimed_share(ranged: np.ndarray) -> np.ndarray:
-    return ranged["shares"][:, AIMED]

@@ -1,4 +1,4 @@
-"""Sends orbit events to a topic, in order, one batch at a time."""
+"""Sends the events of orbits and leads to a topic, in order, one batch at a time."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -17,7 +17,7 @@ class EventSender:
     def __init__(self, kafka: KafkaSettings, topic: str, request_seconds: float) -> None:
         self._clients = Clients(kafka, request_seconds)
         self._topic = topic
-        self._writer = ContainerWriter(load_schema("orbit_event"))
+        self._writers = {of: ContainerWriter(load_schema(f"{of}_event")) for of in ("orbit", "lead")}
         self._producer: Any = None
         self._cause = ""
 
@@ -27,7 +27,8 @@ class EventSender:
         try:
             self._producer = self._producer or self._open()
             for index, event in enumerate(events):
-                key, value = str(event["orbit_id"]).encode(), self._writer.encode(event)
+                of = "lead" if event["kind"] == "lead" else "orbit"
+                key, value = str(event[f"{of}_id"]).encode(), self._writers[of].encode(event)
                 self._producer.produce(self._topic, value, key, on_delivery=_noting(answers, index))
             self._producer.flush()
         except (KafkaException, BufferError) as error:

@@ -1,4 +1,4 @@
-"""Orbit events wait here, written with the change that they tell of, until a broker has taken them."""
+"""Events wait here, written with the change that they tell of, until a broker has taken them."""
 
 import json
 from collections.abc import Iterable, Mapping, Sequence
@@ -41,7 +41,11 @@ def add(
         orbit_id = orbit["orbit_id"]
         orbit["obs_ids"] = [str(obs_id) for obs_id in (gained or {}).get(orbit_id, ())]
         orbit |= common | {"possible_impact": orbit_id in warnings} | warnings.get(orbit_id, {})
-    store.executemany("INSERT INTO outbox (event) VALUES (?)", ([json.dumps(event, default=float)] for event in orbits))
+    add_texts(store, (json.dumps(event, default=float) for event in orbits))
+
+
+def add_texts(store: Store, events: Iterable[str]) -> None:
+    store.executemany("INSERT INTO outbox (event) VALUES (?)", ([event] for event in events))
 
 
 def add_changes(
