@@ -143,7 +143,10 @@ def _set_axes(
     cos, sin = x / rate, y / rate
     trail = np.nan_to_num(table["trail_arcsec"].to_numpy(float)) * ARCSEC if "trail_arcsec" in table else 0.0
     slip = np.hypot(rate * timing_days, _TRAIL_SHARE * trail)
-    along, across = np.hypot(np.hypot(cos * sigmas[0], sin * sigmas[1]), slip), np.hypot(sin * sigmas[0], cos * sigmas[1])
+    along, across = (
+        np.hypot(np.hypot(cos * sigmas[0], sin * sigmas[1]), slip),
+        np.hypot(sin * sigmas[0], cos * sigmas[1]),
+    )
     positions["along"] = (cos[:, None] * east + sin[:, None] * north) * (np.sqrt(weights) / along)[:, None]
     positions["across"] = (cos[:, None] * north - sin[:, None] * east) * (np.sqrt(weights) / across)[:, None]
     return np.log(along * across)

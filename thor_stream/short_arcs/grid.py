@@ -58,7 +58,7 @@ _SIGMAS = 5.0
 _FASTEST_VISITOR = 0.05  # au/day, far from the Sun
 _NORMALS = np.random.default_rng(0).standard_normal((64, 2))
 _NORMALS = np.hstack([_NORMALS, -_NORMALS]).reshape(-1, 2) / _NORMALS.std(axis=0)
-# Spacecraft and rockets beyond the Moon's distance, in a magnitude of H from 26 to 34. Nearer in there are more, as 1/r.
+# Spacecraft and rockets beyond the Moon's distance, in a magnitude of H from 26 to 34. They go as 1/r.
 _SATELLITES, _MOON_AU = 1.0, 384_400 / AU_KM
 
 

@@ -82,7 +82,9 @@ def _range_straight(scene: Scene, arc: Record, positions: np.ndarray, node: Reco
 
 
 @kernel
-def range_straight(scene: Scene, arcs: np.ndarray, positions: np.ndarray, nodes: np.ndarray, ranged: np.ndarray) -> None:
+def range_straight(
+    scene: Scene, arcs: np.ndarray, positions: np.ndarray, nodes: np.ndarray, ranged: np.ndarray
+) -> None:
     """`nodes` is one blank node to work in, and `ranged` starts as zeros."""
     for k in range(len(arcs)):
         own = positions[arcs[k].first : arcs[k].first + arcs[k].count]

@@ -139,7 +139,9 @@ def _span(grid: Grid, count: int, place: int) -> tuple[float, float]:
     """From a node, half way to each neighbour."""
     nodes, order = grid.nodes, grid.order
     here = nodes[order[place]].distance
-    return (here - nodes[order[max(place - 1, 0)]].distance) / 2, (nodes[order[min(place + 1, count - 1)]].distance - here) / 2
+    return (here - nodes[order[max(place - 1, 0)]].distance) / 2, (
+        nodes[order[min(place + 1, count - 1)]].distance - here
+    ) / 2
 
 
 @kernel
@@ -167,7 +169,9 @@ def _range(scene: Scene, earth: Earth, arc: Record, own: np.ndarray, share: floa
 
 
 @kernel
-def _propose(scene: Scene, earth: Earth, arc: Record, grid: Grid, count: int, draws: np.ndarray, out: np.ndarray) -> None:
+def _propose(
+    scene: Scene, earth: Earth, arc: Record, grid: Grid, count: int, draws: np.ndarray, out: np.ndarray
+) -> None:
     """Weighted states, spread over the nodes by their weights. Between nodes, states are interpolated."""
     total = 0.0
     for place in range(count):

@@ -28,6 +28,9 @@ from thor_stream.linking.tracks.precovery import CONE, aim, mark_inside
 from thor_stream.linking.window import link_window
 from thor_stream.service.replay import replay
 from thor_stream.service.settings import load_settings
+from thor_stream.short_arcs.arcs import to_arcs
+from thor_stream.short_arcs.judging import weigh
+from thor_stream.short_arcs.posterior import impact_of
 from thor_stream.simulation.survey import Survey, simulate
 from thor_stream.store.database import own_store
 
@@ -74,6 +77,14 @@ def _join_fast_pairs() -> None:
     link_window(simulate(_FAST_PAIRS).detections, LinkSettings(), runner=Threads(1))
 
 
+def _judge_leads() -> None:
+    simulation = simulate(_SURVEY)
+    rows = simulation.detections[simulation.labels["label"] == "main-belt-1"].head(2)
+    arcs = to_arcs(rows, np.zeros(2, np.int64), np.arange(2))
+    weigh(arcs)
+    impact_of(arcs, 0)
+
+
 def _replay() -> None:
     with tempfile.TemporaryDirectory() as folder, own_store(Path(folder, "store.sqlite"), "compile") as store:
         tarballs = write_tarballs(simulate(_SURVEY).detections, folder)
@@ -91,7 +102,7 @@ def _do(jobs: Sequence[Callable[[], object]]) -> None:
 
 def compile_all(workers: int | None = None) -> None:
     """Processes that meet at one kernel compile it once: the cache makes the second wait."""
-    others = (*_BESIDE_A_SEARCH, _attribute_and_fit_named, _merge_and_precover, _join_fast_pairs)
+    others = (*_BESIDE_A_SEARCH, _attribute_and_fit_named, _merge_and_precover, _join_fast_pairs, _judge_leads)
     if (workers or available_cores()) == 1:
         return _do([_replay, *others])
     with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:

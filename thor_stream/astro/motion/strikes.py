@@ -57,7 +57,9 @@ def _may_strike(planets: Planets, state: np.ndarray, epoch: float, until: float)
 
 
 @kernel
-def _strike_time(planets: Planets, jets: Vector, epoch: float, until: float, legs: np.ndarray, work: np.ndarray) -> float:
+def _strike_time(
+    planets: Planets, jets: Vector, epoch: float, until: float, legs: np.ndarray, work: np.ndarray
+) -> float:
     """Carry `legs[0]` on, each time for as long as the fastest fall to the surface would take."""
     now, times = epoch, legs[2, 0, :1]
     while now < until:

@@ -66,7 +66,9 @@ def leads(
     detections, notes = read_detections(file, table_options.table_settings(settings.table, *reading), named=as_named)
     with progress_display() as progress:
         names = detections["name"] if as_named else None
-        found = find_leads(detections, settings, names=names, samples=samples, runner=Threads(workers), progress=progress)
+        found = find_leads(
+            detections, settings, names=names, samples=samples, runner=Threads(workers), progress=progress
+        )
     out.mkdir(parents=True, exist_ok=True)
     for table, path in zip(found, paths):
         write_table(table, path)
