@@ -15,7 +15,9 @@ DryRun = Annotated[bool, typer.Option("--dry-run", help="Say what would happen, 
 
 
 def tell(change: "Change", dry_run: bool = False) -> None:
-    for line in (*change.said, *change.warnings):
+    from thor_stream.output.terminal import refit_lines
+
+    for line in (*change.said, *refit_lines(change.refits), *change.warnings):
         say(line)
     if dry_run:
         say("This was a dry run: nothing has changed.")

@@ -1,10 +1,14 @@
 """Options that several commands share."""
 
+from datetime import date
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
+
+from thor_stream.astro.dates import mjd_of
+from thor_stream.errors import InputError
 
 if TYPE_CHECKING:
     from thor_stream.ingest.consumer import Consumer
@@ -64,6 +68,17 @@ def settings_from(
     overrides |= {"search__population": population and population.value, "ingest__include_known": include_known or None}
     given = {name.replace("__", "."): value for name, value in overrides.items() if value is not None}
     return load_settings(config, given) if store is None else settings_of(store, config, given)
+
+
+def night_from(option: str, text: str | None) -> int | None:
+    if text is None:
+        return None
+    if text.isdecimal() and len(text) == 5:
+        return int(text)
+    try:
+        return mjd_of(date.fromisoformat(text))
+    except ValueError:
+        raise InputError(f"{option} {text} is not a date. Write it as 2020-09-15, or as a whole MJD.") from None
 
 
 def consumers_from(names: list[str] | None, schemas: str | None = None) -> "list[Consumer]":

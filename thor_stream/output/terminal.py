@@ -33,6 +33,25 @@ def history_lines(changes: Sequence[Facts]) -> list[str]:
     return table_lines(columns) if changes else []
 
 
+def refit_lines(refits: Sequence[Facts]) -> list[str]:
+    """Each orbit's figures before and after a change."""
+
+    def both(name: str, form: str) -> list[str]:
+        return [f"{number(row[f'{name}_before'], form)} -> {number(row[f'{name}_after'], form)}" for row in refits]
+
+    columns = {
+        "orbit": [row["orbit_id"] for row in refits],
+        "grade": both("grade", ""),
+        "observations": both("n_obs", "d"),
+        "arc (days)": both("arc_days", ".1f"),
+        'rms"': both("rms_arcsec", ".2f"),
+        "sigma a (au)": both("sigma_a_au", ".2g"),
+        'uncertainty"': both("sigma_arcsec", ",.2f"),
+        "on": [row["on"] for row in refits],
+    }
+    return table_lines(columns) if refits else []
+
+
 def _summary(facts: Facts) -> list[str]:
     standing = facts["review"] or ("candidate" if facts["candidate"] else "not a candidate")
     standing = "held until accepted" if facts["held"] and not facts["review"] else standing

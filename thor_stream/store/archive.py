@@ -15,6 +15,15 @@ _CELLS = _ZONES * _CELLS_PER_ZONE
 _SEARCHED_COLUMNS = (*HINTED_DETECTION_COLUMNS, "density_per_deg2")
 _STORED_COLUMNS = ("night", "cell", *_SEARCHED_COLUMNS, "known_name", "known_distance_arcsec")
 
+IN_SPANS = (
+    f"json_each(:spans) AS span CROSS JOIN archive WHERE night = span.value / {_CELLS**2} "
+    f"AND cell BETWEEN span.value / {_CELLS} % {_CELLS} AND span.value % {_CELLS}"
+)
+KEY_OF_A_ROW = (
+    f"night * {_CELLS} + min(CAST(dec_deg + 90 AS INTEGER), {_ZONES - 1}) * {_CELLS_PER_ZONE} "
+    f"+ CAST(ra_deg AS INTEGER) % {_CELLS_PER_ZONE}"
+)
+
 
 class StoredArchive:
     """A store's archive as linking sees it. It only reads."""
@@ -29,13 +38,13 @@ class StoredArchive:
 
     def near(self, cones: pd.DataFrame) -> pd.DataFrame:
         """Every detection in a cell that a cone touches, by night, cell and id."""
-        first, last = _key_ranges(cones)
-        return self._store.frame(
-            f"SELECT {', '.join(_SEARCHED_COLUMNS)} FROM json_each(?) AS span CROSS JOIN archive "
-            f"WHERE night = span.value / {_CELLS**2} "
-            f"AND cell BETWEEN span.value / {_CELLS} % {_CELLS} AND span.value % {_CELLS}",
-            [json.dumps((first * _CELLS + last % _CELLS).tolist())],
-        )
+        sql = f"SELECT {', '.join(_SEARCHED_COLUMNS)} FROM {IN_SPANS}"
+        return self._store.frame(sql, {"spans": spans(*key_ranges(cones))})
+
+
+def spans(first: np.ndarray, last: np.ndarray) -> str:
+    """The parameter of IN_SPANS, from `key_ranges`."""
+    return json.dumps((first * _CELLS + last % _CELLS).tolist())
 
 
 def archive_size(store: Store) -> int:
@@ -97,7 +106,7 @@ def _column(ra_deg: np.ndarray) -> np.ndarray:
     return np.floor(ra_deg).astype(np.int64) % _CELLS_PER_ZONE
 
 
-def _key_ranges(cones: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+def key_ranges(cones: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
     """Sorted, disjoint ranges of night * _CELLS + cell that cover the cones. None spans two nights."""
     table = cones[["night", "ra_deg", "dec_deg", "radius_deg"]].to_numpy(dtype=float)
     night, ra_deg, dec_deg, radius_deg = table[np.isfinite(table[:, :3]).all(axis=1) & (table[:, 3] >= 0)].T

@@ -36,6 +36,29 @@ def history(store: Store, subject: int | str | None = None, last: int | None = N
     return store.records(sql, {"subject": subject, "last": -1 if last is None else last})[::-1]
 
 
+def steps_after(store: Store, kind: str, step: Any) -> list[tuple[int, Any]]:
+    """The steps of one kind, each with its change_id, of the standing changes later than the one with this step."""
+    later: list[tuple[int, Any]] = []
+    for change_id, text in store.execute(
+        "SELECT change_id, steps FROM changes WHERE undone_at IS NULL ORDER BY 1 DESC"
+    ):
+        steps = [each for its_kind, each in json.loads(text) if its_kind == kind]
+        if json.dumps(step) in map(json.dumps, steps):
+            break
+        later += [(change_id, each) for each in steps]
+    return later
+
+
+def vouched_for(store: Store) -> set[int]:
+    """The orbits that a person has accepted or corrected."""
+    rows = store.execute(
+        "SELECT coalesce(merged_into, orbit_id) FROM changes JOIN change_subjects USING (change_id) "
+        "JOIN orbits ON orbit_id = subject WHERE undone_at IS NULL "
+        "AND action IN ('accept', 'add', 'adopt', 'drop', 'pin', 'merge', 'split')"
+    )
+    return {orbit_id for (orbit_id,) in rows}
+
+
 def mark_undone(store: Store, change_id: int) -> None:
     store.execute("UPDATE changes SET undone_at = ? WHERE change_id = ?", [now_iso(), change_id])
 

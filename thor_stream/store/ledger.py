@@ -15,7 +15,7 @@ NOT_SKIPPED = "night NOT IN (SELECT night FROM skipped_nights)"
 
 def linked_night(store: Store) -> int | None:
     """The window's last night: the latest that has been linked."""
-    return store.scalar("SELECT night FROM runs WHERE status = 'done' ORDER BY run_id DESC LIMIT 1")
+    return store.scalar("SELECT max(night) FROM runs WHERE status = 'done'")
 
 
 def unlinked_nights(store: Store) -> list[int]:

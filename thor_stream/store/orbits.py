@@ -1,6 +1,7 @@
 """Orbits and their observations."""
 
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,6 +23,8 @@ LIVE = "state IN ('active', 'dormant')"
 LISTED = "IN (SELECT value FROM json_each(?))"
 
 _ORBITS_AT_ONCE = 50_000
+_SNAPSHOT = (*ORBIT_COLUMNS, "state", "merged_into", "designation", "updated_night")
+_FIT = (*ORBIT_COLUMNS[:8], "n_obs")
 _RESIDUALS = MEMBER_COLUMNS[:2]
 _UNLINK = "orbit_id = NULL, fresh = 1, " + ", ".join(f"{name} = NULL" for name in MEMBER_COLUMNS)
 
@@ -191,6 +194,37 @@ def merge(store: Store, survivors: Mapping[int, int], night: int) -> None:
         store.execute(
             "UPDATE orbits SET merged_into = ?1 WHERE orbit_id = ?2 OR merged_into = ?2", [int(survivor), int(ended)]
         )
+
+
+def inherit_designations(store: Store, survivors: Mapping[int, int]) -> None:
+    store.executemany(
+        "UPDATE orbits SET designation = (SELECT designation FROM orbits WHERE orbit_id = ?1) "
+        "WHERE orbit_id = ?2 AND designation IS NULL",
+        survivors.items(),
+    )
+
+
+def snapshot(store: Store, orbit_ids: Iterable[int]) -> list[dict[str, Any]]:
+    """The rows of the orbits and of those that were merged into them, as plain values, by id."""
+    listed = "IN (SELECT value FROM json_each(?1))"
+    sql = f"SELECT {', '.join(_SNAPSHOT)} FROM orbits WHERE orbit_id {listed} OR merged_into {listed} ORDER BY 1"
+    return store.records(sql, [as_json(orbit_ids)])
+
+
+def same_fits(one: Sequence[Mapping[str, Any]], other: Sequence[Mapping[str, Any]]) -> bool:
+    """Of two snapshots."""
+    return [[row[name] for name in _FIT] for row in one] == [[row[name] for name in _FIT] for row in other]
+
+
+def restore(store: Store, before: Sequence[Mapping[str, Any]], after: Sequence[Mapping[str, Any]]) -> None:
+    """Go back from one snapshot to an earlier one. A designation that came from elsewhere meanwhile stays."""
+    then = {row["orbit_id"]: row["designation"] for row in after}
+    columns = ", ".join(f"{name} = :{name}" for name in _SNAPSHOT[1:] if name != "designation")
+    store.executemany(
+        f"UPDATE orbits SET {columns}, designation = iif(designation IS :then, :designation, designation) "
+        "WHERE orbit_id = :orbit_id",
+        ({**row, "then": then.get(row["orbit_id"])} for row in before),
+    )
 
 
 def forget_provisional(store: Store, orbit_ids: Collection[int]) -> None:

@@ -17,7 +17,7 @@ from thor_stream.store.stream import outbox
 def accept(store: Store, orbit_id: int, note: str = "") -> None:
     """Make a live orbit a candidate whatever its grade. The decision passes to its survivor in a merger."""
     with store.transaction():
-        _require_live(store, orbit_id)
+        require_live(store, orbit_id)
         _record(store, orbit_id, "accepted", note)
 
 
@@ -32,7 +32,7 @@ def reject(store: Store, orbit_id: int, note: str = "") -> None:
     with store.transaction():
         if _decision(store, orbit_id) == "rejected":
             return
-        _require_live(store, orbit_id)
+        require_live(store, orbit_id)
         members = orbits.read_linkages(store, [orbit_id])
         rows = [dict(zip(members.columns, row)) for row in to_rows(members, list(members.columns))]
         store.executemany(
@@ -70,7 +70,7 @@ def undo_reject(store: Store, orbit_id: int) -> None:
 
 
 def rejected_linkages(store: Store) -> list[set[int | str]]:
-    """The obs_id values of each rejected linkage, for History.rejected."""
+    """The obs_id values of each rejected linkage."""
     linkages: dict[int, set[int | str]] = {}
     for orbit_id, obs_id in store.execute("SELECT orbit_id, obs_id FROM rejected_detections ORDER BY orbit_id"):
         linkages.setdefault(orbit_id, set()).add(obs_id)
@@ -173,7 +173,7 @@ def _forget_acceptance(store: Store, orbit_id: int) -> bool:
     return store.execute(sql, [orbit_id]).rowcount > 0
 
 
-def _require_live(store: Store, orbit_id: int) -> None:
+def require_live(store: Store, orbit_id: int) -> None:
     if _decision(store, orbit_id) == "rejected":
         raise InputError(f"Orbit {orbit_id} was rejected. Bring it back with `thor-stream reject --undo {orbit_id}`.")
     if not store.scalar(f"SELECT 1 FROM orbits WHERE orbit_id = ? AND {orbits.LIVE}", [orbit_id]):

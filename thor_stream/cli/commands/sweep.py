@@ -1,17 +1,14 @@
 """thor-stream sweep."""
 
 import math
-from datetime import date
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from thor_stream.astro.dates import mjd_of
 from thor_stream.cli import options, table_options
 from thor_stream.cli.commands.status import describe
 from thor_stream.cli.console import progress_display
-from thor_stream.errors import InputError
 
 
 def register(app: typer.Typer) -> None:
@@ -76,7 +73,7 @@ def sweep(
     reading = (column, time_scale, sigma_arcsec, observatory, exposure_start, exposure_seconds, skip_bad_rows)
     settings = settings.model_copy(update={"table": table_options.table_settings(settings.table, *reading)})
     streams = options.consumers_from(consumer, schemas)
-    nights = (_night("--from", first, -math.inf), _night("--to", last, math.inf))
+    nights = (options.night_from("--from", first) or -math.inf, options.night_from("--to", last) or math.inf)
     # A mistake in these should not leave an empty store behind.
     service.check_range(settings, nights, step)
     files = service.find_inputs(paths, streams, settings.table.columns).files
@@ -87,14 +84,3 @@ def sweep(
         )
         facts = read_status(owned)
     typer.echo(describe(facts | {"writer": None}))
-
-
-def _night(option: str, text: str | None, default: float) -> float:
-    if text is None:
-        return default
-    if text.isdecimal() and len(text) == 5:
-        return int(text)
-    try:
-        return mjd_of(date.fromisoformat(text))
-    except ValueError:
-        raise InputError(f"{option} {text} is not a date. Write it as 2020-09-15, or as a whole MJD.") from None

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from thor_stream.errors import InputError
-from thor_stream.service.desk import decisions
+from thor_stream.service.desk import decisions, editing
 from thor_stream.service.desk.changes import Change, changing
 from thor_stream.service.desk.opening import Desk
 from thor_stream.store import journal
@@ -14,6 +14,7 @@ UNDOERS: dict[str, Callable[[Desk, Change, Any], None]] = {
     "journal": lambda *_: None,  # the record is all that there is of it
     "accept": decisions.undo_accept,
     "reject": decisions.undo_reject,
+    "edit": editing.reverse,
 }
 
 

@@ -1,0 +1,61 @@
+"""A solution as a row of orbits and its observations' residuals, with the meanings that linking gives them."""
+
+from typing import Any
+
+import numpy as np
+
+from thor_stream.astro.constants import ARCSEC
+from thor_stream.astro.motion.covariance import packed_covariances
+from thor_stream.astro.motion.elements import states_to_elements
+from thor_stream.columns import COVARIANCE_COLUMNS, ELEMENT_COLUMNS, NON_GRAVITATIONAL_COLUMNS, STATE_COLUMNS
+from thor_stream.determination.arcs import Arc, Solution
+from thor_stream.fitting.linearised import sky_residuals
+
+_SIGMA_PER_MEDIAN_DEVIATION = 1.4826
+_USUAL_RESIDUALS = 4  # a short arc's chi-square is mostly luck, so this many of ordinary size are counted with it
+_UNTESTED_NIGHTS, _UNTESTED_MEMBERS = 3, 8  # such an orbit is no more significant than its weakest member
+_NUDGE = 1e-3
+
+
+def orbit_row(solution: Solution, mjd_utc: np.ndarray, widening: float = 1.0) -> dict[str, Any]:
+    """ORBIT_COLUMNS but orbit_id and same_object_as. The covariance is widened by the misfit, or by `widening`."""
+    (orbit,), members, times = solution.orbit, solution.members, mjd_utc[solution.rows]
+    widening = max(widening, np.sqrt((solution.chi2 + _USUAL_RESIDUALS) / (solution.freedom + _USUAL_RESIDUALS)))
+    state, variations = orbit["variational"][0], widening * orbit["variational"][1:]
+    elements = states_to_elements(np.vstack([state, state + _NUDGE * variations]))
+    sigmas = dict(zip(ELEMENT_COLUMNS, np.linalg.norm(elements[1:] - elements[0], axis=0) / _NUDGE))
+    deviations = np.abs(members["h_mag"][np.isfinite(members["h_mag"])] - orbit["h_mag"])
+    is_untested = solution.nights <= _UNTESTED_NIGHTS and len(members) <= _UNTESTED_MEMBERS
+    jets = [*orbit["non_gravitational"], *(widening * orbit["non_gravitational_sigma"].astype(float))]
+    return {
+        "mjd_tdb": orbit["epoch"],
+        **dict(zip(STATE_COLUMNS, state)),
+        **dict(zip(ELEMENT_COLUMNS, elements[0])),
+        **{f"sigma_{name}": sigmas[name] for name in ("a_au", "e", "i_deg", "q_au")},
+        **dict(zip(COVARIANCE_COLUMNS, packed_covariances(np.vstack([state, variations])[None])[0])),
+        "h_mag": orbit["h_mag"],
+        "mag_scatter": _SIGMA_PER_MEDIAN_DEVIATION * float(np.median(deviations)) if len(deviations) else np.nan,
+        "n_obs": len(members),
+        "n_nights": solution.nights,
+        "first_mjd_utc": times.min(),
+        "last_mjd_utc": times.max(),
+        "arc_days": np.ptp(times),
+        "reduced_chi2": solution.chi2 / solution.freedom,
+        "rms_arcsec": np.sqrt(np.mean(sky_residuals(members) ** 2)) / ARCSEC,
+        "significance": min(orbit["significance"], members["log_odds"].min() / np.log(10) if is_untested else np.inf),
+        "model": "n-body" if orbit["n_body"] else "two-body",
+        "extra_sigma_arcsec": np.sqrt(float(orbit["extra_variance"])) / ARCSEC,
+        **dict(zip(NON_GRAVITATIONAL_COLUMNS, jets if solution.has_jets else [np.nan] * 6)),
+    }
+
+
+def residual_columns(arc: Arc, solution: Solution) -> dict[str, np.ndarray]:
+    """For every row of the arc. `sigmas` is its distance from the orbit that the other members give."""
+    outlier = ~np.isin(np.arange(len(arc.times)), solution.rows)
+    residuals, chi2 = np.empty((len(outlier), 2)), np.empty(len(outlier))
+    residuals[solution.rows], chi2[solution.rows] = sky_residuals(solution.members), solution.members["surprise"]
+    if outlier.any():
+        missed = arc.offsets(solution.orbit, np.flatnonzero(outlier))
+        residuals[outlier], chi2[outlier] = missed.residuals, missed.chi2
+    east, north = residuals.T / ARCSEC
+    return {"residual_ra_arcsec": east, "residual_dec_arcsec": north, "sigmas": np.sqrt(chi2), "outlier": outlier}
