@@ -19,12 +19,14 @@ class Desk:
 
     store: Store
     settings: Settings
+    stream: Consumer | None = None
+    """In place of the one that filled the store."""
 
     @property
     def consumer(self) -> Consumer:
         """The stream that filled the store."""
         last_used = self.store.get_meta("consumer")
-        return Consumer.model_validate(last_used) if last_used else load_consumer()
+        return self.stream or (Consumer.model_validate(last_used) if last_used else load_consumer())
 
     @property
     def prefix(self) -> str:

@@ -17,7 +17,7 @@ def details(desk: Desk, name: int | str, observatory: str | None = None) -> dict
     store, code = desk.store, site_for(desk, observatory)
     with store.snapshot():
         orbit_id, grader = resolve_orbit(desk, name), desk.grader()
-        graded, changes = grader.graded([orbit_id]), history(desk, orbit_id)
+        graded, told = grader.graded([orbit_id]), story(desk, orbit_id)
         ruled = {kind: rulings.read(store, kind).get(orbit_id, ()) for kind in (rulings.PINNED, rulings.BARRED)}
         context = {
             "kind": "orbit",
@@ -26,12 +26,17 @@ def details(desk: Desk, name: int | str, observatory: str | None = None) -> dict
                 row for row in read_site_errors(store) if row["observatory"] in set(graded.linkages["observatory"])
             ],
             "catalog_check": catalog_check(store),
-            "history": changes,
             **{kind: sorted(map(str, obs_ids)) for kind, obs_ids in ruled.items()},
         }
         last_night = ledger.linked_night(store) or 0
-    facts = next(describe(graded, grader.decisions, last_night, code)) | context
-    return facts | {"note": _latest_note(changes) or facts["note"]}
+    return next(describe(graded, grader.decisions, last_night, code)) | context | told
+
+
+def story(desk: Desk, subject: int | str) -> dict[str, Any]:
+    """An orbit's or a lead's `history`, and its latest `note` if one stands."""
+    changes = journal.history(desk.store, subject)
+    notes = [row["note"] for row in changes if row["note"] and not row["undone_at"]]
+    return {"history": changes} | ({"note": notes[-1]} if notes else {})
 
 
 def history(desk: Desk, name: int | str | None = None, last: int | None = None) -> list[dict[str, Any]]:
@@ -43,7 +48,3 @@ def site_for(desk: Desk, observatory: str | None) -> str | None:
     """The given site's code, or the home site's."""
     code = observatory or desk.settings.observing.site
     return site(code.strip().upper()).code if code else None
-
-
-def _latest_note(changes: list[dict[str, Any]]) -> str:
-    return next((row["note"] for row in reversed(changes) if row["note"] and not row["undone_at"]), "")
