@@ -35,7 +35,7 @@ class Determined(NamedTuple):
 
 
 class Errors:
-    """Scales each site's errors to its scatter about the orbit. Stated errors only widen, and assumed ones go both ways."""
+    """Scales each site's errors to its scatter about the orbit. Stated errors only widen; assumed ones may shrink."""
 
     def __init__(self, arc: Arc, assumed: np.ndarray, learn: bool) -> None:
         self._observations, self._learn = arc.observations, learn

@@ -81,7 +81,8 @@ def _why_not(arc: Arc, found: Determined) -> str:
         return "Only one night's positions fit together." if solution.nights < 2 and _is_loose(arc, solution) else ""
     misses = residual_columns(arc, solution)
     arcsec = np.hypot(misses["residual_ra_arcsec"], misses["residual_dec_arcsec"])
-    words = f"The best orbit holds {len(solution.rows)} of {count} positions, to {np.median(arcsec[solution.rows]):.2f} arcsec"
+    words = f"The best orbit holds {len(solution.rows)} of {count} positions"
+    words += f", to {np.median(arcsec[solution.rows]):.2f} arcsec"
     if len(solution.rows) < count:
         words += f", and misses the rest by a median of {np.median(arcsec[misses['outlier']]):,.1f} arcsec"
     return f"{words}. It may be more than one object, or have a wrong time or site."

@@ -39,7 +39,7 @@ def of_orbits(store: Store, orbit_ids: Iterable[int]) -> pd.DataFrame:
 
 
 def near(store: Store, cones: pd.DataFrame) -> pd.DataFrame:
-    """All in the cells of sky that the cones touch: night, ra_deg, dec_deg, radius_deg. It reads every detection's night."""
+    """All in the cells that the cones touch: night, ra_deg, dec_deg, radius_deg. It scans `detections` once."""
     first, last = archive.key_ranges(cones)
     sizes = last - first + 1
     keys = np.repeat(first - np.cumsum(sizes) + sizes, sizes) + np.arange(sizes.sum())

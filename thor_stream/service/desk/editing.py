@@ -1,4 +1,4 @@
-"""Writes a change to orbits and their observations, and reverses it. Every correction, and `add`, comes through here."""
+"""Writes a change to orbits and their observations, and reverses it. Corrections and `add` all come through here."""
 
 from dataclasses import dataclass, field
 from functools import partial
@@ -31,6 +31,7 @@ from thor_stream.store import (
     twins,
 )
 from thor_stream.store.dataframes import to_rows
+from thor_stream.store.rulings import Ruling
 from thor_stream.store.stream import outbox
 from thor_stream.vetting.evidence import Neighbours, gather_among
 
@@ -43,7 +44,7 @@ class Edit:
     fits: dict[int, Fit] = field(default_factory=dict)
     """What each of these orbits is to be, and to hold. An id may be new."""
     merged: dict[int, int] = field(default_factory=dict)
-    rulings: list[rulings.Ruling] = field(default_factory=list)
+    rulings: list[Ruling] = field(default_factory=list)
     arriving: pd.DataFrame | None = None
     """Measurements to store. One with the id of a row of `replaced` takes its place."""
     replaced: pd.DataFrame | None = None
@@ -84,7 +85,7 @@ def apply(desk: Desk, change: Change, edit: Edit) -> None:
 
 
 def reverse(desk: Desk, change: Change, step: dict[str, Any]) -> None:
-    """Orbits that nothing has touched since become what they were. Others are fitted again, with what they have gained."""
+    """Orbits that nothing has touched since become what they were. Others are refitted, with their later gains."""
     store, result = desk.store, {row["orbit_id"]: row for row in step["result"]}
     earlier = {row["orbit_id"]: row for row in step["orbits"]}
     edited = sorted({orbit_id for _, orbit_id in step["holders"]} | set(step["merged"]))
@@ -166,10 +167,10 @@ def _refitted(desk: Desk, step: dict[str, Any], old: pd.DataFrame, current: pd.D
     return fits
 
 
-def _rulings_that_follow(desk: Desk, edit: Edit, before: pd.DataFrame, after: pd.DataFrame) -> list[rulings.Ruling]:
+def _rulings_that_follow(desk: Desk, edit: Edit, before: pd.DataFrame, after: pd.DataFrame) -> list[Ruling]:
     """A person who gives an observation to an orbit lifts its bar, and a pin goes where its observation goes."""
     pins, bars = (rulings.read(desk.store, kind) for kind in (rulings.PINNED, rulings.BARRED))
-    holders, ruled = dict(zip(after["obs_id"].tolist(), after["orbit_id"].tolist())), list[rulings.Ruling]()
+    holders, ruled = dict(zip(after["obs_id"].tolist(), after["orbit_id"].tolist())), list[Ruling]()
     for orbit_id in (*edit.fits, *edit.merged):
         heir = edit.merged.get(orbit_id, orbit_id)
         ruled += [(heir, obs_id, None) for obs_id in bars.get(orbit_id, ()) if holders.get(obs_id) == heir]
