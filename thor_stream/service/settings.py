@@ -17,6 +17,7 @@ from thor_stream.linking.known.settings import CatalogSettings
 from thor_stream.linking.settings import LinkSettings
 from thor_stream.section import Section
 from thor_stream.service.daemon.settings import EventSettings, MonitoringSettings, ScheduleSettings
+from thor_stream.short_arcs.settings import LeadSettings
 from thor_stream.vetting.settings import VettingSettings
 
 
@@ -45,6 +46,7 @@ class Settings(LinkSettings):
     ingest: IngestSettings = IngestSettings()
     table: TableSettings = TableSettings()
     vetting: VettingSettings = VettingSettings()
+    leads: LeadSettings = LeadSettings()
     observing: ObservingSettings = ObservingSettings()
     ades: AdesSettings = AdesSettings()
     kafka: KafkaSettings = KafkaSettings()
