@@ -1,11 +1,12 @@
 import numpy as np
 import pytest
 from astropy.time import Time
+from astropy.utils.iers import LeapSeconds
 
-from thor_stream.astro.time import SCALES, convert, offline, utc_to_ut1
+from thor_stream.astro.time import SCALES, convert, leap_second_warning, offline, utc_to_ut1
 
-# From before UTC began to beyond the tables, and none on a day with a leap second.
-DAYS = np.array([20000.3, 38000.7, 41500.2, 50000.5, 57752.9, 57754.0003, 60575.301234, 70000.1])
+# From soon after UTC began to beyond the tables, and none on a day with a leap second.
+DAYS = np.array([37000.3, 38000.7, 41500.2, 50000.5, 57752.9, 57754.0003, 60575.301234, 70000.1])
 
 
 @pytest.mark.parametrize("source", SCALES)
@@ -28,3 +29,18 @@ def test_earths_rotation_meets_astropy_within_a_millisecond():
     with offline():
         expected = Time(days, format="mjd", scale="utc").ut1.mjd
     np.testing.assert_allclose(utc_to_ut1(days), expected, rtol=0, atol=1e-3 / 86400)
+
+
+@pytest.mark.parametrize(
+    ("mjd", "seconds"), [(15020, -2.7), (22324, 21.2), (28836, 24.0), (33282, 29.1), (36933, 33.1)]
+)
+def test_before_utc_times_are_ut_with_the_published_delta_t(mjd, seconds):
+    assert (convert([mjd], "utc", "tt")[0] - mjd) * 86400 == pytest.approx(seconds, abs=0.15)
+    assert convert(convert([mjd], "utc", "tt"), "tt", "utc")[0] == pytest.approx(mjd, abs=1e-10)
+
+
+def test_observations_past_the_table_of_leap_seconds_name_the_package_to_update():
+    with offline():
+        expiry = LeapSeconds.from_iers_leap_seconds().expires.mjd
+    assert leap_second_warning(expiry - 1) is None
+    assert "--upgrade astropy-iers-data" in leap_second_warning(expiry + 1)

@@ -4,10 +4,12 @@ An MJD in UTC is the clock's reading over 86,400 s, as surveys and the MPC write
 astropy's own stretches that day, so its `Time` is not used here.
 """
 
+import re
 import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from datetime import date
 from functools import cache, lru_cache
 from pathlib import Path
 
@@ -17,11 +19,22 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from thor_stream.astro.constants import DAY_S, MJD_ZERO_JD
+from thor_stream.astro.dates import mjd_of
 
 SCALES = ("utc", "tai", "tt", "tdb")
 
 _TT_MINUS_TAI_S = 32.184
+_MONTHS = "JanFebMarAprMayJunJulAugSepOctNovDec"
 _FIRST_UTC_MJD = 36934  # 1960
+# Before UTC, times are in UT. TT minus UT in seconds, from Meeus, Astronomical Algorithms, 2nd edition, chapter 10:
+# each decade from 1620, and each second year from 1900 to 1960.
+_DELTA_T_YEARS = np.concatenate([np.arange(1620, 1900, 10), np.arange(1900, 1961, 2)])
+_DELTA_T_S = (
+    *(121, 82, 60, 46, 35, 24, 14, 9, 7, 9, 10, 10, 11, 12, 14, 15, 16, 16),
+    *(13.1, 12.0, 11.6, 7.1, 5.4, 6.8, 7.7, 1.4, -5.5, -6.0),
+    *(-2.8, -0.1, 2.6, 5.3, 7.7, 10.4, 13.3, 16.0, 18.2, 20.2, 21.2, 22.4, 23.5, 23.8, 24.3),
+    *(24.0, 23.9, 23.9, 23.7, 24.0, 24.3, 25.3, 26.2, 27.3, 28.2, 29.1, 30.0, 30.7, 31.4, 32.2, 33.1),
+)
 _CONFIGURATION = threading.RLock()
 
 
@@ -48,10 +61,29 @@ def leap_seconds() -> np.ndarray:
     return np.loadtxt(astropy_iers_data.IERS_LEAP_SECOND_FILE, usecols=(0, 4), unpack=True)
 
 
+@cache
+def _leap_seconds_expiry() -> date:
+    found = re.search(
+        r"expires on +(\d+) (\w{3})\w* (\d{4})", Path(astropy_iers_data.IERS_LEAP_SECOND_FILE).read_text()
+    )
+    return date(int(found[3]), _MONTHS.index(found[2]) // 3 + 1, int(found[1])) if found else date.max
+
+
+def leap_second_warning(last_mjd_utc: float) -> str | None:
+    """What to tell the user, if observations go on past the end of the table."""
+    if last_mjd_utc <= mjd_of(expiry := _leap_seconds_expiry()):
+        return None
+    return (
+        f"The table of leap seconds ends on {expiry}, before these observations, so their times may be a second out. "
+        "Run `pip install --upgrade astropy-iers-data`."
+    )
+
+
 def _tai_minus_utc_s(mjd_utc: np.ndarray) -> np.ndarray:
     days, seconds = leap_seconds()
     offset = seconds[np.searchsorted(days, mjd_utc, side="right") - 1]
-    offset[mjd_utc < days[0]] = 0.0
+    if (early := mjd_utc < _FIRST_UTC_MJD).any():
+        offset[early] = np.interp(erfa.epj(MJD_ZERO_JD, mjd_utc[early]), _DELTA_T_YEARS, _DELTA_T_S) - _TT_MINUS_TAI_S
     if (drifting := (mjd_utc >= _FIRST_UTC_MJD) & (mjd_utc < days[0])).any():
         offset[drifting] = erfa.dat(*erfa.jd2cal(MJD_ZERO_JD, mjd_utc[drifting]))
     return offset
@@ -107,8 +139,9 @@ def _ut1_minus_tai_s() -> tuple[np.ndarray, np.ndarray]:
 
 
 def utc_to_ut1(mjd_utc: np.ndarray) -> np.ndarray:
-    """Beyond the table its nearest value stands, which is within two seconds by the definition of UTC."""
+    """After the table its last value stands, which is within two seconds. Before it, clocks were kept near UT1."""
     days, ut1_minus_tai_s = _ut1_minus_tai_s()
     within = np.clip(np.ravel(mjd_utc), days[0], days[-1])
     offset_s = np.interp(within, days, ut1_minus_tai_s) + _tai_minus_utc_s(within)
+    offset_s[np.ravel(mjd_utc) < days[0]] = 0.0
     return mjd_utc + offset_s.reshape(np.shape(mjd_utc)) / DAY_S

@@ -6,6 +6,7 @@ size into memory, and takes a file that is cut off between members for a whole o
 
 import bz2
 import gzip
+import io
 import lzma
 import re
 import zlib
@@ -14,6 +15,7 @@ from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
 from thor_stream.errors import InputError
+from thor_stream.ingest.limits import most_expanded_bytes
 
 KEPT_OF_OVERSIZE_BYTES = 2**16
 
@@ -26,6 +28,10 @@ _OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7z
 
 class DamagedFileError(InputError):
     """A file could not be read to its end."""
+
+
+class _TooLarge(Exception):
+    pass
 
 
 class Member(NamedTuple):
@@ -46,23 +52,29 @@ def members(file: BinaryIO, path: Path, max_bytes: int) -> Iterator[Member]:
         stream: Any = opener(file) if opener else file
         if opener and not stream.peek(1):
             return
-        yield from _walk(stream, max_bytes, checksummed=opener is not None)
+        yield from _walk(stream, max_bytes, most_expanded_bytes(path.stat().st_size), checksummed=opener is not None)
+    except _TooLarge as error:
+        raise DamagedFileError(f"{path} is over the limit: {error}") from None
     except EOFError:
         raise DamagedFileError(f"{path} is truncated") from None
     except (OSError, ValueError, zlib.error, lzma.LZMAError) as error:
         raise DamagedFileError(f"{path} is damaged or is no tarball ({error})") from None
 
 
-def _walk(stream: BinaryIO, max_bytes: int, checksummed: bool) -> Iterator[Member]:
+def _walk(stream: BinaryIO, max_bytes: int, room_bytes: int, checksummed: bool) -> Iterator[Member]:
     """Some of ZTF's tarballs lack the end marker. Only a compression's own checksum shows that such a one is whole."""
     long_name = None
     ended = False
     # Reading on past the end marker checks the compression's checksum, and finds tarballs joined end to end.
     while (header := stream.read(_BLOCK)) or not (ended or checksummed):
         ended = header == _EMPTY_BLOCK or (ended and not any(header))
+        name, size_bytes, kind = ("the padding", 0, 0) if ended else _parse(header)
+        # A compressed member can only be passed by reading it all.
+        room_bytes -= _BLOCK + size_bytes
+        if checksummed and room_bytes < 0:
+            raise _TooLarge(f"with {name[:100]!r}, of {size_bytes:,} bytes, it expands to hundreds of times its size")
         if ended:
             continue
-        name, size_bytes, kind = _parse(header)
         if kind in b"0\x007":
             data = _read(stream, size_bytes, size_bytes if size_bytes <= max_bytes else KEPT_OF_OVERSIZE_BYTES)
             yield Member(long_name or name, data, size_bytes)
@@ -91,6 +103,9 @@ def _read(stream: BinaryIO, size_bytes: int, keep_bytes: int) -> bytes:
     if len(data) < keep_bytes:
         raise EOFError
     left = size_bytes - keep_bytes + -size_bytes % _BLOCK
+    if left > 2**20 and isinstance(stream, io.BufferedReader):
+        stream.seek(min(left - 1, 2**42), io.SEEK_CUR)
+        left = 1
     while left:
         skipped = len(stream.read(min(left, 2**20)))
         if not skipped:

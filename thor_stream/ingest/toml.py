@@ -12,26 +12,42 @@ from pydantic import BaseModel, ValidationError
 from pydantic.fields import FieldInfo
 
 from thor_stream.errors import InputError
-from thor_stream.ingest.text import UNDECODED, open_text
+from thor_stream.ingest import limits
+from thor_stream.ingest.text import UNDECODED, whole_text
 
 Model = TypeVar("Model", bound=BaseModel)
+
+_LONG_KEY = re.compile(rf"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){{{limits.NESTING}}}""")
 
 
 def read_toml(path: Path, model: type[BaseModel]) -> tuple[dict[str, Any], str]:
     """A file's tables, with the model's keys in lower case however they were typed, and its text."""
-    with open_text(path) as file:
-        text = file.read()
+    text = whole_text(path, limits.SETTINGS_CHARACTERS)
+    with suppress(RecursionError):
+        if not _LONG_KEY.search(text):  # tomllib's cost is the square of a key's depth.
+            tables, text = _tables_in(path, text)
+            if _depth_of(tables) <= limits.NESTING:
+                return _in_lower_case(tables, model), text
+    raise limits.over_limit(path, f"its tables or lists nest more than {limits.NESTING} deep")
+
+
+def _depth_of(value: Any) -> int:
+    inner = value.values() if isinstance(value, dict) else value if isinstance(value, list) else ()
+    return 1 + max(map(_depth_of, inner), default=0)
+
+
+def _tables_in(path: Path, text: str) -> tuple[dict[str, Any], str]:
     for number, line in enumerate(text.split("\n"), 1):
         if UNDECODED in line.partition("#")[0]:  # The line is not quoted, since it may hold a password.
             raise InputError(f"{path}, line {number}: the text is not UTF-8 or UTF-16. Save the file as UTF-8.")
-    with suppress(tomllib.TOMLDecodeError):
-        return _in_lower_case(tomllib.loads(text), model), text
+    with suppress(ValueError):
+        return tomllib.loads(text), text
     # What a copy from a web page brings: a code fence, and no-break spaces. Quoted text is left as it is.
     text = re.sub(r"(?m)^```\w*$", "", text)
     text = re.sub(r"""(?m)^[^"'\n]+""", lambda start: start[0].replace("\u00a0", " "), text)
     try:
-        return _in_lower_case(tomllib.loads(text), model), text
-    except tomllib.TOMLDecodeError as error:
+        return tomllib.loads(text), text
+    except ValueError as error:  # also of an integer of thousands of digits
         raise InputError(_syntax_message(path, text, str(error))) from None
 
 

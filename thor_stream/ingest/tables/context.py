@@ -4,6 +4,8 @@ import re
 from collections import defaultdict
 from collections.abc import Iterable
 
+from thor_stream.ingest import limits
+
 _TELESCOPE = {"name": "telescope", "design": "design", "aperture": "aperture", "detector": "detector"}
 _TEL_LINE = re.compile(
     r"(?P<aperture>\d*\.?\d+)[- ]m\s+(f/\S+\s+)?(?P<design>[^+]+?)\s*(\+\s*(?P<detector>[^+]+?)\s*)?(\+|$)"
@@ -22,7 +24,7 @@ def ades_context(entries: Iterable[tuple[str, str, str]]) -> Context:
             people[section].append(value)
         elif section == "telescope" and key in _TELESCOPE:
             context[_TELESCOPE[key]] = value
-    return context | {section: "|".join(names) for section, names in people.items()}
+    return context | {section: "|".join(names)[: limits.CELL_CHARACTERS] for section, names in people.items()}
 
 
 class PsvContext:
@@ -53,7 +55,7 @@ def with_obs80_header(context: Context, line: str) -> Context:
     if keyword in ("OBS", "MEA"):
         role = "observers" if keyword == "OBS" else "measurers"
         names = [*context.get(role, "").split("|"), *map(str.strip, text.split(","))]
-        return context | {role: "|".join(dict.fromkeys(filter(None, names)))}
+        return context | {role: "|".join(dict.fromkeys(filter(None, names)))[: limits.CELL_CHARACTERS]}
     if keyword == "TEL":
         parts = found.groupdict("") if (found := _TEL_LINE.match(text[:200])) else {}
         return context | {"aperture": "", "design": "", "detector": "", **parts, "telescope": text}

@@ -13,15 +13,17 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from thor_stream.errors import InputError
+from thor_stream.ingest import limits
 from thor_stream.ingest.tables.context import PsvContext
 from thor_stream.ingest.tables.names import Vocabulary, tidy_unit, unit_in_name
-from thor_stream.ingest.tables.reading import TEXT, Reading
+from thor_stream.ingest.tables.reading import CHUNK_CHARACTERS, TEXT, Reading
 from thor_stream.ingest.text import open_text
 
 SEPARATORS = {",": "commas", "\t": "tabs", ";": "semicolons", "|": "bars", " ": "spaces"}
 
 _LONGEST_CELL_LINES = 1000
 _LINES_THAT_SHOW_IDS = 300
+_MOST_MARKS = 10 * limits.COLUMNS  # Spaces that align columns come in runs.
 _UNITS = ("deg", "rad", "hours", "arcsec", "mas", "mag", "au", "au/d", "km", "km/s")
 _BLANK = re.compile(r"[\s,;|\"`=+:\x1a\x00-]*$|-+ end -+\s*$")  # empty rows, rules, and Astrometrica's last line
 _MARKED = re.compile(r'\s*"?([#!])( *)')
@@ -44,7 +46,9 @@ def find_header(lines: list[str], vocabulary: Vocabulary) -> Header | None:
     candidates = []
     for number, line in enumerate(lines, start=1):
         spaced = line.strip().replace("\t", "\t ")
-        headers = [_header_of(number, line, mark, vocabulary) for mark in SEPARATORS if mark in spaced]
+        headers = [
+            _header_of(number, line, mark, vocabulary) for mark in SEPARATORS if 0 < spaced.count(mark) < _MOST_MARKS
+        ]
         if not (header := max(headers, key=_likeness, default=None)):
             continue
         # A header may be commented out, but a comment that lists the columns yields to a real header below it.
@@ -94,18 +98,21 @@ def text_chunks(
 ) -> Iterator[pd.DataFrame]:
     """The recognised columns as text, indexed by line."""
     reading.counted_in, reading.header_line, reading.names = "line", header.line, header.names
+    limits.check_columns(reading.header, len(header.names))
+    limits.check_columns(reading.header, header.known, limits.READ_COLUMNS)
     parser, first = _Parser(header, vocabulary, reading), header.line + 1
     with open_text(path) as file:
         for line in islice(file, header.line):
             parser.context.take(line)
         parser.context.start_block()
         while True:
-            lines = list(islice(file, chunk_rows))
+            lines = _next_lines(file, chunk_rows)
             text = "".join(lines)
             if text.count('"') % 2:  # The block may end inside a cell.
+                room = limits.LINE_BYTES
                 for line in islice(file, _LONGEST_CELL_LINES):
                     lines.append(line)
-                    if line.count('"') % 2:
+                    if line.count('"') % 2 or (room := room - len(line)) < 0:
                         break
                 text = "".join(lines)
             if not lines and first > header.line + 1:
@@ -115,9 +122,20 @@ def text_chunks(
                 if lines and _takes_units(lines[0], header, vocabulary, reading):
                     lines[0] = "\n"
                     text = "".join(lines)
+            if lines and not text.strip() and first > header.line + 1:
+                first += len(lines)
+                continue
             plain = _plain_frame(text, len(lines), first, parser.header, vocabulary)
             yield from parser.frames(lines, first) if plain is None else [parser.in_context(plain)]
             first += len(lines) or 1
+
+
+def _next_lines(file: Iterator[str], most: int) -> list[str]:
+    lines, room = list[str](), CHUNK_CHARACTERS
+    while room > 0 and (more := list(islice(file, min(most - len(lines), 64)))):
+        lines += more
+        room -= sum(map(len, more))
+    return lines
 
 
 def _takes_units(line: str, header: Header, vocabulary: Vocabulary, reading: Reading) -> bool:
@@ -209,6 +227,10 @@ class _Parser:
                     rows[number] = row
         except csv.Error as error:
             place = self.reading.place(self._row_start)
+            if self._last == self._row_start and "field limit" in str(error):
+                raise limits.over_limit(
+                    place, f"a value is longer than {csv.field_size_limit():,} characters"
+                ) from None
             raise InputError(f"{place}: {error}. Is a quotation mark left open?") from None
         yield self.in_context(_frame(rows, self.header.names, self.vocabulary))
 

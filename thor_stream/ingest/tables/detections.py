@@ -202,11 +202,12 @@ def _observatories(raw: RawDetections) -> pd.Series:
     cells = raw.cells("observatory")
     which, codes = raw.site_codes()
     codes = [code or default for code in codes]
+    skip = "" if raw.settings.skip_bad_rows else " --skip-bad-rows leaves its rows out."
     for i, code in enumerate(codes):
         try:
             site_name(code)
         except InputError as error:
-            cause = str(error) if code else f"{cells.name} is empty. Fill it in, or give --observatory CODE."
+            cause = f"{error}{skip}" if code else f"{cells.name} is empty. Fill it in, or give --observatory CODE."
             raw.reading.refuse(cells, which == i, cause.replace("{", "{{").replace("}", "}}").format)
     if raw.settings.observatory:
         raw.reading.note(f"Observatory {default} is used only where {cells.name} is empty.")

@@ -1,68 +1,71 @@
 """JSON: a list of records, one record a line, or the answers of the MPC's and JPL's services."""
 
-import json
-import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
 from thor_stream.errors import InputError
+from thor_stream.ingest import limits
+from thor_stream.ingest.tables.ades_xml import ades_xml_rows
+from thor_stream.ingest.tables.json_stream import Record, json_objects
+from thor_stream.ingest.tables.mpc import obs80_rows
 from thor_stream.ingest.tables.names import Vocabulary
 from thor_stream.ingest.tables.reading import Reading, Rows, chunks_of
-from thor_stream.ingest.text import open_text
 
-_READ_CHARACTERS = 1 << 20
-_BETWEEN = re.compile(r"[\s,\[\]]*")
-_LISTS = ("ADES_DF", "mpc_orb")  # where the MPC's services put their observations and orbits
-
-Record = dict[str, Any]
+_OBSERVATIONS = ("ADES_DF", "XML", "OBS80", "OBS_DF")  # the forms of the MPC's answer, the fullest first
+_LONGEST_NAME = 100
 
 
 def json_chunks(path: Path, vocabulary: Vocabulary, reading: Reading, chunk_rows: int) -> Iterator[pd.DataFrame]:
     reading.counted_in = "record"
-    return chunks_of(_rows(path, vocabulary, reading), chunk_rows)
+    return chunks_of(_rows(path, vocabulary, reading), chunk_rows, reading)
 
 
 def _rows(path: Path, vocabulary: Vocabulary, reading: Reading) -> Rows:
     known: dict[str, bool] = {}
-    for number, record in enumerate((record for value in _objects(path) for record in _records(value)), start=1):
+    for number, record in enumerate(_all_records(path, vocabulary, reading), start=1):
         if not record.keys() <= known.keys():
+            limits.check_columns(path, len(known.keys() | record.keys()))
             known |= {name: vocabulary.knows(name) for name in record}
             reading.names = list(known)
         yield number, {name: str(cell) for name, cell in record.items() if known[name] and cell is not None}
 
 
-def _objects(path: Path) -> Iterator[Record]:
-    """The outermost objects, one at a time: the MPC's list of orbits is too large to hold. Numbers stay text."""
-    decoder, text, at = json.JSONDecoder(parse_float=str, parse_int=str), "", 0
-    with open_text(path) as file:
-        is_list, closed = False, False
-        while True:
-            between = _BETWEEN.match(text, at)[0]  # type: ignore[index]
-            is_list, closed, at = is_list or "[" in between, closed or "]" in between, at + len(between)
-            try:
-                value, at = decoder.raw_decode(text, at)
-            except (json.JSONDecodeError, RecursionError) as error:
-                if more := file.read(max(_READ_CHARACTERS, len(text) - at)):
-                    text, at = text[at:] + more, 0
-                    continue
-                if at == len(text) and closed == is_list:
-                    return
-                cause = getattr(error, "msg", "it is nested too deeply")
-                raise InputError(f"{path}: the JSON is cut off or damaged ({cause}). Save it again.") from None
-            if not isinstance(value, dict):
-                raise InputError(f"{path}: this JSON is not a list of records with named fields. Save it as CSV.")
-            yield value
+def _all_records(path: Path, vocabulary: Vocabulary, reading: Reading) -> Iterator[Mapping]:
+    for value in json_objects(path):
+        if value.keys().isdisjoint(_OBSERVATIONS):
+            if "mpc_orb" in value and not value["mpc_orb"]:
+                raise InputError(f"{path}: the MPC's answer holds no orbit. Check the designation, and ask again.")
+            yield from _records(value)
+        else:
+            yield from ({**row, "reported": "true"} for row in _observations(value, vocabulary, reading))
+
+
+def _observations(answer: Record, vocabulary: Vocabulary, reading: Reading) -> Iterator[Mapping]:
+    """The MPC's Observations API answers in each form that was asked for, and with null in the others."""
+    form = next((form for form in _OBSERVATIONS if answer.get(form)), None)
+    if form is None:
+        raise InputError(f"{reading.source}: the MPC's answer holds no observation. Check the name, and ask again.")
+    content = answer[form]
+    if form.endswith("_DF") and not (isinstance(content, list) and all(isinstance(row, dict) for row in content)):
+        raise InputError(f"{reading.source}: {form} is not a list of records. Save the MPC's answer as it came.")
+    if form == "ADES_DF":
+        return iter(content)
+    if form == "XML":
+        return (row for _, row in ades_xml_rows([str(content)], vocabulary, reading))
+    lines = [str(row.get("obs80")) for row in content] if form == "OBS_DF" else str(content).splitlines()
+    # The MPC's database keeps both lines of a record in one value.
+    halves = (half for line in lines for half in ([line[:80], line[80:].lstrip("\n")] if line[159:] else [line]))
+    return (row for _, row in obs80_rows(halves, reading))
 
 
 def _records(value: Record) -> Iterator[Record]:
     try:
         if "fields" in value and "data" in value:  # a query of JPL's Small-Body Database
             yield from (dict(zip(value["fields"], row, strict=True)) for row in value["data"])
-        elif inner := next((value[name] for name in _LISTS if value.get(name)), None):
-            yield from (record for each in inner for record in _records(each))
+        elif inner := value.get("mpc_orb"):
+            yield from (record for each in ([inner] if isinstance(inner, dict) else inner) for record in _records(each))
         elif "orbit" in value and "object" in value:
             yield _small_body(value)
         elif "epoch_data" in value:
@@ -78,7 +81,11 @@ def _flat(value: Record, prefix: str = "") -> Record:
         return value
     flat: Record = {}
     for name, cell in value.items():
-        flat |= _flat(cell, f"{prefix}{name}.") if isinstance(cell, dict) else {prefix + name: cell}
+        flat |= (
+            _flat(cell, f"{prefix}{name}.")
+            if isinstance(cell, dict) and len(prefix) < _LONGEST_NAME
+            else {prefix + name: cell}
+        )
     return flat
 
 
@@ -97,5 +104,6 @@ def _mpc_orb(orbit: Record) -> Record:
         "epoch": orbit["epoch_data"]["epoch"],
         "frame": orbit.get("system_data", {}).get("refsys"),
         "H": orbit.get("magnitude_data", {}).get("H"),
+        "G": orbit.get("magnitude_data", {}).get("G"),
         **dict(zip(solution["coefficient_names"][:6], solution["coefficient_values"])),
     }

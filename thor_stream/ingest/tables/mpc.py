@@ -37,12 +37,13 @@ def is_obs80(lines: Iterable[str]) -> bool:
 
 def obs80_chunks(path: Path, reading: Reading, chunk_rows: int) -> Iterator[pd.DataFrame]:
     reading.counted_in, reading.names = "line", _NAMES
-    return chunks_of(_rows(path, reading), chunk_rows, _NAMES)
+    with open_text(path) as file:
+        yield from chunks_of(obs80_rows(file, reading), chunk_rows, reading, _NAMES)
 
 
-def _rows(path: Path, reading: Reading) -> Rows:
+def obs80_rows(lines: Iterable[str], reading: Reading) -> Rows:
     first, number, cells = "", 0, Context()
-    for later_number, line, context in _records(path, reading):
+    for later_number, line, context in _records(lines, reading):
         if line[14] not in _SECOND_LINES:
             if first:
                 yield number, cells
@@ -53,26 +54,25 @@ def _rows(path: Path, reading: Reading) -> Rows:
         yield number, cells
 
 
-def _records(path: Path, reading: Reading) -> Iterator[tuple[int, str, Context]]:
+def _records(lines: Iterable[str], reading: Reading) -> Iterator[tuple[int, str, Context]]:
     """The lines that are positions, or second lines, each with its number and what the headers above it say."""
     context = Context()
-    with open_text(path) as file:
-        for number, line in enumerate(file, start=1):
-            dated = _DATED.match(line)
-            if not dated and _HEADER_LINE.match(line):
-                context = with_obs80_header(context, line)
-            elif not _LIKE_A_RECORD.match(line):
-                reading.count("Lines that are neither a record nor a header, passed over", 1)
-            elif dated and line[14] in raw.UNUSABLE_RECORDS:
-                reading.count(raw.UNUSABLE_RECORDS[line[14]], 1)
-            elif dated and dated[1] < "1900":
-                reading.count(raw.TOO_EARLY, line[14] not in _SECOND_LINES)
-            elif not dated or len(line.rstrip()) != 80:
-                reading.fault(number, "not an 80-column record, with the date in column 16 and the site in 78 to 80.")
-            elif _day(line[15:25]) is None:
-                reading.fault(number, f"{line[15:25]} is not a date. Write the year, month and day.")
-            else:
-                yield number, line, context
+    for number, line in enumerate(lines, start=1):
+        dated = _DATED.match(line)
+        if not dated and _HEADER_LINE.match(line):
+            context = with_obs80_header(context, line)
+        elif not _LIKE_A_RECORD.match(line):
+            reading.count("Lines that are neither a record nor a header, passed over", 1)
+        elif dated and line[14] in raw.UNUSABLE_RECORDS:
+            reading.count(raw.UNUSABLE_RECORDS[line[14]], 1)
+        elif dated and dated[1] < "1900":
+            reading.count(raw.TOO_EARLY, line[14] not in _SECOND_LINES)
+        elif not dated or len(line.rstrip()) != 80:
+            reading.fault(number, "not an 80-column record, with the date in column 16 and the site in 78 to 80.")
+        elif _day(line[15:25]) is None:
+            reading.fault(number, f"{line[15:25]} is not a date. Write the year, month and day.")
+        else:
+            yield number, line, context
 
 
 @lru_cache(maxsize=4096)

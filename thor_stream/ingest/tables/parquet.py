@@ -1,9 +1,10 @@
 """Parquet, whose records within records are laid flat: `coordinates.time.days`."""
 
-import io
+import os
+import tempfile
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,9 +13,10 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from thor_stream.errors import InputError
+from thor_stream.ingest import limits
 from thor_stream.ingest.tables.names import Vocabulary, key_of
 from thor_stream.ingest.tables.reading import Reading
-from thor_stream.ingest.text import compression_of, open_bytes
+from thor_stream.ingest.text import bounded_blocks, compression_of, rereadable
 
 _ALERT_RECORDS = ("candidate.", "diaSource.")
 _MATRIX = "covariance.values"  # adam_core's list of 36 numbers, which is given the names that layup uses
@@ -22,15 +24,14 @@ _MATRIX_NAMES = [f"cov_{row}_{column}" for row in range(6) for column in range(6
 # A null would otherwise turn a column of 19-digit ids into floats.
 _TYPES = {pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()}
 _TYPES |= dict.fromkeys((pa.string(), pa.large_string()), pd.StringDtype("pyarrow"))
+_TEXTS = (pa.string(), pa.large_string(), pa.binary(), pa.large_binary())
+_DELTA_BATCH_BYTES = 2**29
 
 
 def parquet_chunks(path: Path, vocabulary: Vocabulary, reading: Reading, chunk_rows: int) -> Iterator[pd.DataFrame]:
-    source: Any = path
-    if compression_of(path):
-        with open_bytes(path) as packed:
-            source = io.BytesIO(packed.read())
     try:
-        with pq.ParquetFile(source, pre_buffer=False) as file:
+        with _plain_file(path) as source, pq.ParquetFile(source, pre_buffer=False) as file:
+            limits.check_columns(path, len(file.schema))
             empty = _flat(file.schema_arrow.empty_table())
             _read_metadata(file.schema_arrow.metadata or {}, reading)
             # Brokers keep an alert's source as a record, and repeat some of its fields outside it.
@@ -41,11 +42,54 @@ def parquet_chunks(path: Path, vocabulary: Vocabulary, reading: Reading, chunk_r
                 yield _frame(empty.select(wanted), 0, vocabulary)
                 return
             done = 0
-            for batch in file.iter_batches(chunk_rows, columns=wanted, use_threads=False):
-                yield _frame(_flat(pa.Table.from_batches([batch])), done, vocabulary)
+            for batch in _bounded_batches(path, source, file, wanted, chunk_rows):
+                yield _frame(batch, done, vocabulary)
                 done += len(batch)
     except (pa.ArrowException, OSError, KeyError) as error:
         raise InputError(f"{path}: the Parquet file is cut off or damaged ({error}). Copy it again.") from None
+
+
+@contextmanager
+def _plain_file(path: Path) -> Iterator[str]:
+    with rereadable(path) as place:
+        if not compression_of(path):
+            yield place
+            return
+        with tempfile.NamedTemporaryFile(prefix="thor-stream-") as unpacked:
+            unpacked.writelines(bounded_blocks(path))
+            unpacked.flush()
+            yield unpacked.name
+
+
+def _bounded_batches(
+    path: Path, source: str, file: pq.ParquetFile, wanted: list[str], chunk_rows: int
+) -> Iterator[pa.Table]:
+    """Parquet stores a repeated value once, so what the rows would take is measured before they are spelled out."""
+    leaves = [file.schema.column(i).path for i in range(len(file.schema))]
+    read = [i for i, leaf in enumerate(leaves) if leaf in wanted or leaf.partition(".list.")[0] in wanted]
+    parts = [file.metadata.row_group(group).column(i) for group in range(file.num_row_groups) for i in read]
+    size_bytes, packed_bytes = (
+        sum(part.total_uncompressed_size + 8 * part.num_values for part in parts),
+        os.path.getsize(source),
+    )
+    limits.check_expansion(path, size_bytes, packed_bytes)
+    texts = [part for part in parts if part.physical_type == "BYTE_ARRAY"]
+    delta = [part for part in texts if any(encoding.startswith("DELTA") for encoding in part.encodings)]
+    if delta:  # Arrow cannot keep these as dictionaries. No value is longer than its column.
+        chunk_rows = max(1, min(chunk_rows, _DELTA_BATCH_BYTES // max(part.total_uncompressed_size for part in delta)))
+    kept = {part.path_in_schema for part in texts} - {part.path_in_schema for part in delta}
+    with pq.ParquetFile(source, metadata=file.metadata, pre_buffer=False, read_dictionary=list(kept)) as reader:
+        for batch in reader.iter_batches(chunk_rows, columns=wanted, use_threads=False):
+            table = _flat(pa.Table.from_batches([batch]))
+            for i, (name, cells) in enumerate(zip(table.column_names, table.columns)):
+                if pa.types.is_dictionary(cells.type) and cells.type.value_type in _TEXTS:
+                    coded = cells.combine_chunks()
+                    lengths = pc.binary_length(coded.dictionary).take(coded.indices)
+                    limits.check_cell(path, name, pc.max(lengths).as_py() or 0)
+                    size_bytes += pc.sum(lengths).as_py() or 0
+                    limits.check_expansion(path, size_bytes, packed_bytes)
+                    table = table.set_column(i, name, coded.dictionary_decode())
+            yield table
 
 
 def _read_metadata(metadata: dict[bytes, bytes], reading: Reading) -> None:

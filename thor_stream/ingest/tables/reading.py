@@ -9,10 +9,12 @@ import numpy as np
 import pandas as pd
 
 from thor_stream.errors import InputError
+from thor_stream.ingest import limits
 
 TEXT = "string[pyarrow]"
+CHUNK_CHARACTERS = 2**25  # A chunk of very long rows has fewer of them.
 
-Rows = Iterator[tuple[int, Mapping[str, str | None]]]
+Rows = Iterator[tuple[int, Mapping[str, str]]]
 """Each row's line or number, and its cells by name."""
 
 
@@ -89,14 +91,22 @@ class Reading:
             self.bad_rows.update(cells.index[bad])
 
 
-def chunks_of(rows: Rows, chunk_rows: int, names: Sequence[str] = ()) -> Iterator[pd.DataFrame]:
+def chunks_of(rows: Rows, chunk_rows: int, reading: Reading, names: Sequence[str] = ()) -> Iterator[pd.DataFrame]:
     """At least one DataFrame of text. It has the columns `names`, and any others that its rows have."""
     while True:
-        chunk = dict(islice(rows, chunk_rows))
+        chunk, characters = {}, 0
+        for number, row in islice(rows, chunk_rows):
+            chunk[number], size = row, sum(map(len, row.values()))
+            if size > limits.CELL_CHARACTERS:
+                for name, cell in row.items():
+                    limits.check_cell(reading.place(number), name, len(cell))
+            if (characters := characters + size) > CHUNK_CHARACTERS:
+                break
         present = dict.fromkeys(chain(names, *chunk.values()))
+        limits.check_columns(reading.source, len(present), limits.READ_COLUMNS)
         cells = {name: pd.array([row.get(name) for row in chunk.values()], dtype=TEXT) for name in present}
         yield pd.DataFrame(cells, index=pd.Index(list(chunk), dtype="int64"))
-        if len(chunk) < chunk_rows:
+        if len(chunk) < chunk_rows and characters <= CHUNK_CHARACTERS:
             return
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from thor_stream.astro.constants import DAY_S
-from thor_stream.astro.time import SCALES, to_utc
+from thor_stream.astro.time import SCALES, leap_second_warning, to_utc
 from thor_stream.errors import InputError
 from thor_stream.ingest.tables import values
 from thor_stream.ingest.tables.names import words_of
@@ -18,6 +18,8 @@ def mid_exposure_mjd_utc(raw: RawDetections) -> np.ndarray:
     scale, why = _scale(raw, times.zoned)
     raw.reading.note(f"Times are {times.form}, in {scale.upper()} ({why}).")
     usable = (times.mjd >= _FIRST_MJD) & (times.mjd <= _LAST_MJD)
+    if warning := leap_second_warning(times.mjd[usable].max(initial=0)):
+        raw.reading.note(warning)
     return to_utc(np.where(usable, times.mjd, _LAST_MJD), scale) + _half_exposure_days(raw)
 
 

@@ -128,7 +128,9 @@ def degrees(cells: pd.Series, unit: str, reading: Reading, *, is_ra: bool) -> np
 
 
 def _sexagesimal(cells: pd.Series, reading: Reading, is_ra: bool) -> np.ndarray:
-    parts = _plain_digits(as_text(cells), reading).astype(object).str.lower().str.extract(_SEXAGESIMAL)
+    parts = (
+        _plain_digits(as_text(cells).str.slice(0, 100), reading).astype(object).str.lower().str.extract(_SEXAGESIMAL)
+    )
     whole, minutes = parts["whole"].astype(float), parts["minutes"].astype(float)
     seconds = parts["seconds"].astype(float).fillna(0)
     in_hours = (parts["mark"] == "h") | (is_ra & ~parts["mark"].isin(["d", "°", "º"]))
