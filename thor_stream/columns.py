@@ -110,6 +110,7 @@ EVIDENCE_COLUMNS: dict[str, type] = {
     "n_separated": int,
     "n_close": int,  # the second and third detections of each group that counts as one
     "n_stationary": int,
+    "n_unobservable": float,  # in daylight or below the horizon; NaN where release 1 or 2 measured the orbit
     "night_scatter_mag": float,  # of H from one night to the next; NaN where brightness hardly varies
     "outburst_mag": float,  # the greatest sudden rise that two nights on each side confirm
     "moon_of": str,  # the giant planet in whose Hill sphere it lies, or empty
