@@ -38,7 +38,7 @@ def endless(start, filler, level=9):
         (b"", b" ", "a line is longer"),
         (b"mjd,ra,dec,", b"a,", "a line is longer"),
         (CSV + b"#\n" * 400, b"1", "a line is longer"),
-        (CSV, b"#" * 99 + b"\n", "expands to more than"),
+        (CSV, b"#" * 99 + b"\n", "are not rows"),
         (b"# %ECSV 1.0\n", b"a", "a line is longer"),
         (b'[{"ra": "', b"a", "a value runs past"),
         (b'{"ra": [', b"123456789012345,", "a value runs past"),

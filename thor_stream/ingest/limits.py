@@ -13,6 +13,7 @@ NESTING = 32
 WHOLE_FILE_BYTES = 2**30  # of a format that cannot be streamed, and of a pipe
 SETTINGS_CHARACTERS = 2**20
 
+_IDLE_LINES = 200_000  # comments, blank lines and bad rows
 _EXPANSION = 300  # Real tables and alerts shrink 3 to 50 times, and a run of one byte a thousand times or more.
 
 
@@ -33,6 +34,11 @@ def check_cell(place: Path | str, name: object, characters: float) -> None:
 def check_columns(place: Path | str, columns: int, most: int = COLUMNS) -> None:
     if columns > most:
         raise over_limit(place, f"it has more than {most:,} columns")
+
+
+def check_idle_lines(path: Path | str, lines: int, rows: int) -> None:
+    if lines > _IDLE_LINES + 10 * rows:
+        raise over_limit(path, f"more than {_IDLE_LINES:,} of its lines, and nine in ten, are not rows")
 
 
 def over_limit(place: Path | str, cause: str, advice: str = "Check that it is the right file") -> InputError:

@@ -100,7 +100,7 @@ def text_chunks(
     reading.counted_in, reading.header_line, reading.names = "line", header.line, header.names
     limits.check_columns(reading.header, len(header.names))
     limits.check_columns(reading.header, header.known, limits.READ_COLUMNS)
-    parser, first = _Parser(header, vocabulary, reading), header.line + 1
+    parser, first, rows = _Parser(header, vocabulary, reading), header.line + 1, 0
     with open_text(path) as file:
         for line in islice(file, header.line):
             parser.context.take(line)
@@ -122,12 +122,12 @@ def text_chunks(
                 if lines and _takes_units(lines[0], header, vocabulary, reading):
                     lines[0] = "\n"
                     text = "".join(lines)
-            if lines and not text.strip() and first > header.line + 1:
-                first += len(lines)
-                continue
             plain = _plain_frame(text, len(lines), first, parser.header, vocabulary)
-            yield from parser.frames(lines, first) if plain is None else [parser.in_context(plain)]
+            for frame in parser.frames(lines, first) if plain is None else [parser.in_context(plain)]:
+                rows += len(frame)
+                yield frame
             first += len(lines) or 1
+            limits.check_idle_lines(path, first, rows)
 
 
 def _next_lines(file: Iterator[str], most: int) -> list[str]:

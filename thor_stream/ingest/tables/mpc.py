@@ -9,6 +9,7 @@ from pathlib import Path
 import pandas as pd
 
 from thor_stream.astro.dates import mjd_of
+from thor_stream.ingest import limits
 from thor_stream.ingest.catalogs.designations import is_comet, is_provisional, unpack_designation
 from thor_stream.ingest.tables import raw
 from thor_stream.ingest.tables.context import Context, with_obs80_header
@@ -56,9 +57,12 @@ def obs80_rows(lines: Iterable[str], reading: Reading) -> Rows:
 
 def _records(lines: Iterable[str], reading: Reading) -> Iterator[tuple[int, str, Context]]:
     """The lines that are positions, or second lines, each with its number and what the headers above it say."""
-    context = Context()
+    context, records = Context(), 0
     for number, line in enumerate(lines, start=1):
-        dated = _DATED.match(line)
+        if dated := _DATED.match(line):
+            records += 1
+        else:
+            limits.check_idle_lines(reading.source, number, records)
         if not dated and _HEADER_LINE.match(line):
             context = with_obs80_header(context, line)
         elif not _LIKE_A_RECORD.match(line):
