@@ -28,6 +28,8 @@ _OUR_TABLES = (
     {"orbit_id", "obs_id", "residual_ra_arcsec", "linked_by"},
     {"orbit_id", "sun_distance_au", "elongation_deg"},
     {"lead_id", "p_real", "p_near_earth"},
+    {"lead_id", "obs_id", "sigma_ra_arcsec"},
+    {"lead_id", "orbit_id", "mjd_tdb"},
 )
 
 
