@@ -1,6 +1,7 @@
 """Verdicts that come from a store: kept from night to night, read in batches, or made up for where there are none."""
 
 import json
+from datetime import UTC, date, datetime
 from functools import partial
 
 import numpy as np
@@ -49,7 +50,8 @@ def test_a_later_catalogue_shows_up_the_ghost_of_an_object_that_was_never_detect
     known.to_csv(tmp_path / "known.csv", index=False)
     run("catalog", "import", tmp_path / "known.csv", "--store", store)
     assert exported(store)[["grade", "follows"]].to_numpy().tolist() == [["C", "2001 AB"], ["K", ""]]
-    assert "catalogue of 2 objects, of epoch 2020-09-18: 4 days before" in run("show", 2, "--store", store)
+    days = (datetime.now(UTC).date() - date(2020, 9, 18)).days  # though the data are of that week
+    assert f"2 objects, of epoch 2020-09-18: {days:,} days before today. It is old" in run("show", 2, "--store", store)
 
 
 def test_the_first_of_a_crowd_fail_once_the_rest_are_found(tmp_path):

@@ -9,23 +9,23 @@ import pandas as pd
 
 from thor_stream.columns import EVIDENCE_COLUMNS
 from thor_stream.errors import InputError
-from thor_stream.store import evidence, review, submissions
+from thor_stream.ingest.catalogs.designations import designation_in, spelt_out
+from thor_stream.output.mpc.names import number_in, trk_subs
+from thor_stream.store import evidence, review, standings, submissions
 from thor_stream.store import orbits as stored
 from thor_stream.store.database import Store
 from thor_stream.vetting.evidence import count_visits, gather
 from thor_stream.vetting.grades import GRADED_EVIDENCE_COLUMNS, GRADED_ORBIT_COLUMNS, grade
+from thor_stream.vetting.horizon import is_unobservable
 from thor_stream.vetting.members import members_of
 from thor_stream.vetting.settings import VettingSettings
-
-_TRK_SUB_DIGITS = 6
-_BASE_36 = np.array(list("0123456789abcdefghijklmnopqrstuvwxyz"))
-_TRK_SUBS_PER_STORE = 1_000_000
 
 
 class Graded(NamedTuple):
     orbits: pd.DataFrame
-    """The stored columns, EVIDENCE_COLUMNS, VETTING_COLUMNS, review, candidate, held, trk_sub and n_sent.
+    """The stored columns, EVIDENCE_COLUMNS, VETTING_COLUMNS, sound, review, candidate, held, trk_sub and n_sent.
 
+    `standing` is one of STANDINGS with the Minor Planet Center, and `standing_words` says it in full.
     `held` is empty, or says why nothing but `accept` may put the orbit in a submission.
     """
     linkages: pd.DataFrame
@@ -86,10 +86,29 @@ class Grader:
         if (orbits["separation_minutes"] != self._settings.separation_minutes).any():
             members = members_of(orbits, self.linkages(orbit_ids) if linkages is None else linkages)
             orbits = orbits.assign(**count_visits(members, self._settings))
+        if (unchecked := orbits["n_unobservable"].isna()).any():
+            rows = submissions.sightings(self._store, orbit_ids[unchecked]) if linkages is None else linkages
+            counts = rows["orbit_id"][is_unobservable(rows)].value_counts()
+            orbits.loc[unchecked, "n_unobservable"] = orbit_ids[unchecked].map(counts).fillna(0)
+        orbits = orbits.assign(**self._standings(orbits))
         named = review.named_members(self._store, orbit_ids) if linkages is None else linkages
         orbits = grade(orbits, named, self._settings, worded)
         stands = orbits["state"] != "withdrawn" if "state" in orbits else True
         return orbits.assign(candidate=(orbits["vetted"] | self._was(orbit_ids, "accepted")) & stands)
+
+    def _standings(self, orbits: pd.DataFrame) -> pd.DataFrame:
+        """The MPC's designation comes before the catalogue's, unless only that is a number."""
+        found, unsent = standings.read_standings(self._store, orbits["orbit_id"]), standings.Standing()
+        table = orbits[["designation"]].assign(standing=unsent.standing, standing_words=unsent.words)
+        if len(rows := np.flatnonzero(orbits["orbit_id"].isin(list(found)))):
+            cells = table.to_numpy(object, copy=True)
+            for row, orbit_id in zip(rows.tolist(), orbits["orbit_id"].iloc[rows].tolist()):
+                said = found[orbit_id]
+                if isinstance(listed := cells[row, 0], str):
+                    said = standings.furthest([said, standings.Standing("designated", listed)])
+                cells[row] = said.designation, said.standing, said.words
+            table = pd.DataFrame(cells, table.index, table.columns, dtype=object)
+        return table.astype({"standing": str, "standing_words": str})
 
     def _evidence(self, orbit_ids: pd.Series, columns: list[str]) -> pd.DataFrame:
         rows = evidence.read(self._store, orbit_ids, columns)
@@ -124,30 +143,30 @@ class Grader:
         )
 
 
-def trk_subs(store: Store, orbit_ids: list[int], prefix: str) -> list[str]:
-    """A letter and the orbit's id in base 36, unless the orbit was already sent under another name.
-
-    The count starts at a place set by the night of the store's first orbit, so that a store begun afresh on a
-    later night does not use an earlier store's names again.
-    """
-    sent = submissions.sent_names(store, orbit_ids)
-    start = submissions.first_orbit_night(store) * _TRK_SUBS_PER_STORE
-    digits = (start + np.array(orbit_ids, dtype=np.int64))[:, None] // 36 ** np.arange(_TRK_SUB_DIGITS)[::-1] % 36
-    names = _BASE_36[digits].view(f"U{_TRK_SUB_DIGITS}").ravel().tolist()
-    return [sent.get(orbit_id) or prefix + name for orbit_id, name in zip(orbit_ids, names)]
-
-
 def find_orbit(store: Store, text: str, prefix: str) -> int:
-    """The present id of the orbit that a user names by its id, a merged id or its trkSub."""
+    """The present id of the orbit that a user names by its id, a merged id, a trkSub or a designation.
+
+    A bare number is an orbit's id if there is such an orbit. In brackets it is always a numbered object.
+    """
     text = text.strip()
-    if text.isascii() and text.isdigit() and len(text) < 100:
+    is_id = text.isascii() and text.isdigit() and len(text) < 100
+    if is_id and not text.startswith("0") and int(text) < stored.next_orbit_id(store):
         return stored.resolve(store, int(text))
-    for orbit_id, name in submissions.sent_names(store).items():
-        if name == text:
-            return orbit_id
-    if len(text) == 1 + _TRK_SUB_DIGITS and text.isascii() and text.isalnum() and text.startswith(prefix):
-        start = submissions.first_orbit_night(store) * _TRK_SUBS_PER_STORE
-        orbit_id = (int(text[1:], 36) - start) % 36**_TRK_SUB_DIGITS
-        if 0 < orbit_id < stored.next_orbit_id(store):
-            return stored.resolve(store, orbit_id)
-    raise InputError(f"{store.path} has no orbit {text!r}. Give an orbit_id or a trk_sub from `export orbits`.")
+    if len(sent := submissions.sent_under(store, [text])) and (owners := _owners(sent)):
+        return stored.resolve(store, owners[0])
+    number = number_in(text) if text.startswith(prefix) else None
+    if number is not None and (orbit_id := submissions.orbit_numbered(store, number)):
+        return stored.resolve(store, orbit_id)
+    for designation in dict.fromkeys([text, designation_in(text), spelt_out(text)]):
+        if called := standings.orbits_called(store, designation):
+            return called[0]
+    if is_id:
+        return stored.resolve(store, int(text))
+    raise InputError(
+        f"{store.path} has no orbit {text!r}. Give an orbit_id, a trk_sub or a designation from `export orbits`."
+    )
+
+
+def _owners(sent: pd.DataFrame) -> list[int]:
+    """The orbit that went under a name, or the one that a lead's observations are in."""
+    return [int(orbit_id) for orbit_id in (*sent["orbit_id"], *sent["holder"]) if orbit_id]

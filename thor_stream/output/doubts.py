@@ -2,35 +2,41 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from datetime import datetime, timedelta
+from datetime import UTC, datetime, timedelta
 from typing import Any
 
 import pandas as pd
 
 from thor_stream.astro.constants import AU_KM
-from thor_stream.astro.dates import date_of
+from thor_stream.astro.dates import date_of, mjd_of
 from thor_stream.astro.motion.encounters import CLOSE_AU, IMPACT_RADIUS
-from thor_stream.store import evidence, ledger
+from thor_stream.store import evidence, standings
 from thor_stream.store.database import Store
+from thor_stream.vetting.horizon import ADVICE
 
 _STALE_DAYS = 200  # the MPC moves its standard epoch this often
 
 
 def catalog_check(store: Store) -> str:
-    """Whether, and against how old a catalogue, the store's candidates were checked."""
+    """Whether, and against how old a catalogue, the store's candidates were checked.
+
+    Its age counts to today and not to the data, since what was unknown then may have been designated since.
+    """
     epochs = Counter(evidence.catalog_epochs(store))
     if not epochs:
-        return (
+        words = (
             "Candidates were not checked against a catalogue, so some may be known objects. "
             "`thor-stream catalog import MPCORB.DAT` checks them."
         )
+        return " ".join([words, *standings.unchecked_warning(store)])
     [(epoch, _)] = epochs.most_common(1)
-    days = (ledger.linked_night(store) or epoch) - epoch
+    days = mjd_of(datetime.now(UTC).date()) - epoch
     words = (
         f"Candidates were checked against a catalogue of {epochs.total():,} objects, of epoch {date_of(epoch)}: "
-        f"{abs(days):,} days {'before' if days >= 0 else 'after'} the last linked night."
+        f"{abs(days):,} days {'before' if days >= 0 else 'after'} today."
     )
-    return words + (" It is old, and lacks what has been found since." if days > _STALE_DAYS else "")
+    stale = " It is old, and lacks what has been designated since: import today's before you submit."
+    return words + (stale if days > _STALE_DAYS else "")
 
 
 def submission_doubts(store: Store, orbits: pd.DataFrame) -> list[str]:
@@ -43,6 +49,15 @@ def submission_doubts(store: Store, orbits: pd.DataFrame) -> list[str]:
 def impact_warnings(orbits: pd.DataFrame) -> list[str]:
     rows = orbits[orbits["possible_impact"]].sort_values("impact_mjd_utc").to_dict("records")
     return [f"Orbit {row['orbit_id']} (grade {row['grade']}): {impact_words(row)}." for row in rows]
+
+
+def horizon_warnings(orbits: pd.DataFrame) -> list[str]:
+    """Of graded orbits."""
+    count = int(orbits["reasons"].str.contains(ADVICE, regex=False).sum())
+    words = (
+        f"{count:,} of {len(orbits):,} orbits have detections in daylight or below the horizon, which are held back."
+    )
+    return [f"{words} {ADVICE}"] if count else []
 
 
 def too_bright_warning(too_bright: int, candidates: int) -> str:

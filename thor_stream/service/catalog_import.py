@@ -15,7 +15,7 @@ from thor_stream.linking.known.settings import CatalogSettings
 from thor_stream.linking.parallel import Runner, Threads, batches_of
 from thor_stream.linking.results import Progress
 from thor_stream.service.known import by_month, read_entries
-from thor_stream.store import catalog, evidence, ledger, orbits, site_errors
+from thor_stream.store import catalog, evidence, ledger, orbits, site_errors, submissions
 from thor_stream.store.database import Store
 from thor_stream.store.locks import exclusive
 from thor_stream.vetting.evidence import Neighbours, followers_of_catalog
@@ -31,8 +31,10 @@ class ImportSummary(NamedTuple):
     written: int
     objects: int
     """In the catalogue afterwards."""
-    identified: int
+    designations: dict[int, str]
     """The store's orbits that are objects of this file."""
+    sent: dict[int, str]
+    """The trkSubs of those of them that were sent to the MPC."""
 
 
 class _Comparison:
@@ -98,7 +100,8 @@ def import_catalog(
             written = catalog.write_entries(store, entries, replace_all)
             catalog.mark_orbits(store, comparison.designations)
             evidence.note_followers(store, comparison.followers)
-            summary = ImportSummary(len(entries), written, catalog.catalog_size(store), len(comparison.designations))
+            sent = submissions.sent_names(store, comparison.designations)
+            summary = ImportSummary(len(entries), written, catalog.catalog_size(store), comparison.designations, sent)
             outcome = f"{written:,} orbits written, {summary.objects:,} in the catalogue"
             ledger.record_action(store, "catalog import", path.name, outcome=outcome)
             wrong_clocks = site_errors.write_clock_offsets(store, comparison.clocks)

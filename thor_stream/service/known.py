@@ -46,8 +46,10 @@ def attribute_known(
     linkages = matches.assign(
         obs_id=detections.obs_id.to_numpy()[matches.row.to_numpy()], designation=matches.object_id.map(names)
     )
+    is_ours = linkages.designation.isin(list(stored.growing_orbits(store, names.values())))
     return KnownNight(
-        linkages[list(KNOWN_COLUMNS)],
+        linkages.loc[~is_ours, list(KNOWN_COLUMNS)],
+        of_orbits=linkages.loc[is_ours, list(KNOWN_COLUMNS)],
         carried=None if catalog is carried else catalog,
         clocks=tuple(clocks),
         scatter_arcsec=attribution.scatter_by_site(matches, detections, settings),
@@ -57,12 +59,16 @@ def attribute_known(
 def identify_discoveries(
     store: Store, night: KnownNight, result: LinkResult, settings: CatalogSettings, runner: Runner
 ) -> KnownNight:
-    """Add the designations of the night's new and changed orbits. A merged orbit hands its own to its survivor."""
-    if not len(result.linkages) or not stored.has_catalog(store):
+    """Add the designations of the night's new and changed orbits: from the catalogue, or their observations' files.
+
+    A merged orbit hands its own to its survivor.
+    """
+    if not len(result.linkages):
         return night
-    designations = {int(result.merged[ended]): name for ended, name in stored.marks_of(store, result.merged).items()}
     unmarked = result.linkages[~result.linkages.orbit_id.isin(stored.marks_of(store, result.orbits.orbit_id))]
-    if len(unmarked):
+    designations = stored.given_designations(store, unmarked)
+    designations |= {int(result.merged[ended]): name for ended, name in stored.marks_of(store, result.merged).items()}
+    if len(unmarked) and stored.has_catalog(store):
         catalog = night.carried if night.carried is not None else stored.read_carried(store)
         catalog = stored.read_published(store, CATALOG_DTYPE) if catalog is None else catalog
         object_ids = identify(catalog, unmarked, settings, runner)

@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 from typing import Any
 
 from thor_stream.astro.dates import date_of
-from thor_stream.store import audit, evidence, ledger, migrations, site_errors
+from thor_stream.store import audit, evidence, leads, ledger, migrations, site_errors, standings
 from thor_stream.store.database import Store
 from thor_stream.store.locks import is_served, owner_of
 from thor_stream.store.stream import counts, held, outbox, positions, quarantine, strays, streams
@@ -37,6 +37,10 @@ def read_status(store: Store) -> dict[str, Any]:
             "skipped_nights": [_date(night) for night in ledger.skipped_nights(store)],
             "latest_actions": ledger.read_actions(store, _ACTIONS_SHOWN),
             "possible_impacts": evidence.possible_impacts(store),
+            "leads": leads.count_live(store),
+            "impact_leads": leads.announced(store, "impact"),
+            "mpc": standings.count_outcomes(store),
+            "settings": ledger.kept_settings(store),
             "site_errors": site_errors.read_site_errors(store),
             "events_waiting": outbox.size(store),
             "audit": audit.self_audit(store),
@@ -48,9 +52,14 @@ def read_status(store: Store) -> dict[str, Any]:
         beat, served = store.get_meta("daemon") or {}, is_served(store.path)
         status["daemon"] = beat if served and beat.get("writer") == status["writer"] else None
         warnings = [*(status["daemon"] or {}).get("warnings", ()), *stream_warnings(store)]
+        warnings += standings.unchecked_warning(store)
     if served and not status["daemon"]:
         warnings.append("The daemon has not reported yet. It is starting, or cannot write to the store.")
-    return status | {"problems": _problems(store, status), "warnings": warnings}
+    return status | {
+        "problems": _problems(store, status),
+        "warnings": warnings,
+        "stream_state": _stream_state(status, served),
+    }
 
 
 def stream_warnings(store: Store) -> list[str]:
@@ -69,8 +78,27 @@ def describe_impact(impact: Mapping[str, Any]) -> str:
     )
 
 
+def describe_impact_lead(lead: Mapping[str, Any]) -> str:
+    """Of a row of leads.announced."""
+    mjd_utc = lead["impact_mjd_utc"]
+    when = f" on {_date(int(mjd_utc))} (MJD {mjd_utc:.4f} UTC)" if mjd_utc else ""
+    return (
+        f"lead {lead['lead_id']} may hit the Earth{when}, with a chance of {lead['p_impact']:.2g} if it is real. "
+        f"`thor-stream show {lead['lead_id']}` has more."
+    )
+
+
 def seconds_since(moment: str) -> float:
     return (datetime.now(UTC) - datetime.fromisoformat(moment)).total_seconds()
+
+
+def _stream_state(status: dict[str, Any], served: bool) -> str:
+    """reading, disconnected, stalled, starting, or stopped if no daemon has the store."""
+    if not (daemon := status["daemon"]):
+        return "starting" if served else "stopped"
+    if seconds_since(daemon["updated_at"]) > daemon["stuck_seconds"]:
+        return "stalled"
+    return "reading" if daemon["connected"] else "disconnected"
 
 
 def _streams(store: Store) -> list[dict[str, Any]]:

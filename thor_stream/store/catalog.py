@@ -1,8 +1,10 @@
 """The catalogue of known orbits, and the detections and discoveries that belong to its objects."""
 
 import io
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -11,6 +13,7 @@ from thor_stream.astro.site_errors import ClockOffset
 from thor_stream.columns import LINKAGE_COLUMNS, STATE_COLUMNS
 from thor_stream.store.database import Store
 from thor_stream.store.dataframes import as_json, to_rows
+from thor_stream.store.standings import is_numbered
 
 _ENTRY_COLUMNS = ("designation", "is_comet", "h_mag", "mjd_tdb", *STATE_COLUMNS)
 _BLOCK_OBJECTS = 100_000
@@ -25,6 +28,8 @@ class KnownNight:
     """The detections of catalogue objects, as KNOWN_COLUMNS."""
     designations: dict[int, str] = field(default_factory=dict)
     """Discoveries that are catalogue objects, by orbit_id."""
+    of_orbits: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=list(KNOWN_COLUMNS)))
+    """Those of objects that are also the store's own orbits. They stay in the pool, for the orbits to take."""
     carried: np.ndarray | None = None
     """The catalogue, if tonight moved it to a new epoch."""
     clocks: tuple[ClockOffset, ...] = ()
@@ -91,6 +96,34 @@ def designations_of(store: Store, object_ids: Iterable[int]) -> dict[int, str]:
     return dict(store.execute(sql, [as_json(object_ids)]))
 
 
+def growing_orbits(store: Store, designations: Iterable[str]) -> dict[str, int]:
+    """The orbit that should take each object's detections, if any: an active one, or a dormant one that was sent."""
+    sql = (
+        "SELECT designation, orbit_id FROM orbits WHERE designation IN (SELECT value FROM json_each(?)) AND (+state = "
+        "'active' OR +state = 'dormant' AND EXISTS (SELECT 1 FROM detections CROSS JOIN sent_detections USING (obs_id) "
+        "WHERE detections.orbit_id = orbits.orbit_id)) ORDER BY orbit_id DESC"
+    )
+    return dict(store.execute(sql, [as_json(designations)]))
+
+
+def detections_of(store: Store, designations: Iterable[str]) -> dict[str, list[int | str]]:
+    """The ids of the detections that are attributed to each of these objects."""
+    found: dict[str, list[int | str]] = {}
+    sql = "SELECT designation, obs_id FROM detections WHERE designation IN (SELECT value FROM json_each(?))"
+    for designation, obs_id in store.execute(sql, [as_json(designations)]):
+        found.setdefault(designation, []).append(obs_id)
+    return found
+
+
+def read_entry(store: Store, designation: str) -> pd.DataFrame:
+    return store.frame(f"SELECT {', '.join(_ENTRY_COLUMNS)} FROM catalog WHERE designation = ?", [designation])
+
+
+def listed_among(store: Store, designations: Iterable[str]) -> set[str]:
+    sql = "SELECT designation FROM catalog WHERE NOT retired AND designation IN (SELECT value FROM json_each(?))"
+    return {designation for (designation,) in store.execute(sql, [as_json(designations)])}
+
+
 def save_known_night(store: Store, known: KnownNight) -> None:
     """Call it in the night's transaction, once the orbits are written and merged."""
     with store.transaction():
@@ -98,14 +131,19 @@ def save_known_night(store: Store, known: KnownNight) -> None:
             "UPDATE detections SET designation = ?2, residual_ra_arcsec = ?3, residual_dec_arcsec = ?4, "
             "linked_by = 'catalog', fresh = 0, provisional_orbit_id = NULL, provisional_designation = NULL "
             "WHERE obs_id = ?1 AND orbit_id IS NULL",
-            to_rows(known.linkages, KNOWN_COLUMNS),
+            chain(to_rows(known.linkages, KNOWN_COLUMNS), to_rows(known.of_orbits, KNOWN_COLUMNS)),
+        )
+        store.execute(
+            "UPDATE detections SET designation = NULL "
+            "WHERE designation IN (SELECT value FROM json_each(?)) AND +orbit_id IS NOT NULL",
+            [as_json(known.of_orbits["designation"].unique())],
         )
         mark_orbits(store, known.designations)
         if known.carried is not None:
             _write_carried(store, known.carried)
 
 
-def mark_orbits(store: Store, designations: dict[int, str]) -> None:
+def mark_orbits(store: Store, designations: Mapping[int, str | None]) -> None:
     rows = [(designation, orbit_id) for orbit_id, designation in designations.items()]
     store.executemany("UPDATE orbits SET designation = ? WHERE orbit_id = ?", rows)
 
@@ -117,6 +155,19 @@ def marks_of(store: Store, orbit_ids: Iterable[int]) -> dict[int, str]:
         "WHERE designation IS NOT NULL AND orbit_id IN (SELECT value FROM json_each(?))"
     )
     return dict(store.execute(sql, [as_json(orbit_ids)]))
+
+
+def given_designations(store: Store, linkages: pd.DataFrame) -> dict[int, str]:
+    """By orbit_id, the designation that the files of the observations give: a number if any, and else the commonest."""
+    if not store.scalar("SELECT 1 FROM provenance LIMIT 1"):
+        return {}
+    sql = (
+        "SELECT key, coalesce(json_extract(fields, '$.permID'), json_extract(fields, '$.provID')) AS name "
+        "FROM json_each(?) CROSS JOIN provenance ON obs_id = value WHERE name IS NOT NULL"
+    )
+    orbit_ids = linkages["orbit_id"].tolist()
+    votes = Counter((orbit_ids[row], name) for row, name in store.execute(sql, [as_json(linkages["obs_id"])]))
+    return dict(sorted(votes, key=lambda vote: (is_numbered(vote[1]), votes[vote], vote[1])))
 
 
 def known_linkages(store: Store) -> pd.DataFrame:

@@ -8,6 +8,7 @@ import pandas as pd
 from thor_stream.columns import APPROACH_COLUMNS
 from thor_stream.vetting.classes import NEAR_EARTH_Q_AU, classify, is_too_bright
 from thor_stream.vetting.evidence import gather
+from thor_stream.vetting.horizon import ADVICE
 from thor_stream.vetting.settings import VettingSettings
 from thor_stream.vetting.stationary import find_stationary
 
@@ -32,7 +33,7 @@ GRADED_ORBIT_COLUMNS = (
 )
 GRADED_EVIDENCE_COLUMNS = (
     *("possible_artificial", "separation_minutes", "n_separated", "n_close", "n_stationary", "night_scatter_mag"),
-    *("outburst_mag", "moon_of", "follows", "follows_how"),
+    *("outburst_mag", "moon_of", "follows", "follows_how", "n_unobservable"),
 )
 
 _SAME_OBJECT_ARCSEC = 10.0  # a survey names any object within half a minute of arc, and so many a passer-by
@@ -51,13 +52,16 @@ def vet(
 ) -> pd.DataFrame:
     """The orbits, with VETTING_COLUMNS added.
 
-    `detections` is the table that was linked, in which stationary sources are looked for. Without it, a boolean
+    `detections` is the table that was linked, where stationary sources and names are looked for. Without it, a boolean
     `stationary` column of the linkages is used if there is one. Known objects are told by the linkages'
     `known_name` and the orbits' `designation`, both optional.
     """
     settings = settings or VettingSettings()
     if detections is not None:
         linkages = linkages.assign(stationary=find_stationary(linkages, detections, settings))
+        if "known_name" in detections and "known_name" not in linkages:
+            names = detections.drop_duplicates("obs_id").filter(["obs_id", "known_name", "known_distance_arcsec"])
+            linkages = linkages.merge(names, on="obs_id", how="left")
     evidence = gather(orbits, linkages, settings).drop(columns="orbit_id").set_index(orbits.index)
     graded = grade(orbits.assign(**evidence), linkages, settings)
     return graded[[*(name for name in orbits.columns if name not in VETTING_COLUMNS), *VETTING_COLUMNS]]
@@ -66,7 +70,8 @@ def vet(
 def grade(orbits: pd.DataFrame, named: pd.DataFrame, settings: VettingSettings, worded: bool = True) -> pd.DataFrame:
     """Orbits with their evidence, and the rest of VETTING_COLUMNS added. Unless `worded`, the reasons are empty.
 
-    `named` is their linkages, or just those that have a `known_name`.
+    `named` is their linkages, or just those that have a `known_name`. An orbit whose `standing` is `credited` is our
+    own discovery, and so no known object. The column `sound` says that an orbit fails no test, known or not.
     """
     if "designation" in orbits:  # A catalogue object's orbit keeps company with its own entry.
         is_new = orbits["designation"].fillna("") == ""
@@ -82,12 +87,13 @@ def grade(orbits: pd.DataFrame, named: pd.DataFrame, settings: VettingSettings, 
     return orbits.assign(
         grade=pd.Series(grades, index=orbits.index, dtype=str),
         vetted=np.isin(grades, ["A", "B"]),
+        sound=~_any(failures),
         reasons=pd.Series(reasons, index=orbits.index, dtype=str),
         orbit_class=pd.Series(classify(orbits), index=orbits.index, dtype=str),
         possible_near_earth=orbits["q_au"] - sigmas * orbits["sigma_q_au"].fillna(0) < NEAR_EARTH_Q_AU,
         possible_hyperbolic=orbits["e"] + sigmas * orbits["sigma_e"].fillna(0) >= 1,
         possible_active=(is_active | has_jets) & ~orbits["possible_artificial"],  # sunlight pushes those too
-        too_bright=is_too_bright(orbits, settings.complete_v_mag) & (grades != "K") & ~is_active,
+        too_bright=is_too_bright(orbits, settings.complete_v_mag) & ~_any(known) & ~_is_ours(orbits) & ~is_active,
     )
 
 
@@ -106,14 +112,18 @@ def _is_active(orbits: pd.DataFrame, settings: VettingSettings) -> np.ndarray:
 
 def _known(orbits: pd.DataFrame, named: pd.DataFrame) -> list[Finding]:
     designation = orbits.get("designation", pd.Series("", index=orbits.index)).fillna("").to_numpy(dtype=object)
-    commonest, total = _names(orbits, named), orbits["n_obs"].to_numpy()
+    commonest, total, is_others = _names(orbits, named), orbits["n_obs"].to_numpy(), ~_is_ours(orbits)
     return [
-        (designation != "", lambda row: f"matches the catalogue's {designation[row]}"),
+        ((designation != "") & is_others, lambda row: f"is the known object {designation[row]}"),
         (
-            np.isin(np.arange(len(orbits)), list(commonest)),
+            np.isin(np.arange(len(orbits)), list(commonest)) & is_others,
             lambda row: f"{commonest[row][1]} of {total[row]} alerts name the known object {commonest[row][0]}",
         ),
     ]
+
+
+def _is_ours(orbits: pd.DataFrame) -> np.ndarray:
+    return (orbits["standing"] == "credited").to_numpy() if "standing" in orbits else np.zeros(len(orbits), bool)
 
 
 def _names(orbits: pd.DataFrame, named: pd.DataFrame) -> dict[int, tuple[str, int]]:
@@ -138,6 +148,7 @@ def _failures(orbits: pd.DataFrame, is_active: np.ndarray, settings: VettingSett
     weight = settings.close_detection_weight * (significance >= settings.strong_significance)
     too_few = n_separated + weight * orbits["n_close"].to_numpy() < least
     return [
+        _unobservable(orbits, np.minimum(orbits["n_obs"].to_numpy() / 2, orbits["n_obs"].to_numpy() - least + 1)),
         (np.isfinite(twin), lambda row: f"one object with orbit {twin[row]:.0f}, which stands for it"),
         (follows_how != "", lambda row: follows_how[row]),
         (orbits["possible_artificial"].to_numpy(), lambda _: "moves with the Earth, so it is possibly artificial"),
@@ -171,9 +182,18 @@ def _caveats(orbits: pd.DataFrame, is_active: np.ndarray, settings: VettingSetti
             lambda row: f"short tracklets: {n_separated[row]} detections {minutes:g} minutes apart",
         ),
         (n_stationary > 0, lambda row: f"{n_stationary[row]} on stationary sources, not counted"),
+        _unobservable(orbits, 1),
         (is_active, lambda _: "changes in brightness as an active object does"),
         (orbits["mag_scatter"].isna().to_numpy(), lambda _: "no magnitudes to check"),
     ]
+
+
+def _unobservable(orbits: pd.DataFrame, at_least: np.ndarray | int) -> Finding:
+    count = _numbers(orbits, "n_unobservable")
+    return (
+        count >= np.maximum(at_least, 1),
+        lambda row: f"{count[row]:.0f} of its detections are in daylight or below the horizon. {ADVICE}",
+    )
 
 
 def _any(findings: list[Finding]) -> np.ndarray:

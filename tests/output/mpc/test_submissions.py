@@ -58,10 +58,11 @@ def test_extreme_values_and_markup_still_validate(tmp_path, name):
     orbits, linkages = truth()
     linkages["obs_id"] = ["a|b", "<x>&", "y" * 40, "line\nbreak", *map(str, range(44))]
     linkages.loc[0, ["ra_deg", "dec_deg", "mjd_utc"]] = 359.99999999, -1e-9, 59099.9999999999
+    linkages.loc[:7, "observatory"] = "X05"  # where that midnight is dark
     linkages.loc[1, ["sigma_ra_arcsec", "sigma_dec_arcsec", "mag_err"]] = 1e-4, 123.4567, 0.0
     linkages.loc[2, "mag"], linkages.loc[3, "mag"], linkages.loc[4, "band"] = np.nan, 38.0, ""
     export(commit(tmp_path / "s", orbits, linkages), tmp_path / name, submitter="A. O'Néil & <B>")
-    rows = validated(tmp_path / name)
+    rows = validated(tmp_path / name).sort_values("stn", ascending=False, kind="stable", ignore_index=True)
     assert (len(rows), float(rows["ra"][0]), rows["obsTime"][0][:19]) == (48, 0, "2020-09-08T00:00:00")
     assert rows["mag"].isna().tolist()[:6] == [False, False, True, True, True, False]
 
@@ -84,7 +85,7 @@ def test_unvetted_orbits_and_single_positions_are_held_back_and_told(tmp_path):
 
 
 @pytest.mark.parametrize("first", ["b.psv", "b.obs80", "--mark-sent"])
-def test_the_next_export_holds_only_what_is_new_under_the_same_names(tmp_path, first):
+def test_the_next_export_holds_only_what_is_new_and_reuses_no_name(tmp_path, first):
     orbits, linkages = truth()
     early = linkages["night"] < linkages["night"].max()
     store = commit(tmp_path / "s", orbits, linkages[early], night=59104)
@@ -103,17 +104,17 @@ def test_the_next_export_holds_only_what_is_new_under_the_same_names(tmp_path, f
     assert "identification: 0." in export(store, tmp_path / "next.xml")
     rows = validated(tmp_path / "next.xml")
     assert rows["obsSubID"].tolist() == linkages["obs_id"][~early].astype(str).tolist()
-    assert rows["trkSub"].unique().tolist() == names
+    assert rows["trkSub"].nunique() == 6 and set(rows["trkSub"]).isdisjoint(names) and "disc" not in rows
     assert "48 observations" in export(store, tmp_path / "all.xml", "--include-sent")
 
 
-def test_a_survivor_takes_the_name_under_which_its_part_was_sent(store, tmp_path):
+def test_a_survivor_goes_by_the_name_under_which_its_part_was_sent(store, tmp_path):
     export(store, tmp_path / "a.xml", "--orbit", 2, "--mark-sent")
     orbits, linkages = truth()
     commit(store, orbits[:1], linkages[:16].assign(orbit_id=1), merged={2: 1})
     export(store, tmp_path / "b.xml", "--orbit", 2)
     sent, later = validated(tmp_path / "a.xml"), validated(tmp_path / "b.xml")
-    assert set(later["trkSub"]) == set(sent["trkSub"])
+    assert f"trkSub {sent['trkSub'][0]}" in run("show", 1, "--store", store)
     assert later["obsSubID"].tolist() == linkages["obs_id"][:8].astype(str).tolist()
 
 

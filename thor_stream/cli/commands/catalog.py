@@ -5,10 +5,10 @@ from typing import Annotated
 
 import typer
 
-from thor_stream.cli.console import log, progress_display
+from thor_stream.cli.console import log, printable, progress_display
 from thor_stream.cli.options import ConfigOption, StoreOption, WorkersOption, settings_from
 
-_BAD_LINES_SHOWN = 50
+_BAD_LINES_SHOWN, _MATCHES_SHOWN = 50, 500
 
 
 def register(app: typer.Typer) -> None:
@@ -45,11 +45,13 @@ def _import(
     """
     from thor_stream.ingest.text import compression_of
     from thor_stream.linking.parallel import Threads
+    from thor_stream.service import ranking
     from thor_stream.service.catalog_import import import_catalog
+    from thor_stream.service.kept_settings import settings_of
     from thor_stream.store.database import open_store
 
-    settings = settings_from(config)
     compression_of(file)  # A mistyped path must not leave a new store behind.
+    settings = settings_from(config, store=store)
     bad_lines = 0
 
     def report(message: str) -> None:
@@ -62,11 +64,28 @@ def _import(
         summary = import_catalog(
             opened, file, settings.catalog, report, replace_all=replace, runner=Threads(workers), progress=progress
         )
+        ranking.catch_up(opened, settings_of(opened).vetting)
     typer.echo(f"Imported {summary.written:,} orbits. The catalogue holds {summary.objects:,} objects.")
     if summary.read > summary.written:
         typer.echo(f"Kept {summary.read - summary.written:,} entries whose epoch is later than the file's.")
     if bad_lines:
         shown = f" (the first {_BAD_LINES_SHOWN} are named above)" if bad_lines > _BAD_LINES_SHOWN else ""
         typer.echo(f"Left out {bad_lines:,} bad line(s){shown}.")
-    if summary.identified:
-        typer.echo(f"{summary.identified:,} of the store's orbits are catalogue objects, and are marked as such.")
+    _tell_of_matches(summary.designations, summary.sent)
+
+
+def _tell_of_matches(designations: dict[int, str], sent: dict[int, str]) -> None:
+    """Every one that was sent is named."""
+    if not designations:
+        typer.echo("None of the store's orbits is in this file. `thor-stream precover` finds an orbit's detections.")
+        return
+    typer.echo(
+        f"{len(designations):,} of the store's orbits are catalogue objects, and {len(sent):,} of those were sent to "
+        "the MPC. They are marked as such, and go on growing."
+    )
+    unsent = sorted(designations.keys() - sent.keys())
+    for orbit_id in [*sorted(sent), *unsent[:_MATCHES_SHOWN]]:
+        standing = f"sent as {sent[orbit_id]}" if orbit_id in sent else "not sent"
+        typer.echo(printable(f"  Orbit {orbit_id} is {designations[orbit_id]} ({standing})."))
+    if len(unsent) > _MATCHES_SHOWN:
+        typer.echo(f"  And {len(unsent) - _MATCHES_SHOWN:,} more that were not sent: `export orbits` has them all.")

@@ -37,11 +37,12 @@ def status(
 
 
 def describe(facts: dict[str, Any]) -> str:
-    from thor_stream.service.status import describe_impact
+    from thor_stream.service.status import describe_impact, describe_impact_lead
 
     rows = [("POSSIBLE IMPACT", describe_impact(impact)) for impact in facts["possible_impacts"]]
+    rows += [("POSSIBLE IMPACT", describe_impact_lead(lead)) for lead in facts["impact_leads"]]
     rows += [*_alerts(facts), *_orbits(facts), *_sites(facts["site_errors"]), *_audit(facts["audit"])]
-    rows += [*_streams(facts), *_health(facts)]
+    rows += [*_outcomes(facts["mpc"]), *_settings(facts["settings"]), *_streams(facts), *_health(facts)]
     return "\n".join(printable(f"{label:<16}{text}") for label, text in rows)
 
 
@@ -65,6 +66,8 @@ def _orbits(facts: dict[str, Any]) -> Iterator[tuple[str, str]]:
     others = {state: count for state, count in facts["orbits_by_state"].items() if state != "active" and count}
     for state, count in others.items():
         yield f"  {state}", f"{count:,}"
+    if (leads := facts["leads"])["live"]:
+        yield "Leads", f"{leads['live']:,}{_parts({name: count for name, count in leads.items() if name != 'live'})}"
     if facts["catalog_objects"]:
         yield "Catalogue", f"{facts['catalog_objects']:,} objects with {facts['catalog_detections']:,} detections"
     if facts["archived"]:
@@ -73,6 +76,19 @@ def _orbits(facts: dict[str, Any]) -> Iterator[tuple[str, str]]:
         yield "Last run", f"night {run['date']}, finished {run['finished_at']} in {run['seconds']['total']:.1f} s"
         for name, count in set_aside(run["counts"]).items():
             yield "", f"{name} {count:,}"
+
+
+def _outcomes(counts: dict[str, int]) -> Iterator[tuple[str, str]]:
+    if counts["sent"]:
+        words = "{sent:,} sent, {known:,} known, {designated:,} designated, {credited:,} credited".format_map(counts)
+        others = {"in the ITF": counts["itf"], "on the NEOCP": counts["neocp"], "refused": counts["refused"]}
+        yield "MPC", words + _parts(others)
+
+
+def _settings(given: dict[str, Any] | None) -> Iterator[tuple[str, str]]:
+    lines = [f"{name} = {json.dumps(value)}" for name, value in (given or {}).items()]
+    for number, line in enumerate(lines or ["those of the last run" if given is None else "the defaults"]):
+        yield "" if number else "Settings", line
 
 
 def _sites(sites: list[dict[str, Any]]) -> Iterator[tuple[str, str]]:

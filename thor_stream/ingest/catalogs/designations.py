@@ -40,6 +40,14 @@ def designation_in(name: str) -> str:
         return name
 
 
+def spelt_out(typed: str) -> str:
+    """A designation that a person has typed packed, or in lower case."""
+    try:
+        return unpack_designation(typed)
+    except ValueError:
+        return designation_in(typed.upper())
+
+
 def is_provisional(designation: str) -> bool:
     return bool(_PROVISIONAL.fullmatch(designation))
 

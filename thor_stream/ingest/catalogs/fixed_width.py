@@ -20,8 +20,8 @@ _CHUNK_LINES = 50_000
 _COMET_LINE = re.compile(r"[ 0-9]{4}[ACDIPX].{7}  [- 0-9]{4} [ 0-9]{2} ")
 _ASTORB_LINE = re.compile(r"[ 0-9]{6}.{98,99} ([0-9]{8}) ")
 
-Elements = tuple[str, float, float, float, float, float, float, float, float]
-"""Designation, H, epoch, and the six arguments of keplerian_to_states or cometary_to_states."""
+Elements = tuple[str, float, float, float, float, float, float, float, float, float]
+"""Designation, H, slope, epoch, and the six arguments of keplerian_to_states or cometary_to_states."""
 
 
 def holds_orbits(lines: list[str]) -> bool:
@@ -29,7 +29,7 @@ def holds_orbits(lines: list[str]) -> bool:
 
 
 def fixed_width_chunks(path: Path, opening: list[str], reading: Reading) -> Iterator[pd.DataFrame]:
-    """Chunks of orbit_id, designation, is_comet, h_mag, mjd_tdb and the state. `opening` is the file's first lines."""
+    """Chunks of orbit_id, designation, is_comet, mjd_tdb, the state and brightness. `opening` is the first lines."""
     reading.counted_in = "line"
     with open_text(path) as file:
         lines = islice(enumerate(file, 1), _header_length(opening), None)
@@ -72,9 +72,13 @@ def _entries(lines: list[tuple[int, str]], reading: Reading) -> Iterator[pd.Data
     for (parser, rows), form in zip(parsed.items(), ("MPCORB", "Lowell's astorb", "the MPC's comet file")):
         if rows:
             reading.note(f"Format: {form}.")
-            names, h_mag, epochs, *elements = zip(*rows)
+            names, h_mag, slopes, epochs, *elements = zip(*rows)
             entries = pd.DataFrame({"orbit_id": names, "designation": names, "is_comet": parser is _comet})
-            entries["h_mag"], entries["mjd_tdb"] = h_mag, epochs  # TT, which is within 2 ms of TDB
+            entries["mjd_tdb"] = epochs  # TT, which is within 2 ms of TDB
+            if parser is _comet:  # The MPC's slope is that of the brightness with distance: K1 is 2.5 times it.
+                entries = entries.assign(h_mag=math.nan, comet_m1=h_mag, comet_k1=2.5 * np.array(slopes))
+            else:
+                entries = entries.assign(h_mag=h_mag, slope_g=slopes)
             to_states = cometary_to_states if parser is _comet else keplerian_to_states
             entries[list(STATE_COLUMNS)] = to_states(*(np.array(column) for column in elements))
             yield entries
@@ -85,6 +89,7 @@ def _mpcorb(line: str) -> Elements:
     return (
         unpack_designation(line[:7].strip()),
         _field(line, 9, 13, "H", -5, 99.99) if line[8:13].strip() else math.nan,
+        _optional(line, 15, 19),
         unpack_date(line[20:25]),
         _field(line, 93, 103, "the semi-major axis", 0.01, 1e5),
         _field(line, 71, 79, "the eccentricity", 0, 0.9999999),
@@ -107,7 +112,8 @@ def _comet(line: str) -> Elements:
         raise ValueError("the epoch is outside the years 1600 to 2600")
     return (
         designation_in(line[102:158].strip()),
-        math.nan,  # A comet's magnitude follows another law.
+        _optional(line, 92, 95),
+        _optional(line, 97, 100),
         epoch_mjd,
         _field(line, 31, 39, "the perihelion distance", 0.001, 1000),
         _field(line, 42, 49, "the eccentricity", 0, 100),
@@ -127,6 +133,7 @@ def _astorb(line: str) -> Elements:
     return (
         line[:6].strip() or designation_in(line[6:25].strip()),
         _field(line, 42, 47, "H", -5, 99.99) if line[41:47].strip() else math.nan,
+        _optional(line, 49, 54),
         mjd_of_date(int(epoch[1][:4]), int(epoch[1][4:6]), int(epoch[1][6:])),
         _field(line, end + 55, end + 67, "the semi-major axis", 0.01, 1e5),
         _field(line, end + 45, end + 54, "the eccentricity", 0, 0.99999999),
@@ -135,6 +142,14 @@ def _astorb(line: str) -> Elements:
         _field(line, end + 13, end + 22, "the argument of perihelion", 0, 360),
         _field(line, end + 2, end + 11, "the mean anomaly", 0, 360),
     )
+
+
+def _optional(line: str, first: int, last: int) -> float:
+    """NaN where it is blank or no number, since the orbit is good without it."""
+    try:
+        return _field(line, first, last, "", -99, 99)
+    except ValueError:
+        return math.nan
 
 
 def _need_length(line: str, length: int) -> None:

@@ -6,9 +6,11 @@ from pathlib import Path
 
 import pandas as pd
 
+from thor_stream.astro.photometry import BRIGHTNESS_COLUMNS
 from thor_stream.columns import ORBIT_COLUMNS, STATE_COLUMNS
 from thor_stream.errors import InputError
 from thor_stream.ingest.catalogs.fixed_width import fixed_width_chunks, holds_orbits
+from thor_stream.ingest.catalogs.horizons import horizons_table, is_horizons
 from thor_stream.ingest.catalogs.orbit_names import ORBIT_NAMES
 from thor_stream.ingest.catalogs.orbit_tables import RawOrbits, to_orbits
 from thor_stream.ingest.tables import formats
@@ -60,7 +62,9 @@ def _chunks(path: Path, reading: Reading) -> Iterator[pd.DataFrame]:
         raise InputError(f"{path} is empty, and so holds no orbit. Check the path.")
     if is_obs80(opening):
         raise InputError(f"{path} holds observations, not orbits. `thor-stream link` finds orbits in them.")
-    if _has_fixed_width(opening):
+    if is_horizons(opening):
+        yield from _converted(formats.frame_chunks(horizons_table(path, reading), _VOCABULARY, reading), reading)
+    elif _has_fixed_width(opening):
         yield from fixed_width_chunks(path, opening, reading)
     else:
         yield from _converted(formats.raw_chunks(path, _VOCABULARY, reading, _CHUNK_ROWS), reading)
@@ -92,4 +96,4 @@ def _whole(chunks: Iterable[pd.DataFrame]) -> pd.DataFrame:
     if len({part["orbit_id"].dtype.kind for part in parts}) > 1:
         parts = [part.astype({"orbit_id": str}) for part in parts]
     orbits = pd.concat(parts, ignore_index=True)
-    return orbits[[name for name in (*ORBIT_COLUMNS, "designation") if name in orbits]]
+    return orbits[[name for name in (*ORBIT_COLUMNS, *BRIGHTNESS_COLUMNS, "designation") if name in orbits]]

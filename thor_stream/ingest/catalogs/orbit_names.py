@@ -49,6 +49,9 @@ _READ = {
     "mean_anomaly_deg": _angle("mean_anomaly ma M meanAnom"),
     "perihelion_time": suffixed("t_p_MJD tp_mjd tp", _SCALES) | named("tp tp_mjd tp_jd peri_time tPeri"),
     "h_mag": named("h_mag H H_V physical_parameters.H_v magnitude_H"),
+    "slope_g": named("slope_g G GS physical_parameters.G magnitude_G slope_parameter"),
+    "comet_m1": named("comet_m1 M1"),
+    "comet_k1": named("comet_k1 K1"),
 }
 
 ORBIT_NAMES: Names = {

@@ -7,6 +7,7 @@ from thor_stream.astro.constants import AU_KM, DAY_S, GM_SUN
 from thor_stream.astro.frames import to_ecliptic
 from thor_stream.astro.motion.elements import cometary_to_states
 from thor_stream.astro.motion.planets import BODY_GM, SUN, barycentric_states
+from thor_stream.astro.photometry import BRIGHTNESS_COLUMNS
 from thor_stream.astro.time import SCALES, convert
 from thor_stream.columns import COVARIANCE_COLUMNS, ELEMENT_COLUMNS, ORBIT_COLUMNS, STATE_COLUMNS
 from thor_stream.errors import InputError
@@ -23,6 +24,7 @@ _ANGLES = ("i_deg", "node_deg", "peri_deg")
 _FORMATS = ("CART", "CAR", "COM", "KEP", "BCART", "BCOM", "BKEP", "BCART_EQ", "CAREQ")
 _BARYCENTRE = ("SOLAR_SYSTEM_BARYCENTER", "SSB")
 _EQUATORIAL = ("EQUATORIAL", "ICRF", "ICRS")
+_STEEPEST_G = 0.99  # The H, G law holds below 1. A larger slope is a comet's.
 _ROWS_THAT_BETRAY_RADIANS = 20  # So many nodes and arguments of perihelion are never all within 6.3 degrees of zero.
 _NEEDS = (
     "Orbits need an epoch (mjd_tdb), and either a state (x, y, z, vx, vy, vz, in au and au/day) or elements "
@@ -77,13 +79,22 @@ def to_orbits(raw: RawOrbits, rows_before: int) -> pd.DataFrame:
         orbits[name] = values.as_text(raw.cells(name)).astype(str) if name == "model" else raw.numbers(name)
     if has_states and raw.has(*MATRIX_ROLES):
         orbits |= _covariances(raw, equatorial)
-    if "h_mag" in orbits:  # A comet's magnitude follows another law.
-        orbits["h_mag"] = np.where(orbits["is_comet"], np.nan, orbits["h_mag"])
+    orbits |= _brightness(raw, np.asarray(orbits["is_comet"]))
     table = pd.DataFrame(orbits, index=raw.rows.index)
     _count_incomplete(raw.reading.good_rows(table[~usable])["orbit_id"], raw.reading)
     table = raw.reading.good_rows(table[usable])
     raw.reading.bad_rows.clear()
     return table
+
+
+def _brightness(raw: RawOrbits, is_comet: np.ndarray) -> dict[str, np.ndarray]:
+    """A comet follows another law: JPL's M1 and K1, or the MPC's H and G, which are M1 and K1 / 2.5."""
+    h_mag, slope, m1, k1 = (raw.numbers(role) for role in ("h_mag", *BRIGHTNESS_COLUMNS))
+    by_mpc = is_comet & np.isnan(m1) & (slope > _STEEPEST_G)
+    laws = np.where(~is_comet & (np.abs(slope) <= _STEEPEST_G), slope, np.nan), np.where(by_mpc, h_mag, m1)
+    given = zip(BRIGHTNESS_COLUMNS, [*laws, np.where(by_mpc, 2.5 * slope, k1)])
+    found = {name: column for name, column in given if np.isfinite(column).any()}
+    return found | ({"h_mag": np.where(is_comet, np.nan, h_mag)} if raw.has("h_mag") else {})
 
 
 def _check_columns(raw: RawOrbits, has_states: bool) -> None:

@@ -5,7 +5,7 @@ They are those of "Valid ADES Field Values", "Observational Details" and "Telesc
 
 import difflib
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 
 from thor_stream.astro.bands import band_named
 from thor_stream.ingest.ades_header import SiteHeader
@@ -13,6 +13,9 @@ from thor_stream.ingest.ades_header import SiteHeader
 # Each mode, with its note in column 15 of an 80-column record. OCC is for occultations, which are never written.
 MODES = {"CCD": "C", "CMO": "B", "VID": "n", "TDI": "C", "PHO": "P", "ENC": "e", "MIC": "M", "MER": "T"}
 MODES |= {"PMT": "", "UNK": ""}
+
+RUBIN = "X05"
+SITES_WITH_NOTE_Z = ("F51", "F52", "I41")  # "Observation Notes": surveys whose astrometry others may report
 
 _CATALOGS = """
     Gaia3 Gaia3E Gaia2 Gaia1 Gaia_Int PS1_DR1 PS1_DR2 ATLAS2 UCAC5 UCAC4 URAT1 2MASS NOMAD PPMXL UBSC UCAC3 UCAC2 UCAC1
@@ -30,21 +33,28 @@ _DESIGNS = (
 _INITIALS_AND_SURNAME = re.compile(r"(\w{1,2}\.(-\w{1,2}\.)? )+[^\s.].*")
 
 
-def unlisted(header: SiteHeader, bands: Iterable[str], is_obs80: bool) -> Iterator[str]:
-    """A sentence for each value that the MPC would refuse, with its setting. `bands` are those of the magnitudes."""
-    for key, values, known in (
-        ("mode", [header.mode], list(MODES)),
-        ("astrometric_catalog", [header.astrometric_catalog], _CATALOGS.split()),
-        ("photometric_catalog", [header.photometric_catalog or "UNK"], _CATALOGS.split()),
-        ("notes", list(header.notes), list(_NOTES)),
+def unlisted(
+    header: SiteHeader, used: Mapping[str, Iterable[str]], bands: Iterable[str], is_obs80: bool
+) -> Iterator[str]:
+    """A sentence for each value that the MPC would refuse, with its setting.
+
+    `used` has the rows' codes by ADES field, and `bands` are those of the magnitudes.
+    """
+    for field, key, known in (
+        ("mode", "mode", list(MODES)),
+        ("astCat", "astrometric_catalog", _CATALOGS.split()),
+        ("photCat", "photometric_catalog", _CATALOGS.split()),
+        ("notes", "notes", list(_NOTES)),
     ):
-        for value in values:
-            if value not in known and value not in header.allow_unlisted:
-                close = difflib.get_close_matches(value.lower(), [code.lower() for code in known], 1)
-                meant = [code for code in known if code.lower() in close and key != "notes"]
-                yield f"{key}: {value} is not on the MPC's list." + "".join(f" Did you mean {code}?" for code in meant)
-    if is_obs80 and not MODES.get(header.mode):
-        yield f"mode: {header.mode} has no note in 80 columns. Write ADES instead."
+        values = set("".join(used[field]) if field == "notes" else used[field])
+        for value in sorted(values - {"", *known, *header.allow_unlisted}):
+            close = difflib.get_close_matches(value.lower(), [code.lower() for code in known], 1)
+            meant = [f" Did you mean {code}?" for code in known if code.lower() in close and key != "notes"]
+            source = key if value in (getattr(header, key) or "") else f"{field}, as the observations' own file gave it"
+            yield f"{source}: {value} is not on the MPC's list." + "".join(meant)
+    for mode in sorted(used["mode"]) if is_obs80 else ():
+        if not MODES.get(mode):
+            yield f"mode: {mode} has no note in 80 columns. Write ADES instead."
     for band in sorted(bands):
         if band_code(band, header, is_obs80) is None:
             given, form = header.bands.get(band, band), "in 80 columns" if is_obs80 else "in a new submission"

@@ -1,7 +1,7 @@
 """Who submits, and the header of each site: from its stream, and from the settings."""
 
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from thor_stream.errors import InputError
@@ -19,17 +19,14 @@ class Sender(NamedTuple):
     submitter: str
     email: str
     headers: dict[str, SiteHeader]
-    """By site, for those whose telescope is described."""
+    """By site."""
 
-    def observers(self, site: str) -> list[str]:
-        return [rules.spaced(name) for name in self.headers[site].observers]
-
-    def measurers(self, site: str) -> list[str]:
-        return [rules.spaced(name) for name in self.headers[site].measurers] or [self.submitter]
+    def measurers(self, header: SiteHeader) -> list[str]:
+        return [rules.spaced(name) for name in header.measurers] or [self.submitter]
 
 
 def sender_of(settings: Mapping[str, Any], streams: Sequence[Consumer], sites: Iterable[str]) -> Sender:
-    """`settings` are the keys given under `[ades]`. The first of `streams` at a site describes it, unless they do."""
+    """`settings` are the keys given under `[ades]`."""
     name, email = str(settings.get("submitter") or "").strip(), str(settings.get("email") or "").strip()
     if not name or len(name) > 100 or "|" in name or not name.isprintable():
         raise InputError(
@@ -38,6 +35,11 @@ def sender_of(settings: Mapping[str, Any], streams: Sequence[Consumer], sites: I
         )
     if email and not re.fullmatch(EMAIL, email):
         raise InputError(f"--email {email[:80]!r} is not one e-mail address. Correct it.")
+    return Sender(rules.spaced(name), email, headers_of(settings, streams, sites))
+
+
+def headers_of(settings: Mapping[str, Any], streams: Sequence[Consumer], sites: Iterable[str]) -> dict[str, SiteHeader]:
+    """The first of `streams` at a site describes it, unless the settings do."""
     common = {key: value for key, value in settings.items() if key in SiteHeader.model_fields}
     own = {site: settings.get("sites", {}).get(site, {}) for site in sites}
     of_stream = {each.observatory: each.ades.model_dump(exclude={"trk_sub_prefix"}) for each in reversed(streams)}
@@ -50,9 +52,8 @@ def sender_of(settings: Mapping[str, Any], streams: Sequence[Consumer], sites: I
         else:
             keys = _OF_EVERY_SITE if site in of_stream else set(common) - _OF_ONE_TELESCOPE
         header = overlay(of_stream.get(site, {}), {key: common[key] for key in keys & set(common)})
-        if _is_described(header := overlay(header, own[site])):
-            headers[site] = SiteHeader.model_validate(header)
-    return Sender(rules.spaced(name), email, headers)
+        headers[site] = SiteHeader.model_validate(overlay(header, own[site]))
+    return headers
 
 
 def _is_described(header: Mapping[str, Any]) -> bool:
@@ -70,22 +71,3 @@ def lines_to_paste(sites: Sequence[str]) -> str:
         "The MPC requires each site's telescope_design and aperture_m. Put these lines, with the true values, in a "
         "settings file, and give it with --config:\n\n" + "\n\n".join(blocks) + others
     )
-
-
-def doubts(sender: Sender, sites: Iterable[str], is_obs80: bool) -> Iterator[str]:
-    """A sentence for each thing that the MPC takes, but which delays a batch or needs the sender's eye."""
-    names = {sender.submitter}
-    for site in sites:
-        header = sender.headers[site]
-        names |= {*sender.observers(site), *sender.measurers(site)}
-        if header.astrometric_catalog == "UNK":
-            yield f"The star catalogue of {site} is given as unknown. Name it with ades.astrometric_catalog."
-        if is_obs80 and not rules.design_of(header):
-            yield f"{header.telescope_design!r} is not one of the MPC's kinds of telescope, such as reflector."
-        if is_obs80 and not header.observers:
-            yield f"The measurers are also named as the observers at {site}. Name others with ades.observers."
-    for name in sorted(names):
-        if not rules.is_initials_and_surname(name):
-            yield f"{name!r} is not initials and a surname, as in Y. Name, so the MPC will handle the batch by hand."
-    if is_obs80 and not sender.email:
-        yield "There is no e-mail address, so the MPC takes this batch only by e-mail. --email adds one, for cURL."

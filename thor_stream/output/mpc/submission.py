@@ -1,35 +1,39 @@
-"""Chooses what goes to the Minor Planet Center, in which batch, and accounts for what does not."""
+"""Chooses the observations that go to the Minor Planet Center and their names, and accounts for those that do not."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.spatial import cKDTree
 
 from thor_stream.astro.dates import date_of
-from thor_stream.ingest.ades_header import SiteHeader
 from thor_stream.output.candidates import Graded
-from thor_stream.output.mpc import rules
-from thor_stream.vetting.stationary import unit_vectors
+from thor_stream.output.mpc import acceptance, holdings, names
+from thor_stream.store import standings, submissions
+from thor_stream.store.database import Store
+from thor_stream.vetting.horizon import ADVICE, is_unobservable
 
 # The words that send a batch to the MPC's own queue for its kind, with the tag of its file's name.
-KEYWORDS = {"": "", "NEO CANDIDATE": "neo", "NEW TNO": "tno", "NEW COMET": "comet"}
+KEYWORDS = {"": "", "NEO CANDIDATE": "neo", "NEOCP": "neocp", "NEW TNO": "tno", "NEW COMET": "comet"}
+SINGLE = "alone on its night"
+UNACCEPTABLE = "of candidates that the MPC cannot accept as a linkage"
 
 _DISTANT_AU = 6.0  # beyond Jupiter's Trojans. A short arc fixes the distance far better than it does q or a.
-_MOST_DAYS_FOR_THREE_NIGHTS = 15
-_SAME_ARCSEC, _SAME_SECONDS = 0.2, 1.0  # above the rounding of 80-column records
+_KNOWN = "of known objects (see `accept`, or --include-known)"
+
+
+class Include(NamedTuple):
+    unvetted: bool = False
+    sent: bool = False
+    known: bool = False
 
 
 class Batch(NamedTuple):
     keyword: str
     rows: pd.DataFrame
-    """One or more linkages, with trk_sub and discovery."""
-
-    def by_site(self) -> Iterator[tuple[str, pd.DataFrame]]:
-        return ((str(site), rows) for site, rows in self.rows.groupby("observatory"))
+    """Detections with trk_sub and discovery, and perhaps their provenance and `goes_as`, a designation or empty."""
 
     @property
     def acknowledgement(self) -> str:
@@ -40,114 +44,160 @@ class Batch(NamedTuple):
 
 @dataclass
 class Selection:
-    rows: pd.DataFrame
-    """Linkages with trk_sub, keyword, is_new, and `single` for a site's night that has one position."""
-    orbits: pd.DataFrame
-    """Those that the rows belong to, as graded."""
-    sites: list[str]
-    """Of all the orbits that were considered."""
-    held_back: Counter[tuple[str, str]]
-    """What was left out, by its noun and the reason."""
+    """Leads are in it as orbits are, under negative ids."""
 
-    def hold(self, applies: pd.Series, why: str) -> None:
-        self.held_back["observation", why] += int(applies.sum())
-        self.rows = self.rows[~applies]
+    objects: pd.DataFrame
+    """Those that may go, by orbit_id: as graded, and with `name`, `goes_as`, `keyword` and `is_new`."""
+    rows: pd.DataFrame
+    """All of their observations, with holdings. `held` is empty, or says why a row does not go."""
+    left_out: dict[int, str]
+    """The other orbits, with the reason."""
+    sites: list[str]
+    """Of all that were considered."""
+
+    def hold(self, applies: "pd.Series | np.ndarray", why: "str | pd.Series") -> None:
+        """A row keeps its first reason."""
+        self.rows["held"] = self.rows["held"].mask((self.rows["held"] == "") & applies, why)
+
+    def going(self, held: str = "") -> pd.DataFrame:
+        """The rows that go, or that only this holds back, with the names and the keyword that they go under."""
+        rows = self.rows[self.rows["held"] == held].join(self.objects[["name", "goes_as", "keyword"]], on="orbit_id")
+        return rows.assign(trk_sub=rows["name"])
 
     def phrases(self) -> list[str]:
-        return [f"{counted(count, noun)} {why}" for (noun, why), count in self.held_back.items() if count]
+        counts = [(count, "orbit", why) for why, count in Counter(self.left_out.values()).items()]
+        counts += [(count, "observation", why) for why, count in Counter(self.rows["held"].tolist()).items()]
+        return [f"{counted(count, noun)} {why}" for count, noun, why in counts if why not in ("", SINGLE)]
 
 
-def select(parts: Iterable[Graded], *, include_unvetted: bool = False, include_sent: bool = False) -> Selection:
-    """The observations to submit.
-
-    The MPC takes each night's tracklet on its own merits, so a candidate's single-position nights are marked
-    and its other nights still go.
-    """
-    kept, orbits, sites = [], [], set()
-    held_back: Counter[tuple[str, str]] = Counter()
+def select(store: Store, parts: Iterable[Graded], prefix: str, include: Include) -> Selection:
+    """The MPC takes each night's tracklet on its own merits, so a single position is held and other nights still go."""
+    objects, kept, left_out, sites = [], [], {}, set()
     for graded in parts:
         sites |= set(graded.linkages["observatory"].unique())
-        chosen = _chosen(graded.orbits, include_unvetted, held_back)
-        rows = graded.linkages[graded.linkages["orbit_id"].isin(chosen.index)]
-        part = Selection(rows.join(chosen, on="orbit_id"), graded.orbits, [], held_back)
-        part.hold(part.rows["sent"] & (not include_sent), "already marked as sent (see --include-sent)")
-        part.hold(part.rows["stationary"] & part.rows["vetted"], "on stationary sources")
-        repeats = part.rows.duplicated(["orbit_id", "observatory", "mjd_utc"])
-        part.hold(repeats, "of one object at the time of another, which the MPC refuses")
-        kept.append(part.rows)
-        orbits.append(graded.orbits[graded.orbits["orbit_id"].isin(part.rows["orbit_id"])])
-    rows = _joined(kept)
-    single = rows.groupby(["orbit_id", "observatory", "night"])["mjd_utc"].transform("size") < 2
-    return Selection(rows.assign(single=single), _joined(orbits), sorted(sites), held_back)
+        orbits = graded.orbits.set_index("orbit_id")
+        reasons = _reasons_to_leave(orbits, include)
+        # An object that is designated may be ours to follow up. Its rows show whether it is.
+        may_follow = (reasons == _KNOWN) & orbits["designation"].notna() & orbits["sound"]
+        may_follow &= orbits["standing"] != "known"
+        wanted = orbits.index[(reasons == "") | may_follow]
+        rows = holdings.with_holdings(store, graded.linkages[graded.linkages["orbit_id"].isin(wanted)])
+        reasons[may_follow & orbits.index.isin(rows["orbit_id"][rows["at_mpc"] != ""])] = ""
+        left_out |= reasons[reasons != ""].to_dict()
+        objects.append(orbits[reasons == ""])
+        kept.append(rows[rows["orbit_id"].isin(objects[-1].index)])
+    rows = _joined(kept).reset_index(drop=True)
+    rows = rows.assign(held=pd.Series("", index=rows.index, dtype=object))
+    chosen = Selection(_named(store, _joined(objects), rows, prefix, include.sent), rows, left_out, sorted(sites))
+    chosen.hold(is_unobservable(rows), f"made in daylight or below the horizon. {ADVICE} Correct the file")
+    chosen.hold((rows["at_mpc"] != holdings.SENT) | (not include.sent), rows["at_mpc"])
+    is_vetted = rows["orbit_id"].isin(chosen.objects.index[chosen.objects["sound"]])
+    chosen.hold(rows["stationary"] & is_vetted, "on stationary sources")
+    repeats = rows[rows["held"] == ""].duplicated(["orbit_id", "observatory", "mjd_utc"])
+    chosen.hold(rows.index.isin(repeats.index[repeats]), "of one object at the time of another, which the MPC refuses")
+    on_night = (
+        (rows["held"] == "").groupby([rows[key] for key in ("orbit_id", "observatory", "night")]).transform("sum")
+    )
+    chosen.hold(on_night < 2, SINGLE)
+    return chosen
 
 
 def _joined(parts: list[pd.DataFrame]) -> pd.DataFrame:
-    return pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True)
+    return pd.concat([part for part in parts if len(part)] or parts[:1])
 
 
-def _chosen(orbits: pd.DataFrame, include_unvetted: bool, held_back: Counter[tuple[str, str]]) -> pd.DataFrame:
-    known = ~orbits["candidate"] & (orbits["grade"] == "K")
-    held = orbits["held"] != ""
-    failed = ~orbits["candidate"] & ~known & ~held & (not include_unvetted)
-    held_back["orbit", "of known objects"] += int(known.sum())
-    held_back.update(("orbit", f"as {why} (see `accept`)") for why in orbits["held"][held])
-    held_back["orbit", "that failed vetting (see `accept`, or --include-unvetted)"] += int(failed.sum())
-    orbits = orbits[~known & ~held & ~failed].set_index("orbit_id")
+def _reasons_to_leave(orbits: pd.DataFrame, include: Include) -> pd.Series:
+    is_known = orbits["grade"] == "K"
+    reasons = pd.Series("", index=orbits.index, dtype=object)
+    reasons[~orbits["sound"] & (not include.unvetted)] = "that failed vetting (see `accept`, or --include-unvetted)"
+    reasons[is_known & (not include.known)] = _KNOWN
+    reasons[orbits["held"] != ""] = "as " + orbits["held"].astype(object) + " (see `accept`)"
+    reasons[orbits["candidate"]] = ""
+    reasons[orbits["n_unobservable"] == orbits["n_obs"]] = f"seen in daylight or below the horizon. {ADVICE} Correct it"
+    return reasons
+
+
+def _named(store: Store, objects: pd.DataFrame, rows: pd.DataFrame, prefix: str, resends: bool) -> pd.DataFrame:
+    """A designation if there is one, then a name on the Confirmation Page, and else a trkSub that was never sent."""
+
+    def latest(cells: pd.Series) -> pd.Series:
+        return cells[cells != ""].groupby(rows["orbit_id"]).last().reindex(objects.index).fillna("").astype(object)
+
+    designations = [
+        objects["designation"],
+        latest(rows["mpc_designation"]),
+        latest(holdings.given(rows, "permID", "provID")),
+    ]
+    goes_as = [
+        max(filter(names.field_of, found), key=standings.is_numbered, default="") for found in zip(*designations)
+    ]
+    posted = latest(rows["mpc_name"].where(rows["answer"] == "neocp", ""))
+    objects = objects.assign(goes_as=pd.Series(goes_as, index=objects.index, dtype=object))
+    is_designated, name = objects["goes_as"] != "", objects["trk_sub"].astype(object)
+    is_spent = name.isin(submissions.used_names(store, name)) & ~is_designated & (posted == "") & (not resends)
+    taken = set(name)
+    for orbit_id in objects.index[is_spent & objects.index.isin(rows["orbit_id"][rows["at_mpc"] == ""])]:
+        name[orbit_id] = names.unused_name(store, prefix, name[orbit_id], taken)
+        taken.add(name[orbit_id])
     kinds = {
-        "": orbits["grade"] == "K",
-        "NEW COMET": orbits["possible_active"],
-        "NEW TNO": np.linalg.norm(orbits[["x", "y", "z"]].to_numpy(float), axis=1) > _DISTANT_AU,
-        "NEO CANDIDATE": orbits["possible_near_earth"],
+        "NEOCP": (posted != "") & ~is_designated,
+        "": is_designated | (objects["grade"] == "K"),
+        "NEW COMET": objects["possible_active"],
+        "NEW TNO": np.linalg.norm(objects[["x", "y", "z"]].to_numpy(float), axis=1) > _DISTANT_AU,
+        "NEO CANDIDATE": objects["possible_near_earth"],
     }
-    return orbits[["trk_sub", "vetted"]].assign(
+    return objects.assign(
+        name=posted.where(kinds["NEOCP"], name),
         keyword=np.select([np.asarray(applies, dtype=bool) for applies in kinds.values()], list(kinds), ""),
-        is_new=(orbits["n_sent"] == 0) & (orbits["grade"] != "K"),
+        is_new=~objects.index.isin(rows["orbit_id"][rows["at_mpc"] != ""]) & ~kinds[""],
     )
 
 
-def with_discoveries(rows: pd.DataFrame) -> pd.DataFrame:
-    """Marks one observation of each object that the MPC has not had: its first, on a night with two if there is one."""
-    first = ~rows.sort_values(["single", "mjd_utc"], kind="stable")["orbit_id"].duplicated()
-    return rows.assign(discovery=first & rows["is_new"] & (rows["keyword"] != "NEW COMET"))  # Comets have no asterisk.
+def verdicts(chosen: Selection) -> pd.DataFrame:
+    """By orbit_id, of each object with rows that go: n_obs, n_nights, arc_days, `acceptable` and the `verdict`."""
+    going, objects = chosen.going(), chosen.objects
+    table = acceptance.shapes_of(going)[["n_obs", "n_nights", "arc_days"]].join(objects[["goes_as", "keyword"]])
+    earlier = chosen.rows[(chosen.rows["held"] == chosen.rows["at_mpc"]) & (chosen.rows["at_mpc"] != "")]
+    earlier = earlier[earlier["orbit_id"].isin(table.index)].assign(name=earlier["mpc_name"])
+    alone = acceptance.linkage_faults(going, objects)
+    together = acceptance.linkage_faults(_joined([going, earlier[earlier["answer"] != "refused"]]), objects)
+    had = earlier.groupby("orbit_id").agg(name=("mpc_name", "first"), answer=("answer", "max")).to_dict("index")
+    said = []
+    for orbit_id, goes_as, keyword, fault, joint in zip(
+        table.index, table["goes_as"], table["keyword"], alone, together
+    ):
+        before = had.get(orbit_id)
+        if goes_as or keyword == "NEOCP":
+            said.append((True, f"follow-up of {goes_as or 'an object on the Confirmation Page'}"))
+        elif before and not before["answer"]:
+            advice = f"The MPC will not join it to {before['name']}, so best wait for its reply (see `mpc-reply`)"
+            said.append((not fault, f"{f'no linkage: {fault}' if fault else 'a linkage'}. {advice}"))
+        elif before and before["answer"] != "refused":
+            words = f"no linkage, even with what the MPC has: {joint}" if joint else "a linkage with what the MPC has"
+            said.append((not joint, f"{words}. `export identifications` joins them"))
+        elif orbit_id < 0:
+            said.append((True, "a tracklet for the Confirmation Page, which takes it if its digest2 score is over 65"))
+        else:
+            said.append((not fault, f"no linkage: {fault}" if fault else "a linkage that the MPC can accept"))
+    judged = pd.DataFrame(said, columns=["acceptable", "verdict"], index=table.index).astype({"acceptable": bool})
+    return table[["n_obs", "n_nights", "arc_days"]].join(judged)
 
 
-def batches_of(rows: pd.DataFrame) -> list[Batch]:
-    """One for each kind that the rows hold, the ordinary one first."""
+def batches_of(chosen: Selection, held: str = "") -> list[Batch]:
+    """One for each kind, the ordinary one first. `held` may be SINGLE.
+
+    An object that the MPC has not had gets one discovery mark: where its file had it, or else on its first observation,
+    of a night with two if there is one. Comets get none.
+    """
+    rows = chosen.going(held)
+    order = rows.assign(unmarked=holdings.given(rows, "disc") != "*").sort_values(
+        ["unmarked", "mjd_utc"], kind="stable"
+    )
+    is_new = chosen.objects["is_new"] & (chosen.objects["keyword"] != "NEW COMET")
+    if held:
+        is_new &= ~is_new.index.isin(chosen.going()["orbit_id"])
+    rows = rows.assign(discovery=~order["orbit_id"].duplicated() & rows["orbit_id"].isin(is_new.index[is_new]))
     return [Batch(keyword, own) for keyword in KEYWORDS if len(own := rows[rows["keyword"] == keyword])]
-
-
-def has_mag(rows: pd.DataFrame) -> pd.Series:
-    return rows["mag"].between(-5, 35)
-
-
-def band_codes(rows: pd.DataFrame, header: SiteHeader, is_obs80: bool) -> list[str]:
-    """Each row's band. It is empty where no magnitude can be reported, as the MPC takes none without a band."""
-    codes = {band: rules.band_code(band, header, is_obs80) or "" for band in rows["band"].unique()}
-    return [codes[band] if reported else "" for band, reported in zip(rows["band"], has_mag(rows))]
-
-
-def count_identifiable(rows: pd.DataFrame) -> int:
-    """The MPC asks of an identification an arc of 3 days, and 4 nights, or 3 that lie within 15 days."""
-    orbits = rows.groupby("orbit_id")
-    arc_days, nights = orbits["mjd_utc"].max() - orbits["mjd_utc"].min(), orbits["night"].nunique()
-    return int(((arc_days >= 3) & ((nights > 3) | ((nights == 3) & (arc_days <= _MOST_DAYS_FOR_THREE_NIGHTS)))).sum())
-
-
-def match_sent(parts: Iterable[Graded], files: list[pd.DataFrame]) -> list[pd.DataFrame]:
-    """For each submitted file, the linkages that it holds, with trk_sub: by time and place, as not all have ids."""
-
-    def points(table: pd.DataFrame) -> np.ndarray:
-        sky = unit_vectors(table) / np.radians(_SAME_ARCSEC / 3600)
-        return np.column_stack([sky, table["mjd_utc"].to_numpy(dtype=float) * 86400 / _SAME_SECONDS])
-
-    matched: list[list[pd.DataFrame]] = [[] for _ in files]
-    for graded in parts:
-        tree, names = cKDTree(points(graded.linkages)), graded.orbits.set_index("orbit_id")["trk_sub"]
-        for found, sent in zip(matched, files):
-            distances, nearest = tree.query(points(sent), distance_upper_bound=1.0)
-            rows = graded.linkages.iloc[np.unique(nearest[np.isfinite(distances)])]
-            found.append(rows.assign(trk_sub=rows["orbit_id"].map(names)))
-    return list(map(_joined, matched))
 
 
 def counted(count: int, noun: str) -> str:
