@@ -107,8 +107,8 @@ def test_impactors_are_flagged_with_the_time_and_have_no_later_position(shared, 
 def test_an_impact_heads_the_report_and_ends_the_pointing(shared, tmp_path):
     store = tmp_path / "s.sqlite"
     orbits = sweep_case(shared, "impactor", store)
-    command("report", "--store", store, "--out", tmp_path, "--limit", 6)
-    first = html.parse(tmp_path / "index.html").find(".//main")[0]
+    command("report", "--store", store, "--out", tmp_path, "--limit", 3)
+    first = html.parse(tmp_path / "index.html").getroot().get_element_by_id("impacts")
     assert first.text_content().count("2020-09-21") == 6
     hits = orbits.orbit_id[orbits.kind == "impactor"]
     assert sorted(first.xpath(".//a/@href")) == sorted(f"#orbit-{orbit_id}" for orbit_id in hits)

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from thor_stream.cli.graded import PointingSiteOption, StoreConsumerOption, consumer_of, say, site_code, vetting_of
+from thor_stream.cli.graded import PointingSiteOption, StoreConsumerOption, say
 from thor_stream.cli.options import ConfigOption, StoreOption
 
 
@@ -23,7 +23,10 @@ def report(
         list[str] | None, typer.Option("--orbit", metavar="ORBIT", help="List this orbit, with stamps. Repeatable.")
     ] = None,
     limit: Annotated[
-        int | None, typer.Option("--limit", min=1, metavar="N", help="List at most this many orbits; 20,000 if unset.")
+        int | None,
+        typer.Option(
+            "--limit", min=1, metavar="N", help="List this many orbits, and any more that may hit; 20,000 if unset."
+        ),
     ] = None,
 ) -> None:
     """Write the morning report: a web page that needs no network.
@@ -32,14 +35,11 @@ def report(
     Example:
       thor-stream report --store survey.sqlite --out report
     """
-    from thor_stream.output.candidates import find_orbit
-    from thor_stream.output.report.page import write_report
-    from thor_stream.store.database import open_store
+    from thor_stream.ingest.consumer import load_consumer
+    from thor_stream.web.report import write_report
 
-    with open_store(store) as opened:
-        vetting, stream = vetting_of(opened, config), consumer_of(opened, consumer)
-        asked_for = [find_orbit(opened, text, stream.ades.trk_sub_prefix) for text in orbit or ()]
+    stream = load_consumer(consumer) if consumer else None
     page = write_report(
-        store, out, vetting, stream, observatory=site_code(observatory), asked_for=asked_for, limit=limit
+        store, out, config, consumer=stream, observatory=observatory, asked_for=orbit or (), limit=limit
     )
     say(f"Wrote {page}. Open it in a browser.")
