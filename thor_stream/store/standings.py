@@ -142,6 +142,17 @@ def orbits_called(store: Store, designation: str) -> list[int]:
     return [orbit_id for (orbit_id,) in store.execute(sql, [designation])]
 
 
+def has_sent(store: Store) -> bool:
+    return store.scalar("SELECT 1 FROM submissions WHERE marked_at IS NOT NULL LIMIT 1") is not None
+
+
+def own_among(store: Store, designations: Iterable[str]) -> set[str]:
+    """Those of live orbits that were sent, unless the MPC answered that the object was known."""
+    sql = f"SELECT orbit_id, designation FROM orbits WHERE designation {_LISTED} AND +state IN ('active', 'dormant')"
+    named = dict(store.execute(sql, [json.dumps(list(designations))]))
+    return {named[orbit_id] for orbit_id, said in read_standings(store, named).items() if said.standing != "known"}
+
+
 def unchecked_warning(store: Store) -> list[str]:
     """For a store with no catalogue, whose only check for known objects is the names in its alerts."""
     sql = (

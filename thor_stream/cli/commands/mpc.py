@@ -100,7 +100,7 @@ def ades(
     from thor_stream.service.desk.opening import open_desk
     from thor_stream.service.mpc import batches, offers
 
-    forms = [path and (form.value if form else format_of(path)) for path in (out, singles_out)]
+    forms = [form.value if form else format_of(path) for path in (out, singles_out or out)]
     choice = offers.Choice(
         [*(orbit or ()), *(lead or ())] or None,
         Include(include_unvetted, include_sent, include_known),
@@ -112,7 +112,7 @@ def ades(
     with open_desk(store, config, write=_keeps_ledger(store, mark, dry_run)) as desk:
         batches.guard(desk.store, [out, singles_out], [config])
         export = offers.draft_observations(
-            desk, choice, str(forms[0]), submitter=submitter, email=email, singles_form=forms[1] and str(forms[1])
+            desk, choice, forms[0], submitter=submitter, email=email, singles_form=forms[1] if singles_out else None
         )
         _tell_of_offers(
             export.offers,

@@ -72,7 +72,7 @@ class Selection:
 
 def select(store: Store, parts: Iterable[Graded], prefix: str, include: Include) -> Selection:
     """The MPC takes each night's tracklet on its own merits, so a single position is held and other nights still go."""
-    objects, kept, left_out, sites = [], [], {}, set()
+    objects, kept, left_out, sites = [], [], dict[int, str](), set()
     for graded in parts:
         sites |= set(graded.linkages["observatory"].unique())
         orbits = graded.orbits.set_index("orbit_id")

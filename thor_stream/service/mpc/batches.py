@@ -51,7 +51,7 @@ def write(desk: Desk, export: Export, out: Path, singles_out: Path | None = None
 
     An earlier batch under one of these names is moved aside, so that it is neither lost nor sent as if it were new.
     """
-    store, planned, stale, said = desk.store, {}, [], []
+    store, planned, stale, said = desk.store, dict[Path, Draft](), [], []
     for first, is_singles in ((out, False), (singles_out, True)):
         if first is not None:
             drafts = [draft for draft in export.drafts if draft.is_singles == is_singles]

@@ -47,7 +47,7 @@ def read_reply(
     dry_run: bool = False,
 ) -> Reply:
     """`batch` is the one that a submission's status is of, which the status does not say. A second reading is idle."""
-    store, parsed, unmatched = desk.store, parse_reply(text, source), []
+    store, parsed, unmatched = desk.store, parse_reply(text, source), list[str]()
     with changing(desk, "mpc-reply", note, dry_run) as change:
         reply_id = standings.reply_id_of(store, hashlib.sha256(repr(parsed).encode()).hexdigest())
         if isinstance(parsed, Verdict):
