@@ -15,6 +15,7 @@ from thor_stream.linking.parallel import Runner
 from thor_stream.linking.results import Archive, History, LinkResult, Progress
 from thor_stream.linking.window import link_window
 from thor_stream.service import known, ranking, review
+from thor_stream.service.listed import grow_listed
 from thor_stream.service.settings import Settings
 from thor_stream.service.status import describe_impact
 from thor_stream.store import archive, catalog, detections, ledger, orbits, site_errors, twins
@@ -96,6 +97,7 @@ def _compute(store: Store, night: int, settings: Settings, runner: Runner, progr
     linked = link_window(
         handed_over.pop(), settings, history, test_orbits=test_orbits, runner=runner, progress=progress
     )
+    linked = grow_listed(store, catalogued, linked, settings)
     catalogued = known.identify_discoveries(store, catalogued, linked, settings.catalog, runner)
     noted = review.review_night(store, places, linked, first_night, night, settings.vetting, catalogued.carried)
     # The commit pauses reading, so what it need not look up itself is looked up here.
