@@ -1,6 +1,8 @@
 """The daemon's commands: serve, run-now and publish."""
 
 import math
+import os
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -13,7 +15,6 @@ from thor_stream.errors import InputError, ThorStreamError
 
 if TYPE_CHECKING:
     from thor_stream.ingest.consumer import Consumer
-    from thor_stream.service.settings import Settings
 
 ServersOption = Annotated[
     str | None, typer.Option(metavar="HOST:PORT", help="The brokers.", show_default="127.0.0.1:9092")
@@ -51,8 +52,14 @@ def serve(
     ] = None,
     json_logs: Annotated[bool, typer.Option("--json-logs", help="Log one JSON object a line.")] = False,
     report: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="Write the HTML report here after each run.")
+        Path | None, typer.Option(metavar="DIR", help="Write the HTML report here after each run, good or failed.")
     ] = None,
+    web_port: Annotated[
+        int | None, typer.Option(min=0, max=65535, metavar="PORT", help="Serve the review page on this port.")
+    ] = None,
+    web_host: Annotated[
+        str, typer.Option(metavar="ADDRESS", help="Its address. Any but loopback needs THOR_STREAM_WEB_TOKEN.")
+    ] = "127.0.0.1",
     consumer: options.ConsumersOption = None,
     schemas: options.SchemasOption = None,
     config: options.ConfigOption = None,
@@ -97,12 +104,12 @@ def serve(
         )
         configure_logging(settings.monitoring.json_logs)
         streams = [_with_options(stream, servers, topics, alone=len(streams) == 1) for stream in streams]
-        with own_store(store, "serve") as owned:
+        with own_store(store, "serve") as owned, _review_page(owned.path, web_host, web_port):
             from thor_stream.service.daemon import serve as daemon
             from thor_stream.service.kept_settings import keep
 
             keep(owned, settings)
-            after_runs = partial(_write_report, owned.path, report.absolute(), settings, streams[0]) if report else None
+            after_runs = partial(_write_report, owned.path, report.absolute()) if report else None
             daemon.serve(owned, streams, settings, workers, until_idle, after_runs=after_runs, signals=signals)
 
 
@@ -133,10 +140,19 @@ def _with_options(
     return stream.model_copy(update={"kafka": stream.kafka.model_copy(update=update)})
 
 
-def _write_report(store: Path, folder: Path, settings: "Settings", consumer: "Consumer") -> None:
-    from thor_stream.output.report.page import write_report
+def _write_report(store: Path, folder: Path) -> None:
+    from thor_stream.web.report import write_report
 
-    write_report(store, folder, settings.vetting, consumer)
+    write_report(store, folder)
+
+
+def _review_page(store: Path, host: str, port: int | None) -> AbstractContextManager[None]:
+    from thor_stream.web.access import TOKEN_VARIABLE, Access
+    from thor_stream.web.server import beside_daemon
+
+    if port is None:
+        return nullcontext()
+    return beside_daemon(store, Access(host, os.environ.get(TOKEN_VARIABLE) or None), port)
 
 
 def run_now(store: options.StoreOption) -> None:

@@ -44,7 +44,7 @@ def serve(
     """Follow the streams until a signal, or until they have been quiet for `until_idle` seconds and nothing is owed.
 
     The store comes from own_store. `after_runs` must be picklable: it is called in the run's process once the nights
-    that were due have been linked.
+    that were due have been linked, or one has failed.
     """
     consumers = [consumer] if isinstance(consumer, Consumer) else consumer
     with ExitStack() as stack:

@@ -108,7 +108,8 @@ class Nightly:
         try:
             while not self._stopping and (night := self._night_to_link()) is not None:
                 self.busy = True
-                ran |= self._run(night)
+                self._run(night)
+                ran = True
             if ran and self._after_runs and not self._stopping:
                 self._worker.call("perform", self._after_runs, timeout=self._timeout_seconds)
         except Exception as error:
@@ -140,7 +141,7 @@ class Nightly:
     def _skips_changed(self) -> bool:
         return ledger.skipped_nights(self._store) != self._skipped
 
-    def _run(self, night: int) -> bool:
+    def _run(self, night: int) -> None:
         started_at, request = now_iso(), ledger.run_request(self._store)
         missing = self._schedule.streams_down()
         log.info("Night %s: linking", date_of(night))
@@ -159,9 +160,8 @@ class Nightly:
             elif not self._stopping:
                 self._failed_request = request
                 self._fail(night, started_at, error)
-            return False
+            return
         self.failures, self.last_error, self._retry_at = 0, None, 0.0
-        return True
 
     def _compute(self, night: int) -> NightResult:
         self._computing = True
