@@ -16,7 +16,7 @@ from thor_stream.store import orbits as stored
 from thor_stream.store.database import Store
 from thor_stream.vetting.evidence import count_visits, gather
 from thor_stream.vetting.grades import GRADED_EVIDENCE_COLUMNS, GRADED_ORBIT_COLUMNS, grade
-from thor_stream.vetting.horizon import is_unobservable
+from thor_stream.vetting.horizon import count_unobservable
 from thor_stream.vetting.members import members_of
 from thor_stream.vetting.settings import VettingSettings
 
@@ -86,10 +86,9 @@ class Grader:
         if (orbits["separation_minutes"] != self._settings.separation_minutes).any():
             members = members_of(orbits, self.linkages(orbit_ids) if linkages is None else linkages)
             orbits = orbits.assign(**count_visits(members, self._settings))
-        if (unchecked := orbits["n_unobservable"].isna()).any():
-            rows = submissions.sightings(self._store, orbit_ids[unchecked]) if linkages is None else linkages
-            counts = rows["orbit_id"][is_unobservable(rows)].value_counts()
-            orbits.loc[unchecked, "n_unobservable"] = orbit_ids[unchecked].map(counts).fillna(0)
+        if (doubted := orbits["n_unobservable"] != 0).any():  # or measured before this was counted
+            rows = submissions.sightings(self._store, orbit_ids[doubted]) if linkages is None else linkages
+            orbits = orbits.assign(**count_unobservable(orbit_ids, rows))
         orbits = orbits.assign(**self._standings(orbits))
         named = review.named_members(self._store, orbit_ids) if linkages is None else linkages
         orbits = grade(orbits, named, self._settings, worded)

@@ -8,7 +8,7 @@ import pandas as pd
 from thor_stream.columns import APPROACH_COLUMNS
 from thor_stream.vetting.classes import NEAR_EARTH_Q_AU, classify, is_too_bright
 from thor_stream.vetting.evidence import gather
-from thor_stream.vetting.horizon import ADVICE
+from thor_stream.vetting.horizon import ADVICE, count_unobservable
 from thor_stream.vetting.settings import VettingSettings
 from thor_stream.vetting.stationary import find_stationary
 
@@ -63,7 +63,8 @@ def vet(
             names = detections.drop_duplicates("obs_id").filter(["obs_id", "known_name", "known_distance_arcsec"])
             linkages = linkages.merge(names, on="obs_id", how="left")
     evidence = gather(orbits, linkages, settings).drop(columns="orbit_id").set_index(orbits.index)
-    graded = grade(orbits.assign(**evidence), linkages, settings)
+    counts = count_unobservable(orbits["orbit_id"], linkages)
+    graded = grade(orbits.assign(**evidence).assign(**counts), linkages, settings)
     return graded[[*(name for name in orbits.columns if name not in VETTING_COLUMNS), *VETTING_COLUMNS]]
 
 
@@ -148,7 +149,8 @@ def _failures(orbits: pd.DataFrame, is_active: np.ndarray, settings: VettingSett
     weight = settings.close_detection_weight * (significance >= settings.strong_significance)
     too_few = n_separated + weight * orbits["n_close"].to_numpy() < least
     return [
-        _unobservable(orbits, np.minimum(orbits["n_obs"].to_numpy() / 2, orbits["n_obs"].to_numpy() - least + 1)),
+        # Wrong times make the whole orbit wrong. A wrong site changes only the parallax, and is a caveat.
+        _unobservable(orbits, 2 * _numbers(orbits, "n_daylight") >= orbits["n_obs"].to_numpy()),
         (np.isfinite(twin), lambda row: f"one object with orbit {twin[row]:.0f}, which stands for it"),
         (follows_how != "", lambda row: follows_how[row]),
         (orbits["possible_artificial"].to_numpy(), lambda _: "moves with the Earth, so it is possibly artificial"),
@@ -182,16 +184,16 @@ def _caveats(orbits: pd.DataFrame, is_active: np.ndarray, settings: VettingSetti
             lambda row: f"short tracklets: {n_separated[row]} detections {minutes:g} minutes apart",
         ),
         (n_stationary > 0, lambda row: f"{n_stationary[row]} on stationary sources, not counted"),
-        _unobservable(orbits, 1),
+        _unobservable(orbits, _numbers(orbits, "n_unobservable") > 0),
         (is_active, lambda _: "changes in brightness as an active object does"),
         (orbits["mag_scatter"].isna().to_numpy(), lambda _: "no magnitudes to check"),
     ]
 
 
-def _unobservable(orbits: pd.DataFrame, at_least: np.ndarray | int) -> Finding:
+def _unobservable(orbits: pd.DataFrame, applies: np.ndarray) -> Finding:
     count = _numbers(orbits, "n_unobservable")
     return (
-        count >= np.maximum(at_least, 1),
+        applies,
         lambda row: f"{count[row]:.0f} of its detections are in daylight or below the horizon. {ADVICE}",
     )
 

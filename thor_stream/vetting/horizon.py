@@ -22,8 +22,21 @@ _J2000_MJD = 51544.5
 
 def is_unobservable(detections: pd.DataFrame) -> np.ndarray:
     """Which were made in daylight or below the horizon. The geocentre and moving sites have neither."""
+    return np.logical_or(*_in_daylight_and_below(detections))
+
+
+def count_unobservable(orbit_ids: pd.Series, linkages: pd.DataFrame) -> dict[str, np.ndarray]:
+    """Each orbit's n_unobservable, and its n_daylight, which are among them."""
+    in_daylight, is_below = _in_daylight_and_below(linkages)
+    return {
+        name: linkages["orbit_id"][applies].value_counts().reindex(orbit_ids, fill_value=0).to_numpy(float)
+        for name, applies in (("n_unobservable", in_daylight | is_below), ("n_daylight", in_daylight))
+    }
+
+
+def _in_daylight_and_below(detections: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
     if "observatory" not in detections or not len(detections):
-        return np.zeros(len(detections), bool)
+        return np.zeros(len(detections), bool), np.zeros(len(detections), bool)
     which, codes = pd.factorize(detections["observatory"])
     longitude, latitude = np.array([_place(code) for code in codes])[which].T
     mjd_utc = detections["mjd_utc"].to_numpy(float)
@@ -35,7 +48,7 @@ def is_unobservable(detections: pd.DataFrame) -> np.ndarray:
     sun = anomaly + np.radians(282.932 + 1.915 * np.sin(anomaly) + 0.020 * np.sin(2 * anomaly))
     sun_height = zenith[:, 0] * np.cos(sun) + zenith[:, 1] * np.sin(sun)
     height = np.sum(zenith * directions(detections["ra_deg"], detections["dec_deg"]), axis=1)
-    return (height < np.sin(np.radians(_LOWEST_DEG))) | (sun_height > np.sin(np.radians(_HIGHEST_SUN_DEG)))
+    return sun_height > np.sin(np.radians(_HIGHEST_SUN_DEG)), height < np.sin(np.radians(_LOWEST_DEG))
 
 
 def _place(code: str) -> tuple[float, float]:

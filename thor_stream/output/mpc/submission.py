@@ -113,7 +113,9 @@ def _reasons_to_leave(orbits: pd.DataFrame, include: Include) -> pd.Series:
     reasons[is_known & (not include.known)] = _KNOWN
     reasons[orbits["held"] != ""] = "as " + orbits["held"].astype(object) + " (see `accept`)"
     reasons[orbits["candidate"]] = ""
-    reasons[orbits["n_unobservable"] == orbits["n_obs"]] = f"seen in daylight or below the horizon. {ADVICE} Correct it"
+    reasons[orbits["n_unobservable"] == orbits["n_obs"]] = (
+        f"seen in daylight or below the horizon. {ADVICE} Correct the file"
+    )
     return reasons
 
 
