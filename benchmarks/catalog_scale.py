@@ -29,6 +29,7 @@ from thor_stream.linking.parallel import Threads
 from thor_stream.service.catalog_import import import_catalog
 from thor_stream.service.known import attribute_known
 from thor_stream.store import detections as stored_detections
+from thor_stream.store import tiles
 from thor_stream.store.catalog import save_known_night
 from thor_stream.store.database import own_store
 
@@ -92,7 +93,7 @@ def time_night(folder: Path, night: int, workers: int | None) -> dict:
         with store.transaction():
             stored_detections.add(store, alerts)
         start = time.perf_counter()
-        pool = stored_detections.read_pool(store, night, night)
+        pool = tiles.read_pool(store, night, night).detections
         known = attribute_known(store, pool, CatalogSettings(), Threads(workers))
         save_known_night(store, known)
         seconds = time.perf_counter() - start

@@ -5,6 +5,7 @@ import pandas as pd
 
 from thor_stream.astro.sites import night_of
 from thor_stream.columns import FOLLOWED_COLUMNS, LINKAGE_COLUMNS, ORBIT_COLUMNS
+from thor_stream.linking.arcs import ARC
 from thor_stream.linking.results import History
 from thor_stream.linking.settings import LinkSettings
 from thor_stream.linking.window import link_window
@@ -52,18 +53,22 @@ class Catalogue:
         self.orbits = pd.DataFrame(columns=[*ORBIT_COLUMNS, "dormant"])
         self.linkages = pd.DataFrame(columns=LINKAGE_COLUMNS)
         self.next_id, self.seen, self.site_errors = 1, set(), ()
+        self.arrivals, self.arcs = {}, np.empty(0, ARC)
 
     def run(self, window, **history):
         pool = window[~window.obs_id.isin(self.linkages.obs_id)]
-        pool = pool.assign(fresh=~pool.obs_id.isin(self.seen))
+        arrival = [self.arrivals.setdefault(obs_id, len(self.arrivals) + 1) for obs_id in pool.obs_id]
+        pool = pool.assign(fresh=~pool.obs_id.isin(self.seen), arrival=arrival, coincident=True)
         past = History(
             self._in_parts,
             lambda ids: self.linkages[self.linkages.orbit_id.isin(ids)],
             self.next_id,
             site_errors=self.site_errors,
+            arcs=lambda: self.arcs,
             **history,
         )
         result = link_window(pool, self.settings, past)
+        self.arcs = np.concatenate([self.arcs, result.arcs], dtype=ARC)
         self.site_errors = result.site_errors or self.site_errors
         replaced = [*result.orbits.orbit_id, *result.merged, *result.withdrawn]
         released = set(self.linkages.obs_id) - set(self.linkages.obs_id[~self.linkages.orbit_id.isin(replaced)])

@@ -8,7 +8,7 @@ import pytest
 from tests.running import NIGHTS, detections_of, outcome, replayed, status
 from thor_stream.ingest.consumer import load_consumer
 from thor_stream.ingest.surveys.packet_writer import ContainerWriter, load_schema, packets
-from thor_stream.linking import pool, sky_index
+from thor_stream.linking import crowding, pool
 from thor_stream.linking.parallel import Threads
 from thor_stream.linking.results import LinkResult
 from thor_stream.linking.tracks import partners
@@ -16,7 +16,7 @@ from thor_stream.service.intake import Intake
 from thor_stream.service.night import StaleRunError, commit_night, compute_night, link_night
 from thor_stream.service.owed import next_night
 from thor_stream.service.settings import Settings, load_settings
-from thor_stream.store import detections, ledger, orbits, review
+from thor_stream.store import ledger, orbits, review, tiles
 from thor_stream.store.database import open_store, own_store
 from thor_stream.store.stream import outbox
 
@@ -83,7 +83,7 @@ def test_a_merger_and_a_withdrawal_move_detections_and_are_told_as_events(store)
     commit_night(store, replace(compute_night(store, 59104, SETTINGS, Threads(1)), linked=linked), SETTINGS)
 
     assert orbits.resolve(store, 2) == 1
-    assert set(of_third) <= set(detections.read_pool(store, 59100, 59104).query("fresh")["obs_id"])
+    assert set(of_third) <= set(tiles.read_pool(store, 59100, 59104).detections.query("fresh")["obs_id"])
     writer = ContainerWriter(load_schema("orbit_event"))
     events = [next(fastavro.reader(io.BytesIO(writer.encode(event)))) for event in outbox.waiting(store, 10)]
     assert [(event["kind"], event["orbit_id"], event["merged_into"], event["obs_ids"]) for event in events] == [
@@ -98,7 +98,7 @@ def test_alerts_that_come_during_a_run_stay_owed(store):
     in_flight = compute_night(store, 59102, SETTINGS, Threads(1))
     add(store, detections_of(4).assign(mjd_utc=59101.3))
     commit_night(store, in_flight, SETTINGS)
-    assert detections.read_pool(store, 0, 59102)["fresh"].sum() == len(detections_of(4))
+    assert tiles.read_pool(store, 0, 59102).detections["fresh"].sum() == len(detections_of(4))
     assert link_owed(store) == [2]
 
 
@@ -112,8 +112,7 @@ def test_the_archive_gets_an_old_alert_that_comes_during_a_run(store):
     assert set(store.frame("SELECT obs_id FROM archive")["obs_id"]) == set(detections_of(0)["obs_id"])
 
 
-def test_blocks_change_nothing_and_leave_with_their_night(store, monkeypatch):
-    monkeypatch.setattr(detections, "FEWEST_IN_BLOCK", 1)
+def test_tiles_hold_what_the_rows_hold_and_leave_with_their_night(store):
     add(store, detections_of(*NIGHTS))
     link_owed(store)
     assert outcome(store.path) == replayed()[0]
@@ -121,16 +120,17 @@ def test_blocks_change_nothing_and_leave_with_their_night(store, monkeypatch):
 
     review.reject(store, 1)
     add(store, detections_of(4)[:1].assign(obs_id=10**6))
-    from_blocks = detections.read_pool(store, 59102, 59116).sort_values("arrival", ignore_index=True)
+    from_blocks = tiles.read_pool(store, 59102, 59116).detections.sort_values("arrival", ignore_index=True)
     store.execute("DELETE FROM pool_blocks")
-    from_rows = detections.read_pool(store, 59102, 59116).sort_values("arrival", ignore_index=True)
-    assert 0 < (from_blocks["night"] == 0).sum() < len(from_blocks)
-    pd.testing.assert_frame_equal(from_blocks.drop(columns="night"), from_rows.drop(columns="night"), check_exact=True)
+    from_rows = tiles.read_pool(store, 59102, 59116).detections.sort_values("arrival", ignore_index=True)
+    assert 0 < from_blocks["fresh"].sum() < len(from_blocks) and from_rows["fresh"].all()
+    observed = from_rows.columns.difference(list(pool.PREPARED_COLUMNS))
+    pd.testing.assert_frame_equal(from_blocks[observed], from_rows[observed], check_exact=True)
 
 
 def test_a_pool_that_is_prepared_in_parts_gives_the_same_orbits(store, monkeypatch):
     expected = replayed()[0]
-    for module, name in ((pool, "_ROWS_AT_ONCE"), (sky_index, "_ROWS_AT_ONCE"), (partners, "_TARGETS_AT_ONCE")):
+    for module, name in ((pool, "_ROWS_AT_ONCE"), (crowding, "_ROWS_AT_ONCE"), (partners, "_TARGETS_AT_ONCE")):
         monkeypatch.setattr(module, name, 12)
     add(store, detections_of(*NIGHTS))
     link_owed(store)

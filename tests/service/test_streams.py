@@ -26,7 +26,7 @@ from thor_stream.service.settings import load_settings
 from thor_stream.simulation.alerts import with_cutouts
 from thor_stream.simulation.score import score, score_jointly
 from thor_stream.simulation.survey import Survey, simulate
-from thor_stream.store import detections, orbits, stamps
+from thor_stream.store import detections, orbits, stamps, tiles
 from thor_stream.store.database import open_store, own_store
 from thor_stream.store.stream import counts, quarantine, streams
 
@@ -132,7 +132,7 @@ def test_two_surveys_may_use_one_id_but_two_brokers_of_one_survey_do_not_double_
 
 def test_the_pool_has_each_trail_and_knows_which_errors_were_stated(store):
     add(store, "fink-rubin", from_fink(1, trailLength=8.0), from_fink(2, raErr=None))
-    pool = detections.read_pool(store, 0, 70000).set_index("obs_id")
+    pool = tiles.read_pool(store, 0, 70000).detections.set_index("obs_id")
     assert pool.trail_arcsec.dropna().to_dict() == {1: 8.0}
     assert pool.sigma_assumed.dropna().to_dict() == {1: False}
 

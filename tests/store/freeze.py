@@ -11,7 +11,6 @@ import sys
 from contextlib import closing
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from unittest.mock import patch
 
 from tests.catalog_lines import mpcorb_text
 from tests.commands_in_process import command
@@ -22,7 +21,7 @@ from thor_stream.ingest.surveys.packet_writer import load_schema, packets, write
 from thor_stream.service.intake import Intake
 from thor_stream.service.settings import Settings
 from thor_stream.simulation.survey import Survey, simulate
-from thor_stream.store import detections, ledger, orbits, review, site_errors, stamps, submissions
+from thor_stream.store import ledger, orbits, review, site_errors, stamps, submissions
 from thor_stream.store.database import open_store, own_store
 from thor_stream.store.stream import ids, outbox, positions, streams
 
@@ -44,10 +43,7 @@ def link_three_nights(path, folder):
     command("catalog", "import", folder / "MPCORB.DAT", "--store", path)
     with open_store(path, write=True) as store:
         outbox.enable(store, True)
-    with patch.object(detections, "FEWEST_IN_BLOCK", 1):
-        command(
-            "sweep", folder / "old.csv", *write_tarballs(rows[night < 6], folder), "--store", path, "--include-known"
-        )
+    command("sweep", folder / "old.csv", *write_tarballs(rows[night < 6], folder), "--store", path, "--include-known")
     return rows[night == 6]
 
 

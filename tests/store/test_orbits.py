@@ -3,7 +3,7 @@ import pytest
 
 from thor_stream.columns import ORBIT_COLUMNS
 from thor_stream.errors import InputError
-from thor_stream.store import detections, orbits
+from thor_stream.store import detections, orbits, tiles
 from thor_stream.store.database import own_store
 from thor_stream.store.stream import counts
 
@@ -31,7 +31,7 @@ def store(tmp_path):
 def test_ids_come_back_as_they_went_in(store, obs_ids):
     assert detections.add(store, rows(obs_ids)) == len(obs_ids)
     assert detections.add(store, rows(obs_ids)) == 0
-    assert detections.read_pool(store, 59100, 59100)["obs_id"].tolist() == obs_ids
+    assert tiles.read_pool(store, 59100, 59100).detections["obs_id"].tolist() == obs_ids
 
 
 def test_detections_are_kept_moved_released_and_brought_in(store):
@@ -44,8 +44,11 @@ def test_detections_are_kept_moved_released_and_brought_in(store):
     assert members(store) == {1: [1], 2: [3, 4, 9]}
     assert gained["obs_id"].tolist() == [3, 9]
     assert orbits.read_linkages(store)["residual_ra_arcsec"].tolist() == [0.5] * 4
-    pool = detections.read_pool(store, 59100, 59100)
-    assert dict(zip(pool["obs_id"], pool["fresh"])) == {2: True, 5: False}
+    pool = tiles.read_pool(store, 59100, 59100).detections
+    assert (
+        sorted(pool["obs_id"]) == [2, 5]
+        and store.scalar("SELECT group_concat(obs_id) FROM detections WHERE fresh") == "2"
+    )
 
 
 def test_only_unlinked_detections_expire(store):

@@ -1,4 +1,4 @@
-"""How crowded each detection's exposure is around it, and which detections repeat in place."""
+"""How crowded each detection's exposure is around it, and which detections coincide with others."""
 
 import math
 
@@ -8,17 +8,18 @@ import pandas as pd
 from thor_stream.astro.compiled import kernel
 from thor_stream.astro.constants import ARCSEC, DEGREE
 from thor_stream.astro.frames import directions
-from thor_stream.astro.proximity import close_pairs
 from thor_stream.astro.sites import night_of
-from thor_stream.fitting.members import SAME_EXPOSURE_DAYS
-from thor_stream.linking.parallel import Threads
+from thor_stream.astro.vectors import vector
+from thor_stream.fitting.members import SAME_EXPOSURE_DAYS, same_exposure
+from thor_stream.linking.parallel import Threads, batches_of
 from thor_stream.linking.settings import SearchSettings
+from thor_stream.linking.sky_index import SkyIndex, entries_within
 
-NEIGHBOURS = 5
-_FARTHEST_NEIGHBOUR = 3 * DEGREE
-_NEVER_CROWDED_PER_DEG2 = 200
-_WORTH_THREADS = 50_000  # detections
-_MOST_REPEATS = 24  # enough to see past one night's visits
+NEIGHBOURS = 5  # the density from the fifth neighbour is good to a factor of 1.6
+_FARTHEST_NEIGHBOUR = 3 * DEGREE  # the radius of the widest surveys' fields
+_NEVER_CROWDED_PER_DEG2 = 200  # the main belt alone gives Rubin this many
+_MOST_COINCIDENT = 24  # for a detection: enough to see past one night's visits
+_ROWS_AT_ONCE = 100_000
 
 
 def by_site(detections: pd.DataFrame) -> list[tuple[str, np.ndarray]]:
@@ -40,30 +41,26 @@ def number_exposures(detections: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
 @kernel
 def _fill_reach(points: np.ndarray, nearest: np.ndarray, reach: np.ndarray) -> None:
     """Points are sorted by their last coordinate, so each looks either way only until that alone is too far."""
-    last = len(nearest) - 1
     for k in range(len(points)):
-        nearest[:] = _FARTHEST_NEIGHBOUR**2
-        below, above = k - 1, k + 1
-        while below >= 0 or above < len(points):
+        x, y, z = vector(points[k], 0)
+        nearest[:] = farthest = _FARTHEST_NEIGHBOUR**2
+        below, above, going = k - 1, k + 1, True
+        while going:
+            going = False
             for other in (below, above):
-                if 0 <= other < len(points):
-                    square = (points[other, 2] - points[k, 2]) ** 2
-                    if square >= nearest[last]:
-                        below, above = (-1, above) if other < k else (below, len(points))
-                        continue
-                    square += (points[other, 0] - points[k, 0]) ** 2 + (points[other, 1] - points[k, 1]) ** 2
-                    if square < nearest[last]:
-                        _insert(nearest, square)
+                if 0 <= other < len(points) and (points[other, 2] - z) ** 2 < farthest:
+                    square = (points[other, 0] - x) ** 2 + (points[other, 1] - y) ** 2 + (points[other, 2] - z) ** 2
+                    farthest, going = _insert(nearest, square) if square < farthest else farthest, True
             below, above = below - 1, above + 1
-        reach[k] = math.sqrt(nearest[last])
+        reach[k] = math.sqrt(farthest)
 
 
 @kernel
-def _insert(ascending: np.ndarray, value: float) -> None:
-    place = len(ascending) - 1
-    while place > 0 and ascending[place - 1] > value:
-        ascending[place], place = ascending[place - 1], place - 1
-    ascending[place] = value
+def _insert(ascending: np.ndarray, value: float) -> float:
+    """Returns the greatest that is left."""
+    for place in range(NEIGHBOURS):
+        ascending[place], value = min(ascending[place], value), max(ascending[place], value)
+    return ascending[NEIGHBOURS - 1]
 
 
 def _night_density(table: tuple[np.ndarray, np.ndarray, np.ndarray], rows: np.ndarray) -> np.ndarray:
@@ -76,37 +73,51 @@ def _night_density(table: tuple[np.ndarray, np.ndarray, np.ndarray], rows: np.nd
     density = np.empty(len(rows))
     density[order] = (NEIGHBOURS - 1) / (np.pi * (np.maximum(reach, ARCSEC) / DEGREE) ** 2)
     # Where no two detections share a time there are no neighbours, so a tenth of the night's count sets a floor.
-    x, y, z = np.floor(sky / DEGREE).T
-    square, _ = pd.factorize((x + 128 * y + 128**2 * z).astype(np.int64))
+    square, _ = pd.factorize((np.floor(sky / DEGREE) @ [1.0, 128, 128**2]).astype(np.int64))
     return np.maximum(density, np.bincount(square)[square] / 10)
 
 
-def exposure_density(
-    detections: pd.DataFrame, workers: int = 1, exposures: tuple[np.ndarray, np.ndarray] | None = None
-) -> np.ndarray:
+def exposure_density(detections: pd.DataFrame, workers: int = 1) -> np.ndarray:
     """Detections per square degree around each one in its own exposure, from the distance of its fifth neighbour."""
-    exposure, night = exposures or number_exposures(detections)
+    exposure, night = number_exposures(detections)
     table = detections["ra_deg"].to_numpy(float), detections["dec_deg"].to_numpy(float), exposure
     order, density = np.argsort(night, kind="stable"), np.empty(len(night))
     nights = np.split(order, np.flatnonzero(np.diff(night[order])) + 1) if len(night) else []
-    threads = Threads(workers if len(night) > _WORTH_THREADS else 1)
-    for rows, values in zip(nights, threads.map(_night_density, table, nights)):
+    for rows, values in zip(nights, Threads(workers).map(_night_density, table, nights)):
         density[rows] = values
     return density
 
 
-def find_stationary(observations: np.ndarray, radius_arcsec: float) -> np.ndarray:
-    """Detections that repeat in place on another night: variable stars and flaws of the template."""
-    stationary = np.zeros(len(observations), bool)
-    if radius_arcsec and len(observations):
-        sky, night = observations["direction"], observations["night"]
-        reach = np.clip(3 * np.median(observations["sigma_east"]), radius_arcsec * ARCSEC, 3 * radius_arcsec * ARCSEC)
-        rows, others = close_pairs(sky, sky, float(reach), _MOST_REPEATS)
-        stationary[rows[night[rows] != night[others]]] = True
-    return stationary
-
-
 def find_crowded(density: np.ndarray, exposure: np.ndarray, settings: SearchSettings) -> np.ndarray:
     """Detections in clumps and ruined exposures. Each exposure has one vote on what is usual, however full it is."""
-    usual = pd.Series(density).groupby(exposure).median().median()
+    sample = slice(None, None, 1 + len(density) // (4 * _ROWS_AT_ONCE))
+    usual = pd.Series(density[sample]).groupby(exposure[sample]).median().median()
     return density > min(max(settings.crowded_factor * usual, _NEVER_CROWDED_PER_DEG2), settings.crowded_per_deg2)
+
+
+@kernel
+def _list_coincident(
+    index: SkyIndex, observations: np.ndarray, rows: np.ndarray, radius: float, again: bool, found: np.ndarray
+) -> None:
+    """Fill a row of `found` for each of the rows, with places in the index and then with their rows."""
+    for k in range(len(rows)):
+        seen, others, count = observations[rows[k]], found[k], 0
+        for night in range(len(index.nights)):
+            if (seen.night != index.nights[night].night) == again:
+                count = entries_within(index, night, vector(seen.direction, 0), radius, others, count)
+        for place in range(_MOST_COINCIDENT):
+            row = index.entries[others[place]].row if place < count else rows[k]
+            others[place] = row if row != rows[k] and (again or same_exposure(seen, observations[row])) else -1
+
+
+def find_coincident(
+    index: SkyIndex, observations: np.ndarray, rows: np.ndarray, radius: float, on_other_nights: bool
+) -> np.ndarray:
+    """(n, 2): one of the rows, and an indexed one within a radius, of another night or else of the same exposure."""
+    pairs = [np.empty((0, 2), np.int64)]
+    for part in batches_of(rows.astype(np.int64), _ROWS_AT_ONCE):
+        found = np.empty((len(part), _MOST_COINCIDENT), np.int32)
+        _list_coincident(index, observations, part, radius, on_other_nights, found)
+        places = np.flatnonzero(found >= 0)
+        pairs.append(np.column_stack([part[places // _MOST_COINCIDENT], found.ravel()[places]]))
+    return np.vstack(pairs)

@@ -13,6 +13,7 @@ from thor_stream.columns import (
     NON_GRAVITATIONAL_COLUMNS,
     ORBIT_COLUMNS,
     STATE_COLUMNS,
+    with_observer_columns,
 )
 from thor_stream.fitting.linearised import sky_residuals
 from thor_stream.fitting.members import APART_DAYS
@@ -35,14 +36,14 @@ _ORBITS_AT_ONCE = 10_000  # each takes 3 kB while it is described
 
 def describe_linkages(pool: Pool, tracks: Tracks, ids: np.ndarray, linked_by: np.ndarray) -> pd.DataFrame:
     """`linked_by` has a word for each track, which goes to those of its members that have none yet."""
-    rows, owners = pool.detections.iloc[tracks.members["row"]].reset_index(drop=True), owners_of(tracks)
+    rows, owners = pool.table_of(tracks.members["row"]), owners_of(tracks)
     east, north = sky_residuals(tracks.members).T / ARCSEC
     return rows.assign(
         orbit_id=ids[owners],
         residual_ra_arcsec=east,
         residual_dec_arcsec=north,
         linked_by=rows["linked_by"].where(rows["linked_by"] != "", linked_by[owners]),
-    )[list(LINKAGE_COLUMNS)]
+    )[with_observer_columns([*LINKAGE_COLUMNS, "arrival"], rows)]
 
 
 def _element_sigmas(variationals: np.ndarray, elements: np.ndarray) -> dict[str, np.ndarray]:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from thor_stream.astro.site_errors import ClockOffset, SiteErrors
+from thor_stream.linking.arcs import ARC
 
 Progress = Callable[[str, int, int], None]
 """Called with a stage's name, the tasks it has done and the tasks it has in all."""
@@ -47,6 +48,8 @@ class History:
     """The site-nights whose times the catalogue shows to be wrong."""
     catalog_scatter_arcsec: dict[str, float] = field(default_factory=dict)
     """By site, how well tonight's detections of catalogue objects fit. The site's errors cannot be much larger."""
+    arcs: Callable[[], np.ndarray] = lambda: np.empty(0, ARC)
+    """The window's tracklets and short arcs, as earlier runs gave them."""
 
 
 @dataclass(frozen=True)
@@ -73,6 +76,10 @@ class LinkResult:
     """
     site_errors: tuple[SiteErrors, ...] = ()
     """What is now known of the sites of this run."""
+    arcs: np.ndarray = field(default_factory=lambda: np.empty(0, ARC))
+    """The new tracklets and short arcs that no secure orbit holds. Their rows are arrivals: see `arcs.by_row`."""
+    prepared: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """Of each fresh detection: arrival, coincident and density_per_deg2."""
 
     @property
     def warnings(self) -> list[str]:

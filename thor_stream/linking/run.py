@@ -17,7 +17,7 @@ from thor_stream.linking.parallel import Runner, Threads
 from thor_stream.linking.pool import Pool
 from thor_stream.linking.results import Progress
 from thor_stream.linking.settings import LinkSettings
-from thor_stream.linking.sky_index import SkyIndex, index_sky
+from thor_stream.linking.sky_index import SkyIndex, index_sky, redescribed
 from thor_stream.linking.tracks.arrays import Tracks, in_batches, joined, pick
 from thor_stream.linking.tracks.growth import StageInputs, extend_tracks
 from thor_stream.linking.tracks.matching import Gate
@@ -27,7 +27,6 @@ _EXPLORE = Gate(sigmas=6.0, min_log_odds=math.log(0.5), slack=0.01, widest=0.03)
 _ODDS_TO_TRY = 5  # two such matches may vouch for each other; in the end each must meet attribution.min_odds
 _ORBIT_SLACK = 0.001  # an orbit's ellipse is all but straight
 _TRACKS_PER_TASK = 200
-_FEW_TASKS, _SMALL_POOL = 8, 15_000  # below both, threads cost more than they save
 PATIENCE = 3  # a fit that starts from a part of its arc is allowed this many times the steps
 
 
@@ -71,20 +70,19 @@ class Run:
 
     def map(self, function: Callable[[Any, Any], Any], shared: Any, tasks: Sequence[Any]) -> list:
         """Tasks that read the whole pool. They stay in this process, whatever the runner."""
-        is_brief = len(tasks) < _FEW_TASKS and len(self.pool.observations) < _SMALL_POOL
-        return list(Threads(1 if is_brief else self.runner.workers).map(function, shared, tasks))
+        return list(Threads(self.runner.workers).map(function, shared, tasks))
 
-    def spread(self, function: Callable[[Any, Any], Any], shared: Any, tasks: Sequence[Any], show: bool) -> list:
+    def spread(self, function: Callable[[Any, Any], Any], shared: Any, tasks: Sequence[Any]) -> list:
         """Tasks that carry their own data, for any worker."""
         results = []
         for result in self.runner.map(function, shared, tasks):
             results.append(result)
-            if show and self.progress:
+            if self.progress:
                 self.progress(self._stage, len(results), len(tasks))
         return results
 
     def index(self, rows: np.ndarray) -> SkyIndex:
-        return index_sky(self.pool.observations, rows, self.pool.fresh)
+        return index_sky(self.pool.observations, rows)
 
     @cached_property
     def nothing(self) -> SkyIndex:
@@ -93,7 +91,7 @@ class Run:
 
     def reindex(self, index: SkyIndex) -> SkyIndex:
         """The same rows, once their errors have changed."""
-        return self.index(np.sort(index.entries["row"]))
+        return redescribed(index, self.pool.observations)
 
     def inputs(self, index: SkyIndex, epochs: np.ndarray | None = None) -> StageInputs:
         times = self.pool.span if epochs is None else np.append(self.pool.span, epochs)

@@ -1,4 +1,8 @@
-"""A spatial index of detections: for each night, bands of ecliptic latitude sorted by longitude."""
+"""The spatial index of detections: for each night, zones of ecliptic latitude, each sorted by longitude.
+
+This is the zones algorithm of Gray, Nieto-Santisteban and Szalay (2006, MSR-TR-2006-52). Longitude is kept as a
+pseudo-angle from -2 to 2, which has the same order and needs no arctangent.
+"""
 
 import math
 from itertools import pairwise
@@ -6,13 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from thor_stream.astro.compiled import as_int, kernel
-from thor_stream.astro.proximity import stable_order
-from thor_stream.astro.vectors import Vector
+from thor_stream.astro.compiled import Record, as_int, kernel
+from thor_stream.astro.vectors import Vector, blend, dot, minus, norm, put, scale, step, vector, widened
 
-BANDS = 512  # equal steps in the sine of latitude
-_ROWS_AT_ONCE = 100_000
+ZONES = 512  # equal steps in the sine of latitude
+_SAMPLE, _BINS, _BINS_PER_E_FOLD = 8192, 256, 10  # they give a night's typical values to 10%
 _SHORTEST_DAYS = 1e-4  # two sites may observe at one instant
+_PLACE_BITS, _LONGITUDE_BITS = 27, 27  # of a sorting key, below the zone
 
 # One night's detections, from any number of sites.
 _NIGHT = np.dtype(
@@ -22,12 +26,12 @@ _NIGHT = np.dtype(
         ("night", "i8"),
         ("sigma", "f8"),  # the largest error but for a few
         ("sigma_days", "f8"),  # the largest error of timing
+        ("sigma_trail", "f8"),  # the largest error along a trail
         ("log_density", "f8"),  # the median
         ("half_days", "f8"),
         ("observer", "f8", 3),  # at the middle of a steady path that stands for all of its observers
         ("observer_velocity", "f8", 3),
         ("observer_stray", "f8"),  # the farthest that any of them is from that path
-        ("fresh", "?"),  # whether any of them is
     ],
     align=True,
 )
@@ -37,60 +41,125 @@ ENTRY = np.dtype([("longitude", "f4"), ("direction", "f4", 3), ("days", "f4"), (
 class SkyIndex(NamedTuple):
     nights: np.ndarray
     mjd_tdb: np.ndarray  # the middle of each night, ascending; an entry's `days` count from it
-    band_starts: np.ndarray  # night, band
+    spans: np.ndarray  # by night and zone, the first entry and the one after the last
     entries: np.ndarray
 
 
 class Box(NamedTuple):
-    first_band: int
-    last_band: int
+    first_zone: int
+    last_zone: int
     west: float  # exceeds `east` where the box spans longitude 180 degrees
     east: float
 
 
-def index_sky(observations: np.ndarray, rows: np.ndarray, fresh: np.ndarray) -> SkyIndex:
-    """Index the given rows. `fresh` is a mask over all the observations."""
+def index_sky(observations: np.ndarray, rows: np.ndarray) -> SkyIndex:
     night = observations["night"][rows]
     if (np.diff(night) < 0).any():
         order = np.argsort(night, kind="stable")
         rows, night = rows[order], night[order]
     starts = np.append(np.flatnonzero(np.diff(night, prepend=night[:1] - 1)), len(rows))
-    count = len(starts) - 1
-    index = SkyIndex(
-        np.zeros(count, _NIGHT), np.empty(count), np.empty((count, BANDS + 1), np.int32), np.empty(len(rows), ENTRY)
-    )
-    # Small nights go together, since an archive has hundreds, and large ones alone, to bound the memory.
-    parts = np.flatnonzero(np.diff(starts[:-1] // _ROWS_AT_ONCE, prepend=-1))
-    for first, stop in pairwise([*parts, count]):
-        span, nights = slice(starts[first], starts[stop]), slice(first, stop)
-        part = SkyIndex(index.nights[nights], index.mjd_tdb[nights], index.band_starts[nights], index.entries[span])
-        own, sizes = np.take(observations, rows[span]), np.diff(starts[first : stop + 1])
-        _describe_nights(part, own, rows[span], sizes, fresh)
-        days = own["mjd_tdb"] - np.repeat(part.mjd_tdb, sizes)
-        _sort_entries(part, own["direction"], days, rows[span], np.repeat(np.arange(len(sizes)), sizes))
-        part.band_starts[:] += starts[first]
-    return index
+    nights, mjd_tdb, entries = np.zeros(len(starts) - 1, _NIGHT), np.empty(len(starts) - 1), np.empty(len(rows), ENTRY)
+    _enter_nights(observations, rows.astype(np.int64), starts, nights, mjd_tdb, entries)
+    return redescribed(SkyIndex(nights, mjd_tdb, sort_entries(entries, starts), entries), observations)
 
 
-def index_directions(direction: np.ndarray, group: np.ndarray, groups: int) -> SkyIndex:
-    """An index whose nights are any numbered groups, of which it says nothing. Its rows are places in the arrays."""
-    count, starts = len(direction), np.empty((groups, BANDS + 1), np.int32)
-    index = SkyIndex(np.zeros(groups, _NIGHT), np.zeros(groups), starts, np.empty(count, ENTRY))
-    _sort_entries(index, direction, np.zeros(count), np.arange(count), group)
-    return index
-
-
-def _sort_entries(
-    index: SkyIndex, direction: np.ndarray, days: np.ndarray, rows: np.ndarray, night: np.ndarray
+@kernel
+def _enter_nights(
+    observations: np.ndarray,
+    rows: np.ndarray,
+    starts: np.ndarray,
+    nights: np.ndarray,
+    mjd_tdb: np.ndarray,
+    entries: np.ndarray,
 ) -> None:
-    entries = np.empty(len(rows), ENTRY)
-    entries["longitude"], entries["direction"] = np.arctan2(direction[:, 1], direction[:, 0]), direction
-    entries["days"], entries["row"] = days, rows
-    band = np.clip(((direction[:, 2] + 1) * (BANDS / 2)).astype(np.int64), 0, BANDS - 1)
-    band += night * (BANDS + 1)
-    index.entries[:] = np.take(entries, stable_order(band * 8.0 + entries["longitude"]))
-    counts = np.bincount(band, minlength=index.band_starts.size)
-    index.band_starts[:] = (np.cumsum(counts) - counts).reshape(index.band_starts.shape)
+    for number in range(len(nights)):
+        about, own = nights[number], rows[starts[number] : starts[number + 1]]
+        mjd_tdb[number] = _span_night(about, observations, own)
+        for k in range(len(own)):
+            seen, entry = observations[own[k]], entries[starts[number] + k]
+            put(entry.direction, 0, vector(seen.direction, 0))
+            entry.days, entry.row = seen.mjd_tdb - mjd_tdb[number], own[k]
+            steady = step(vector(about.observer, 0), seen.mjd_tdb - mjd_tdb[number], vector(about.observer_velocity, 0))
+            about.observer_stray = max(about.observer_stray, norm(minus(vector(seen.observer, 0), steady)))
+
+
+@kernel
+def _span_night(about: Record, observations: np.ndarray, rows: np.ndarray) -> float:
+    """Find a night's ends, and return its middle."""
+    about.first_row = about.last_row = rows[0]
+    for row in rows:
+        if observations[row].mjd_tdb < observations[about.first_row].mjd_tdb:
+            about.first_row = row
+        if observations[row].mjd_tdb > observations[about.last_row].mjd_tdb:
+            about.last_row = row
+    first, last = observations[about.first_row], observations[about.last_row]
+    start, end, days = vector(first.observer, 0), vector(last.observer, 0), last.mjd_tdb - first.mjd_tdb
+    about.night, about.half_days = first.night, days / 2
+    put(about.observer, 0, blend(0.5, start, 0.5, end))
+    put(about.observer_velocity, 0, scale(1 / max(days, _SHORTEST_DAYS), minus(end, start)))
+    return (first.mjd_tdb + last.mjd_tdb) / 2
+
+
+def redescribed(index: SkyIndex, observations: np.ndarray) -> SkyIndex:
+    """The index with each night's errors and density as they now are."""
+    index = index._replace(nights=index.nights.copy())
+    _describe_nights(index, observations, np.empty((2, _BINS), np.int64))
+    return index
+
+
+@kernel
+def _describe_nights(index: SkyIndex, observations: np.ndarray, counts: np.ndarray) -> None:
+    """Quantiles come from histograms of the logarithms, of a sample."""
+    for night in range(len(index.nights)):
+        about, entries = index.nights[night], index.entries[index.spans[night, 0, 0] : index.spans[night, -1, 1]]
+        if len(entries) == 0:
+            continue
+        counts[:], about.sigma_days, about.sigma_trail, sample = 0, 0.0, 0.0, entries[:: 1 + len(entries) // _SAMPLE]
+        for entry in entries:
+            about.sigma_days = max(about.sigma_days, observations[entry.row].sigma_days)
+            about.sigma_trail = max(about.sigma_trail, observations[entry.row].sigma_trail)
+        for entry in sample:
+            seen = observations[entry.row]
+            counts[0, _bin_of(-math.log(max(seen.sigma_east, seen.sigma_north)))] += 1
+            counts[1, _bin_of(np.float64(seen.log_density))] += 1
+        about.sigma = math.exp(-_quantile(counts[0], len(sample) // 1000))
+        about.log_density = _quantile(counts[1], len(sample) // 2) + 0.5 / _BINS_PER_E_FOLD
+
+
+@kernel
+def _bin_of(logarithm: float) -> int:
+    return int(min(max(logarithm * _BINS_PER_E_FOLD, 0.0), _BINS - 1.0))
+
+
+@kernel
+def _quantile(counts: np.ndarray, rank: int) -> float:
+    """The lower edge of the bin that holds a rank."""
+    place, below = 0, counts[0]
+    while below <= rank:
+        place, below = place + 1, below + counts[place + 1]
+    return place / _BINS_PER_E_FOLD
+
+
+def sort_entries(entries: np.ndarray, starts: np.ndarray, coarseness: int = 1) -> np.ndarray:
+    """Sort each run of entries in place, by their directions, and return the spans. A zone may take in several."""
+    keys, counts = np.empty(len(entries), np.int64), np.zeros((len(starts) - 1, ZONES), np.int32)
+    _fill_keys(entries, starts, coarseness, keys, counts)
+    for first, stop in pairwise(starts.tolist()):
+        entries[first:stop] = np.take(entries[first:stop], np.sort(keys[first:stop]) & (2**_PLACE_BITS - 1))
+    stops = np.cumsum(counts, dtype=np.int32).reshape(counts.shape)
+    return np.stack([stops - counts, stops], axis=-1)
+
+
+@kernel
+def _fill_keys(entries: np.ndarray, starts: np.ndarray, coarseness: int, keys: np.ndarray, counts: np.ndarray) -> None:
+    steps = 2.0**_LONGITUDE_BITS / 4.001
+    for run in range(len(counts)):
+        for number in range(starts[run], starts[run + 1]):
+            x, y, z = widened(entries[number].direction)
+            zone, along = _zone_of(z) // coarseness, int((_pseudo_angle(x, y) + 2) * steps)
+            entries[number].longitude = along / steps - 2
+            keys[number] = (((zone << _LONGITUDE_BITS) + along) << _PLACE_BITS) + number - starts[run]
+            counts[run, zone] += 1
 
 
 def without(index: SkyIndex, taken: np.ndarray) -> SkyIndex:
@@ -98,79 +167,75 @@ def without(index: SkyIndex, taken: np.ndarray) -> SkyIndex:
     kept = ~taken[index.entries["row"]]
     kept_before = np.zeros(len(kept) + 1, np.int32)
     np.cumsum(kept, out=kept_before[1:])
-    return index._replace(band_starts=kept_before[index.band_starts], entries=np.compress(kept, index.entries))
+    return index._replace(spans=kept_before[index.spans], entries=np.compress(kept, index.entries))
 
 
-def _ranked(values: np.ndarray, sizes: np.ndarray, ranks: np.ndarray) -> np.ndarray:
-    """The value of a given rank in each night's run of values, which lie between -128 and 128."""
-    offsets = 256.0 * np.arange(len(sizes))
-    return np.sort(np.repeat(offsets, sizes) + values)[np.cumsum(sizes) - sizes + ranks] - offsets
+@kernel
+def _pseudo_angle(x: float, y: float) -> float:
+    share = y / (abs(x) + abs(y) + 1e-300)
+    return share if x >= 0 else math.copysign(2.0, y) - share
 
 
-def _describe_nights(index: SkyIndex, own: np.ndarray, rows: np.ndarray, sizes: np.ndarray, fresh: np.ndarray) -> None:
-    nights, starts = index.nights, np.cumsum(sizes) - sizes
-    times, observers = own["mjd_tdb"].copy(), own["observer"]
-    earliest, latest = np.minimum.reduceat(times, starts), np.maximum.reduceat(times, starts)
-    at_ends = (np.flatnonzero(times == np.repeat(end, sizes)) for end in (earliest, latest))
-    first, last = (places[np.searchsorted(places, starts)] for places in at_ends)
-    nights["first_row"], nights["last_row"], nights["night"] = rows[first], rows[last], own["night"][starts]
-    nights["sigma"] = _ranked(np.maximum(own["sigma_east"], own["sigma_north"]), sizes, sizes * 999 // 1000)
-    nights["sigma_days"] = np.maximum.reduceat(own["sigma_days"], starts)
-    nights["log_density"] = _ranked(own["log_density"], sizes, sizes // 2)
-    index.mjd_tdb[:], nights["half_days"] = (earliest + latest) / 2, (latest - earliest) / 2
-    nights["fresh"] = np.logical_or.reduceat(fresh[rows], starts)
-    nights["observer"] = (observers[first] + observers[last]) / 2
-    days = np.maximum(latest - earliest, _SHORTEST_DAYS)
-    nights["observer_velocity"] = (observers[last] - observers[first]) / days[:, None]
-    # The rows of an exposure have one observer.
-    site = own["site"]
-    moves = np.union1d(starts, 1 + np.flatnonzero((times[1:] != times[:-1]) | (site[1:] != site[:-1])))
-    which = np.searchsorted(starts, moves, side="right") - 1
-    drift = (times[moves] - index.mjd_tdb[which])[:, None] * nights["observer_velocity"][which]
-    strays = np.linalg.norm(observers[moves] - nights["observer"][which] - drift, axis=1)
-    nights["observer_stray"] = np.maximum.reduceat(strays, np.searchsorted(moves, starts))
+@kernel
+def _zone_of(z: float) -> int:
+    return int(min(max((z + 1) * (ZONES / 2), 0.0), ZONES - 1.0))
 
 
 @kernel
 def box_around(centre: Vector, half_width: float, half_height: float) -> Box:
-    """A box that holds a rectangle of the tangent plane, whose sides run east and north."""
-    cos_latitude = math.sqrt(max(1 - centre[2] ** 2, 0.0))
-    rise = half_height * cos_latitude + abs(centre[2]) * (half_width**2 + half_height**2) / 2
-    first = max(int((centre[2] - rise + 1) * (BANDS / 2)), 0)
-    last = min(int((centre[2] + rise + 1) * (BANDS / 2)), BANDS - 1)
-    from_axis = cos_latitude - abs(centre[2]) * half_height
-    if half_width >= from_axis:
-        return Box(first, last, -4.0, 4.0)
-    longitude, reach = math.atan2(centre[1], centre[0]), half_width / from_axis + 1e-6
-    west, east = longitude - reach, longitude + reach
-    return Box(first, last, west + 2 * math.pi * (west < -math.pi), east - 2 * math.pi * (east > math.pi))
+    """A box that holds a rectangle of the sky, whose sides run east and north."""
+    x, y, z = centre
+    cos_latitude = math.sqrt(max(1 - z * z, 0.0))
+    rise = half_height * cos_latitude + abs(z) * (half_width**2 + half_height**2) / 2 + 1e-7
+    from_axis = cos_latitude - abs(z) * half_height - half_height**2 / 2
+    if not half_width < from_axis:
+        return Box(_zone_of(z - rise), _zone_of(z + rise), -3.0, 3.0)
+    sine = half_width / from_axis + 1e-6
+    cosine = 1 - sine * sine  # a little too small, which widens the box
+    west = _pseudo_angle(x * cosine + y * sine, y * cosine - x * sine)
+    east = _pseudo_angle(x * cosine - y * sine, y * cosine + x * sine)
+    return Box(_zone_of(z - rise), _zone_of(z + rise), west, east)
 
 
 @kernel
-def _first_from(entries: np.ndarray, low: int, high: int, longitude: float) -> int:
+def first_from(entries: np.ndarray, low: int, high: int, longitude: float) -> int:
     while low < high:
         half = (low + high) >> 1
-        low, high = (half + 1, high) if entries[half].longitude < longitude else (low, half)
+        low, high = (half + 1, high) if entries[np.uint64(half)].longitude < longitude else (low, half)
     return low
 
 
 @kernel
 def count_runs(box: Box) -> int:
-    """A box's entries lie in one run for each band, or two where it spans longitude 180 degrees."""
-    return (box.last_band - box.first_band + 1) * (2 if box.west > box.east else 1)
+    """A box's entries lie in one run for each zone, or two where it spans longitude 180 degrees."""
+    return (box.last_zone - box.first_zone + 1) * (2 if box.west > box.east else 1)
 
 
 @kernel
 def run_in_box(index: SkyIndex, night: int, box: Box, run: int) -> tuple[int, int]:
-    bands = box.last_band - box.first_band + 1
-    band = box.first_band + (run if run < bands else run - bands)
-    low, high = as_int(index.band_starts[night, band]), as_int(index.band_starts[night, band + 1])
-    if run >= bands:
-        return low, _first_from(index.entries, low, high, box.east)
-    start = _first_from(index.entries, low, high, box.west)
+    zones = box.last_zone - box.first_zone + 1
+    zone = box.first_zone + (run if run < zones else run - zones)
+    low, high = as_int(index.spans[night, zone, 0]), as_int(index.spans[night, zone, 1])
+    if run >= zones:
+        return low, first_from(index.entries, low, high, box.east)
+    start = first_from(index.entries, low, high, box.west)
     if box.west > box.east:
         return start, high
     stop = start
-    while stop < high and index.entries[stop].longitude <= box.east:
+    while stop < high and index.entries[np.uint64(stop)].longitude <= box.east:
         stop += 1
     return start, stop
+
+
+@kernel
+def entries_within(index: SkyIndex, night: int, centre: Vector, radius: float, places: np.ndarray, found: int) -> int:
+    """Add to a list the places of one night's entries within an angle of a direction, as far as it has room."""
+    box, chord2 = box_around(centre, radius, radius), (radius * (1 - radius * radius / 24)) ** 2
+    for run in range(count_runs(box)):
+        start, stop = run_in_box(index, night, box, run)
+        for number in range(start, min(stop, start + 16 * len(places))):  # that bounds the work in a crowd
+            offset = minus(widened(index.entries[number].direction), centre)
+            if found < len(places):
+                places[found] = number
+                found += dot(offset, offset) <= chord2
+    return found

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -9,14 +10,13 @@ import pandas as pd
 
 from thor_stream.columns import LINKAGE_COLUMNS
 from thor_stream.linking.calibration import learn_after_search, learn_before_search
-from thor_stream.linking.crowding import find_crowded, find_stationary
 from thor_stream.linking.describe import describe_linkages, describe_orbits
 from thor_stream.linking.parallel import Runner, Threads
 from thor_stream.linking.pool import Pool
+from thor_stream.linking.preparation import find_repeats, find_unfit
 from thor_stream.linking.results import History, LinkResult, Progress
 from thor_stream.linking.run import Run
-from thor_stream.linking.search.passes import search
-from thor_stream.linking.search.pilot import pilot_search
+from thor_stream.linking.search.passes import pilot_search, search
 from thor_stream.linking.search.scramble import count_chance_orbits
 from thor_stream.linking.settings import LinkSettings
 from thor_stream.linking.sky_index import SkyIndex, without
@@ -26,7 +26,6 @@ from thor_stream.linking.tracks.earlier import Earlier, arcs_of
 from thor_stream.linking.tracks.merging import merge
 from thor_stream.linking.tracks.poor_fits import mend_poor_fits, refit_whole, with_jets_uncertain
 from thor_stream.linking.tracks.precovery import precover
-from thor_stream.linking.tracks.repeats import find_repeats
 from thor_stream.linking.tracks.rivals import secure_rows, settle
 from thor_stream.linking.tracks.twins import chiefs_of, reconcile
 
@@ -54,14 +53,15 @@ def link_window(
     site_errors = history.site_errors if settings.errors.learn else ()
     run = Run(Pool(detections, runner.workers, site_errors, history.wrong_clocks), settings, runner, progress)
     del pool, detections  # The run has its own copy, and this one goes if the caller has kept none.
-    earlier, unfit = Earlier(run, history), _unfit_to_start_orbits(run)
+    earlier, index = Earlier(run, history), run.index(np.arange(run.pool.unlinked))
+    unfit = find_unfit(run, index)
     run.seconds["preparation"] = time.perf_counter() - started
 
     with run.stage("errors"):
         learn_before_search(run, history, unfit, partial(pilot_search, run, test_orbits=test_orbits))
     with run.stage("attribution"):
-        tracks, index = _attribute(run, earlier)
-    tracks = search(run, tracks, without(index, run.pool.mask(unfit)), test_orbits)
+        tracks, index = _attribute(run, earlier, run.reindex(index))
+    tracks, arcs = search(run, tracks, index, unfit, history.arcs, test_orbits)
     with run.stage("merging"):
         tracks = untangle(run, tracks)
     with run.stage("errors"):
@@ -83,7 +83,8 @@ def link_window(
             run.counts.update(count_chance_orbits(run, np.sort(left), test_orbits))
     del index  # describing the orbits takes the most memory of all
     tracks = with_jets_uncertain(run, tracks)
-    return _name_orbits(run, tracks, earlier, twins)
+    result = replace(_name_orbits(run, tracks, earlier, twins), arcs=arcs, prepared=run.pool.prepared())
+    return result if run.pool.is_stored else replace(result, linkages=result.linkages.drop(columns="arrival"))
 
 
 def _are_due(run: Run, tracks: Tracks, earlier: Earlier) -> np.ndarray:
@@ -103,23 +104,14 @@ def _no_history() -> History:
     return History(lambda _: (), lambda _: pd.DataFrame(columns=LINKAGE_COLUMNS), next_orbit_id=1)
 
 
-def _unfit_to_start_orbits(run: Run) -> np.ndarray:
-    pool, settings = run.pool, run.settings.search
-    stationary = find_stationary(pool.observations, settings.stationary_arcsec)
-    crowded = find_crowded(pool.detections["density_per_deg2"].to_numpy(), pool.exposure, settings) & ~stationary
-    run.counts.update(pool=pool.unlinked, fresh=int(pool.fresh.sum()), stationary=int(stationary.sum()))
-    run.counts.update(set_aside_crowded=int(crowded.sum()))
-    return np.flatnonzero(stationary | crowded)
-
-
-def _attribute(run: Run, earlier: Earlier) -> tuple[Tracks, SkyIndex]:
-    """Extend the earlier orbits. The index holds the unlinked detections, and those of tentative orbits."""
+def _attribute(run: Run, earlier: Earlier, index: SkyIndex) -> tuple[Tracks, SkyIndex]:
+    """Extend the earlier orbits. The index gains the detections of the tentative ones."""
     window_start = run.pool.detections["mjd_utc"].min() - 0.5
     tracks, reopened = earlier.reopen(window_start)
     reopened = reopened[run.pool.detections["mjd_utc"].to_numpy()[reopened] >= window_start]
-    repeats = find_repeats(run.pool)
-    run.counts["repeated_measurements"] = int((repeats & run.pool.fresh).sum())
-    index = run.index(np.concatenate([np.flatnonzero(~repeats[: run.pool.unlinked]), reopened]))
+    index = without(index, run.pool.mask(find_repeats(run, index)))
+    if len(reopened):
+        index = run.index(np.flatnonzero(run.pool.mask(np.concatenate([index.entries["row"], reopened]))))
     return settle(run, refit_whole(run, tracks, index), index), index
 
 

@@ -5,11 +5,13 @@ import time
 from dataclasses import dataclass, replace
 from functools import partial
 
+import numpy as np
 import pandas as pd
 
 from thor_stream.astro.dates import date_of
 from thor_stream.columns import DETECTION_COLUMNS
 from thor_stream.effort import limits_warning, swamped_note
+from thor_stream.linking.arcs import ARC, first_rows
 from thor_stream.linking.crowding import exposure_density
 from thor_stream.linking.parallel import Runner
 from thor_stream.linking.results import Archive, History, LinkResult, Progress
@@ -18,7 +20,7 @@ from thor_stream.service import known, ranking, review
 from thor_stream.service.listed import grow_listed
 from thor_stream.service.settings import Settings
 from thor_stream.service.status import describe_impact
-from thor_stream.store import archive, catalog, detections, ledger, orbits, site_errors, twins
+from thor_stream.store import archive, catalog, detections, ledger, orbits, site_errors, tiles, twins
 from thor_stream.store.database import Store, now_iso
 from thor_stream.store.review import rejected_linkages
 from thor_stream.store.stream import counts, outbox
@@ -40,7 +42,7 @@ class NightResult:
     linked: LinkResult
     known: catalog.KnownNight
     noted: review.NightReview
-    blocks: list[detections.Block]
+    prepared: tiles.Tiles
     expiring: pd.DataFrame | None
     """What the archive is to get, as it stood when the run began."""
     counts: dict[str, int]
@@ -78,10 +80,10 @@ def _compute(store: Store, night: int, settings: Settings, runner: Runner, progr
     first_night = night - settings.window.nights + 1
     with store.snapshot():
         revision, last_arrival = ledger.revision(store), detections.last_arrival(store)
-        pool = detections.read_pool(store, first_night, night)
+        pool, size, reach = tiles.read_pool(store, first_night, night, _needs_whole_pool(store, settings))
         expiring = _expiring(store, first_night) if settings.window.archive else None
-        history = _history(store, expiring, settings)
-    sizes = {"pool": len(pool), "fresh": int(pool["fresh"].sum())}
+        history = replace(_history(store, expiring, settings), arcs=partial(tiles.read_tracklets, store, reach, ARC))
+    sizes = {"pool": size, "fresh": int(pool["fresh"].sum())}
     seconds = {"read": time.perf_counter() - start}
 
     catalogued = known.attribute_known(store, pool, settings.catalog, runner, history.site_errors)
@@ -92,7 +94,8 @@ def _compute(store: Store, night: int, settings: Settings, runner: Runner, progr
     seconds["catalog"] = time.perf_counter() - start - seconds["read"]
 
     test_orbits = known.test_orbits_for(settings.test_orbits, pool)
-    blocks, places, handed_over = detections.to_blocks(pool), pool[["obs_id", "mjd_utc", "ra_deg", "dec_deg"]], [pool]
+    fresh = pool[pool["fresh"].to_numpy() | (not settings.search.incremental)]
+    places, handed_over = pool[["obs_id", "mjd_utc", "ra_deg", "dec_deg", "arrival", "night", "cell"]], [pool]
     del pool  # At Rubin's scale, a copy that stayed here would be a tenth of the run's memory.
     linked = link_window(
         handed_over.pop(), settings, history, test_orbits=test_orbits, runner=runner, progress=progress
@@ -100,10 +103,7 @@ def _compute(store: Store, night: int, settings: Settings, runner: Runner, progr
     linked = grow_listed(store, catalogued, linked, settings)
     catalogued = known.identify_discoveries(store, catalogued, linked, settings.catalog, runner)
     noted = review.review_night(store, places, linked, first_night, night, settings.vetting, catalogued.carried)
-    # The commit pauses reading, so what it need not look up itself is looked up here.
-    linked = replace(
-        linked, linkages=linked.linkages.assign(arrival=orbits.arrivals_of(store, linked.linkages["obs_id"]))
-    )
+    prepared = _tiles_of(linked, fresh, places)
     return NightResult(
         night=night,
         started_at=started_at,
@@ -113,11 +113,28 @@ def _compute(store: Store, night: int, settings: Settings, runner: Runner, progr
         linked=linked,
         known=catalogued,
         noted=noted,
-        blocks=blocks,
+        prepared=prepared,
         expiring=expiring,
         counts=linked.counts | catalogued.counts | sizes,
         seconds=linked.seconds | seconds | {"total": time.perf_counter() - start},
     )
+
+
+def _needs_whole_pool(store: Store, settings: Settings) -> bool:
+    is_catalog_new = catalog.has_catalog(store) and catalog.read_carried(store) is None
+    return is_catalog_new or settings.search.measure_false_links or not settings.search.incremental
+
+
+def _tiles_of(linked: LinkResult, fresh: pd.DataFrame, places: pd.DataFrame) -> tiles.Tiles:
+    """What the run prepared, less what its orbits took."""
+    fresh = fresh.drop(columns=["coincident", "density_per_deg2"]).merge(linked.prepared, on="arrival")
+    blocks = tiles.pack_detections(fresh, np.isin(fresh["arrival"], linked.linkages["arrival"]))
+    anchors = first_rows(linked.arcs, places["arrival"].to_numpy())
+    arcs, anchors = np.compress(anchors >= 0, linked.arcs), anchors[anchors >= 0]
+    tracklets = tiles.pack_tracklets(arcs, *(places[name].to_numpy()[anchors] for name in ("night", "cell")))
+    sizes = fresh["night"].value_counts()
+    is_remade = sizes == places["night"].value_counts().reindex(sizes.index)
+    return tiles.Tiles(blocks, tracklets, sizes.index[is_remade].tolist())
 
 
 def commit_night(store: Store, result: NightResult, settings: Settings) -> dict[str, int]:
@@ -225,7 +242,7 @@ def _move_window(store: Store, result: NightResult, settings: Settings) -> dict[
     unsearched = detections.count_unsearched(store, first_night, result.last_arrival)
     if settings.window.archive:
         archive.add_to_archive(store, _expiring(store, first_night, result.expiring))
-    detections.add_blocks(store, result.blocks)
+    tiles.add(store, result.prepared)
     expired = detections.expire(store, first_night)
     store.set_meta("window_nights", settings.window.nights)
     states = counts.orbits_by_state(store)

@@ -44,7 +44,7 @@ def _empty_tracks(count: int) -> Tracks:
 
 def _empty_stage() -> StageInputs:
     nothing = np.zeros(0, OBSERVATION)
-    return stage_inputs(nothing, index_sky(nothing, np.zeros(0, int), np.zeros(0, bool)), LinkSettings(), np.empty(0))
+    return stage_inputs(nothing, index_sky(nothing, np.zeros(0, int)), LinkSettings(), np.empty(0))
 
 
 def _fit() -> None:

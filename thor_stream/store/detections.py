@@ -1,9 +1,6 @@
 """The pool: detections that neither an orbit nor a catalogue object holds."""
 
-import io
-import json
-from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
@@ -12,24 +9,12 @@ from thor_stream.columns import HINTED_DETECTION_COLUMNS
 from thor_stream.store import provenance, stamps
 from thor_stream.store.database import Store
 from thor_stream.store.dataframes import as_json, insert_rows, read_integers, to_rows
-from thor_stream.store.ledger import NOT_SKIPPED
-from thor_stream.store.observers import with_observers
 from thor_stream.store.stream import ids
 from thor_stream.store.stream.counts import IN_POOL
 
 _ARRIVING = (*HINTED_DETECTION_COLUMNS, "night", "known_name", "known_distance_arcsec")
 _PROVISIONAL = "(provisional_orbit_id IS NOT NULL OR provisional_designation IS NOT NULL)"
 _CLEARED = "fresh = 0, provisional_orbit_id = NULL, provisional_designation = NULL"
-_IN_BLOCKS = ("arrival", *HINTED_DETECTION_COLUMNS)
-FEWEST_IN_BLOCK, _MOST_IN_BLOCK = 200, 1_000_000  # fewer are as quick to read by rows; more would near a blob's limit
-
-
-class Block(NamedTuple):
-    """A row of pool_blocks."""
-
-    night: int
-    texts: str
-    detections: bytes
 
 
 def add(store: Store, detections: pd.DataFrame) -> int:
@@ -60,70 +45,6 @@ def last_arrival(store: Store) -> int:
     return store.scalar("SELECT seq FROM sqlite_sequence WHERE name = 'detections'") or 0
 
 
-def read_pool(store: Store, first_night: int, last_night: int) -> pd.DataFrame:
-    """DETECTION_COLUMNS and fresh, in no set order. Detections with a provisional attribution are still in the pool.
-
-    It also has what `to_blocks` needs: arrival, and night, which is zero for a row that a block has already.
-    """
-    window, in_window = [first_night, last_night], "night BETWEEN ? AND ?"
-    pooled = f"FROM detections INDEXED BY detections_in_pool WHERE {IN_POOL} AND {in_window} AND {NOT_SKIPPED}"
-    with store.snapshot():
-        (arrivals,) = read_integers(store, ["arrival"], pooled, window)
-        parts = list(_read_blocks(store, window, arrivals))
-        loose = arrivals[~np.isin(arrivals, np.concatenate([arrivals[:0], *(part["arrival"] for part in parts)]))]
-        rows = store.frame(
-            f"SELECT {', '.join(_IN_BLOCKS)}, night FROM detections WHERE arrival IN (SELECT value FROM json_each(?))",
-            [as_json(loose)],
-        )
-        rows_of_fresh = f"FROM detections INDEXED BY detections_fresh WHERE fresh AND {in_window}"
-        (fresh,) = read_integers(store, ["arrival"], rows_of_fresh, window)
-    names = (*_IN_BLOCKS, "night")
-    parts.append({name: rows[name].to_numpy(np.int32 if name == "night" else None) for name in names})
-    columns = {name: np.concatenate([part.pop(name) for part in parts]) for name in names}
-    columns["fresh"] = np.isin(columns["arrival"], fresh)
-    series = {name: pd.Series(values, dtype=values.dtype, copy=False) for name, values in columns.items()}
-    return with_observers(store.connection, pd.DataFrame(series, copy=False))
-
-
-def _read_blocks(store: Store, window: list[int], arrivals: np.ndarray) -> Iterator[dict[str, np.ndarray]]:
-    """The columns of each block, with only the given arrivals. Those that a block has given are not given again."""
-    first = arrivals.min() if len(arrivals) else 0
-    wanted = np.zeros(arrivals.max(initial=0) - first + 2, bool)
-    wanted[arrivals - first] = True
-    for texts, block in store.execute("SELECT texts, detections FROM pool_blocks WHERE night BETWEEN ? AND ?", window):
-        rows = np.load(io.BytesIO(block), allow_pickle=False)
-        places = np.clip(rows["arrival"] - first, -1, len(wanted) - 1)
-        rows, wanted[places] = np.compress(wanted[places], rows), False
-        decoded = {name: np.array(values, object)[rows[name]] for name, values in json.loads(texts).items()}
-        yield {name: rows[name].copy() for name in _IN_BLOCKS} | decoded | {"night": np.zeros(len(rows), np.int32)}
-
-
-def to_blocks(pool: pd.DataFrame) -> list[Block]:
-    """Pack the large nights among the rows of `read_pool` that no block has."""
-    loose, blocks = np.flatnonzero(pool["night"].to_numpy()), list[Block]()
-    if len(loose) < FEWEST_IN_BLOCK or not pd.api.types.is_integer_dtype(pool["obs_id"]):
-        return blocks
-    nights = pool["night"].to_numpy()[loose]
-    for night, size in zip(*np.unique(nights, return_counts=True)):
-        if size < FEWEST_IN_BLOCK:
-            continue
-        for places in np.array_split(loose[nights == night], 1 + size // _MOST_IN_BLOCK):
-            columns, texts, file = {name: pool[name].to_numpy()[places] for name in _IN_BLOCKS}, {}, io.BytesIO()
-            for name in ("observatory", "band"):
-                codes, values = pd.factorize(columns[name])
-                columns[name], texts[name] = codes.astype(np.int32), values.tolist()
-            rows = np.empty(len(places), [(name, column.dtype) for name, column in columns.items()])
-            for name, column in columns.items():
-                rows[name] = column
-            np.save(file, rows, allow_pickle=False)
-            blocks.append(Block(int(night), json.dumps(texts), file.getvalue()))
-    return blocks
-
-
-def add_blocks(store: Store, blocks: Iterable[Block]) -> None:
-    store.executemany("INSERT INTO pool_blocks (night, texts, detections) VALUES (?, ?, ?)", blocks)
-
-
 def read_expiring(store: Store, first_night: int, earlier: pd.DataFrame | None = None) -> pd.DataFrame:
     """The pool before a window's first night: DETECTION_COLUMNS, night, arrival, and the names that alerts carry.
 
@@ -141,7 +62,7 @@ def read_expiring(store: Store, first_night: int, earlier: pd.DataFrame | None =
 def expire(store: Store, first_night: int) -> int:
     stamps.expire(store, first_night)
     provenance.expire(store, first_night)
-    for table in ("filtered_alerts", "pool_blocks"):
+    for table in ("filtered_alerts", "pool_blocks", "tracklets"):
         store.execute(f"DELETE FROM {table} WHERE night < ?", [first_night])
     return store.execute(f"DELETE FROM detections WHERE {IN_POOL} AND night < ?", [first_night]).rowcount
 

@@ -77,7 +77,7 @@ def read_followed(store: Store, orbit_ids: np.ndarray | None = None) -> Iterator
 def read_members(store: Store, orbit_ids: np.ndarray) -> pd.DataFrame:
     """The orbits' observations as a run needs them, with no residuals. They are read as they lie in the file."""
     arrivals, _ = _held_by(store, orbit_ids)
-    columns = ", ".join(name for name in LINKAGE_COLUMNS if name not in _RESIDUALS)
+    columns = ", ".join(name for name in ("arrival", *LINKAGE_COLUMNS) if name not in _RESIDUALS)
     return store.frame(f"SELECT {columns} FROM detections WHERE arrival {LISTED}", [as_json(np.sort(arrivals))])
 
 

@@ -241,10 +241,3 @@ def test_a_field_of_real_ztf_data_is_linked_cleanly(shared):
     assert len(findable) > 500
     assert len(findable & set(members.first())) >= 0.985 * len(findable)
     assert (members.nunique() > 1).sum() <= 1
-
-
-def test_a_survey_that_visits_in_pairs_spends_less_on_single_detections_of_odd_orbits():
-    field = replace(SINGLES, visits=2, width_deg=12, false_per_deg2=30)
-    few, many = (link(simulate_whole(replace(field, populations={"main-belt": n})).detections) for n in (10, 1500))
-    assert many.counts["hough_steps"] < 0.7 * few.counts["hough_steps"]
-    assert many.counts["skipped_swamped"] > few.counts["skipped_swamped"]

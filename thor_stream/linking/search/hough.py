@@ -10,14 +10,15 @@ from typing import NamedTuple
 import numpy as np
 
 from thor_stream.astro.compiled import Record, as_int, kernel
+from thor_stream.linking.search.budget import earn, price_of
 from thor_stream.linking.search.plane import Plane, column_of, row_of
 
 MOST_IN_CLUSTER = 24
 CLUSTER = np.dtype([("count", "i4"), ("points", "i4", MOST_IN_CLUSTER)])  # the anchor first
-STEPS, CLUSTERS, SET_ASIDE, SKIPPED_GAPS, SWAMPED = range(5)
 
 _SIGMAS = 3.5
 _LEAST_MISS = 0.02  # a point nearer the middle of its spot is only lucky
+_WIDEST_MAG = 1.0  # between two detections of one object: rotation and colour seldom give more
 _STEPS_PER_THIRD = 10
 _CLUSTERS_AT_ONCE = 32  # they are fitted before more are sought
 _MOST_STRANGERS = 2.0  # a spot that would hold more by chance confirms nothing
@@ -32,6 +33,14 @@ class Rules(NamedTuple):
     max_steps: int
     any_anchor: bool  # a track may be started from any of its detections, and not only from its latest
     swamped_steps: float  # an anchor whose nearest nights would cost more is not searched
+
+
+class Clusters(NamedTuple):
+    """Those that have been found and are yet to be fitted."""
+
+    found: np.ndarray
+    count: np.ndarray
+    work: np.ndarray
 
 
 class Vote(NamedTuple):
@@ -102,6 +111,11 @@ def _is_in(spot: Spot, point: Record) -> bool:
     later = point.days - spot.days
     across = abs(point.y - spot.y - spot.vy * later) <= spot.half_height
     return across & (abs(point.x - spot.x - spot.vx * later) <= spot.half_width)
+
+
+@kernel
+def _may_join(spot: Spot, point: Record, anchor: Record) -> bool:
+    return _is_in(spot, point) & (not abs(point.v_mag - anchor.v_mag) > _WIDEST_MAG)
 
 
 @kernel
@@ -181,10 +195,8 @@ def _confirm(
 
 
 @kernel
-def _follow_vote(
-    plane: Plane, test_orbit: Record, rules: Rules, vote: Vote, clusters: np.ndarray, tally: np.ndarray
-) -> None:
-    """Look on each earlier night for a third point that agrees with the velocity of a pair."""
+def _follow_vote(plane: Plane, test_orbit: Record, rules: Rules, vote: Vote, clusters: Clusters) -> int:
+    """Look on each earlier night for a third point that agrees with the velocity of a pair. Returns the steps taken."""
     anchor, second, bend = plane.points[vote.anchor], plane.points[vote.second], test_orbit.bend
     b = np.float64(second.days) - anchor.days
     x, y, per_b = np.float64(anchor.x), np.float64(anchor.y), 1 / b
@@ -201,13 +213,13 @@ def _follow_vote(
             start, stop = _run(plane, number, row, west, east)
             steps += 1 + stop - start
             for k in range(start, stop):
-                if _is_in(spot, plane.points[k]) and tally[CLUSTERS] < len(clusters):
-                    cluster = clusters[tally[CLUSTERS]]
+                if _may_join(spot, plane.points[k], anchor) and clusters.count[0] < len(clusters.found):
+                    cluster = clusters.found[clusters.count[0]]
                     cluster.points[0], cluster.points[1], cluster.points[2] = vote.anchor, vote.second, k
                     cluster.count = 3
-                    tally[CLUSTERS] += _confirm(plane, test_orbit, rules, line, vote, number, cluster)
+                    clusters.count[0] += _confirm(plane, test_orbit, rules, line, vote, number, cluster)
                     steps += _STEPS_PER_THIRD
-    tally[STEPS] += steps
+    return steps
 
 
 @kernel
@@ -242,77 +254,60 @@ def _seed_limits(nights: int, rules: Rules) -> tuple[int, int]:
 
 @kernel
 def _search_anchor(
-    plane: Plane, test_orbit: Record, rules: Rules, anchor: int, its_night: int, clusters: np.ndarray, tally: np.ndarray
-) -> bool:
-    """Take the votes for one anchor. Returns False if a limit cut that short."""
-    point, velocity = plane.points[anchor], test_orbit.velocity
+    plane: Plane, test_orbit: Record, rules: Rules, anchor: int, its_night: int, clusters: Clusters
+) -> int:
+    """Take the votes for one anchor, and return the steps taken."""
+    point, velocity, work = plane.points[anchor], test_orbit.velocity, clusters.work[0]
     vx, vy = (velocity[0, 0] + velocity[0, 1]) / 2, (velocity[1, 0] + velocity[1, 1]) / 2
     middle = Path(np.float64(point.x), np.float64(point.y), np.float64(point.days), vx, vy, 0.0, 0.0, 0.0)
-    last_step = min(tally[STEPS] + rules.max_steps_per_anchor, rules.max_steps)
-    last_third, longest_gap = _seed_limits(len(plane.nights), rules)
+    (last_third, longest_gap), price, steps = _seed_limits(len(plane.nights), rules), price_of(work), 0
     for number in range(its_night + 1, min(last_third, its_night + 1 + longest_gap)):
-        night = plane.nights[number]
+        night, is_nearest = plane.nights[number], number == its_night + 1
         days = point.days - night.days + night.half_days
         noise = _SIGMAS * (point.sigma + night.sigma) + test_orbit.slack
         if days > rules.max_days:
             break
         spot = _spot(middle, night, (velocity[0, 1] - vx) * days + noise, (velocity[1, 1] - vy) * days + noise)
-        votes = _count_near(plane, spot, number)
+        votes, steps = _count_near(plane, spot, number), steps + 1
+        if votes == 0:
+            continue
         thirds = range(number + 1, min(last_third, number + 2 * longest_gap) + 1)
-        if _affordable_nights(plane, test_orbit, point, spot, votes, thirds, rules.swamped_steps) == thirds.start:
-            tally[SWAMPED] += number == its_night + 1
-            continue
-        stop_night = _affordable_nights(plane, test_orbit, point, spot, votes, thirds, test_orbit.effort)
-        tally[SKIPPED_GAPS] += thirds.stop - stop_night
-        if number == its_night + 1:
-            stop_night = max(stop_night, number + 2)  # three nights running are worth more
-        if votes == 0 or stop_night == number + 1:
-            continue
+        stop_night = _affordable_nights(plane, test_orbit, point, spot, votes, thirds, test_orbit.effort / price)
+        if is_nearest and stop_night == thirds.start:  # three nights running are worth more
+            nearest = range(thirds.start, thirds.start + 1)
+            stop_night = _affordable_nights(plane, test_orbit, point, spot, votes, nearest, rules.swamped_steps / price)
+            work.skipped_swamped += stop_night == thirds.start
+        work.skipped_long_gaps += thirds.stop - stop_night
         west, east, south, north = _cells_of(plane, spot, night)
         density = votes * plane.cells_per_radian**2 / ((east - west + 1) * (north - south + 1))
-        for row in range(south, north + 1):
+        for row in range(south, north + 1 if stop_night > thirds.start else south):
             start, stop = _run(plane, number, row, west, east)
             for k in range(start, stop):
-                if _is_in(spot, plane.points[k]):
-                    _follow_vote(
-                        plane,
-                        test_orbit,
-                        rules,
-                        Vote(anchor, its_night, k, number, stop_night, density),
-                        clusters,
-                        tally,
-                    )
-                    if tally[STEPS] > last_step or tally[CLUSTERS] == len(clusters):
-                        return False
-    return True
+                if _may_join(spot, plane.points[k], point):
+                    vote = Vote(anchor, its_night, k, number, stop_night, density)
+                    steps += _follow_vote(plane, test_orbit, rules, vote, clusters)
+                    if steps > rules.max_steps_per_anchor or clusters.count[0] == len(clusters.found):
+                        work.set_aside_anchors += 1
+                        return steps
+    return steps
 
 
 @kernel
 def find_clusters(
-    plane: Plane,
-    test_orbit: Record,
-    rules: Rules,
-    first: int,
-    paid_steps: float,
-    claimed: np.ndarray,
-    clusters: np.ndarray,
-    tally: np.ndarray,
+    plane: Plane, test_orbit: Record, rules: Rules, first: int, claimed: np.ndarray, clusters: Clusters
 ) -> int:
-    """Search from each anchor, from a point on, until some clusters are found. Returns the point to go on from.
-
-    Once the tally has passed `paid_steps`, anchors are only counted.
-    """
-    tally[CLUSTERS] = 0
+    """Search from each anchor, from a point on, until some clusters are found. Returns the point to go on from."""
+    work, clusters.count[0] = clusters.work[0], 0
     for number in range(_seed_limits(len(plane.nights), rules)[0] - 1):
         for anchor in range(max(first, plane.nights[number].first), plane.nights[number].stop):
             if not plane.points[anchor].anchor or claimed[plane.points[anchor].row]:
                 continue
-            if tally[CLUSTERS] >= _CLUSTERS_AT_ONCE:
+            if clusters.count[0] >= _CLUSTERS_AT_ONCE:
                 return anchor
-            if tally[STEPS] > paid_steps:
-                tally[SWAMPED] += 1
-            elif tally[STEPS] > rules.max_steps or not _search_anchor(
-                plane, test_orbit, rules, anchor, number, clusters, tally
-            ):
-                tally[SET_ASIDE] += 1
+            if work.hough_steps > rules.max_steps:
+                work.set_aside_anchors += 1
+                continue
+            steps = _search_anchor(plane, test_orbit, rules, anchor, number, clusters)
+            work.hough_steps += steps
+            earn(work, work.allowance - steps)
     return len(plane.points)

@@ -1,205 +1,215 @@
-"""The passes of a search. Likely orbits go first, so that the costly passes meet a thinner pool."""
+"""The search's passes. Likely orbits go first, so that the costly passes meet a thinner pool."""
 
 import math
-from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from thor_stream.astro.constants import DEGREE
+from thor_stream.linking.arcs import ARC, among, by_arrival, by_row
 from thor_stream.linking.parallel import LazyTasks
 from thor_stream.linking.run import Run
-from thor_stream.linking.search.anchors import fresh_nights, hough_anchors, pair_anchors
+from thor_stream.linking.search.budget import COUNTS
 from thor_stream.linking.search.hough import Rules
-from thor_stream.linking.search.pairs.following import PairSearch, search_pairs
-from thor_stream.linking.search.pairs.meetings import MeetingSearch, search_meetings
-from thor_stream.linking.search.pairs.tracklets import Partners
-from thor_stream.linking.search.patches import Patch
-from thor_stream.linking.search.regions import cut_into_regions, region_of
-from thor_stream.linking.search.reweighing import reweigh
+from thor_stream.linking.search.regions import Found, cells_of, plan_regions, region_of
 from thor_stream.linking.search.test_orbits import LIKELY, NEAR_EARTH, WIDE, given_test_orbits
-from thor_stream.linking.search.thor import ThorSearch, search_region
-from thor_stream.linking.settings import LinkSettings, SearchSettings
-from thor_stream.linking.sky_index import SkyIndex, without
-from thor_stream.linking.tracks.arrays import Tracks, joined
+from thor_stream.linking.search.thor import ThorSearch, search_patch
+from thor_stream.linking.search.tracklets.candidates import Sky, coverage_of
+from thor_stream.linking.search.tracklets.following import Following
+from thor_stream.linking.search.tracklets.pairing import Pairing
+from thor_stream.linking.search.tracklets.passes import TrackletSearch, search_meetings, search_tracklets
+from thor_stream.linking.sky_index import SkyIndex, redescribed, without
+from thor_stream.linking.tracks.arrays import Tracks, joined, owners_of, pick, stacked
 from thor_stream.linking.tracks.rivals import secure_rows, settle
 
-# About a region: a fortnight of the main belt's motion, and three days of a near object's. A track that runs further
-# is completed when it is extended.
-_MARGIN, _WIDE_MARGIN = 5 * DEGREE, 16 * DEGREE
-# For an anchor, a night and a test orbit. Past this, chance gives more clusters than objects do.
-_SWAMPED_STEPS = 3000.0
-# A sample pays if it follows few pairs for its size, or few for each secure orbit that it finds.
-_SAMPLED, _LEAST_SAMPLE = 64, 1500
-_FREE_PAIRS, _PAIRS_PER_ORBIT = 0.1, 10_000
-_PARTNERS_PER_PAIR = 100  # weighing so many costs as much as following one
-_COMMON_SINGLES, _PRIOR_SINGLES = 0.03, 5  # a share of the likely passes' tracks, and a number that is assumed
-
-
-class PairPass(NamedTuple):
-    max_rate_deg_day: float
-    least_odds: float  # that a step is on a real track
-    pairs: int  # for each detection
-    trials: int  # for each pair
-    allowance: float  # looks at a night for each detection, on average. Past that, the least odds rise.
-    max_days: float = math.inf  # from a pair to its leads
-    nights_apart: tuple[int, int] = (0, 0)  # of a pair's two detections
-    farthest_au: float = math.inf  # from the Sun
-    belt_share: float = 0.04  # of the pool, in one layer, once the likely passes have taken theirs
-    stale_factor: float = 10.0  # raises the least odds for a pair that earlier runs have tried
-
-
-# The best pair of each detection, followed to nearby nights: nearly all of the main belt, at little cost.
-LIKELY_PAIRS = PairPass(
-    max_rate_deg_day=0.6,
-    least_odds=0.03,
-    pairs=1,
-    trials=3,
-    allowance=400,
-    max_days=5,
-    belt_share=0.15,
-    stale_factor=math.inf,
-)
-# Any distance, and any rate that leaves a detection and not a streak.
-WIDE_PAIRS = PairPass(max_rate_deg_day=15, least_odds=5e-4, pairs=4, trials=100, allowance=300)
-# Two fast pairs vouch for each other. These are the least odds of each, and of the two as one track.
-_FAST_PAIR_ODDS, _MEETING_ODDS = 2e-5, 1e-4
+# The odds and allowances were chosen on rubin-window and ztf-near-earth; docs/algorithm.md has what each is worth.
+# The best tracklet of each detection, followed to nearby nights: nearly all of the main belt, at little cost.
+LIKELY_PAIRS = TrackletSearch(Pairing(0, 0, 0.6 * DEGREE, 12, 1, 0.01), Following(0.03, 12, 5.0), 2000)
+# Any distance, and any rate that leaves a detection and not a streak. These tracklets are the ones that are stored.
+WIDE_PAIRS = TrackletSearch(Pairing(0, 0, 30 * DEGREE, 12, 4, 2e-5), Following(5e-4, 200, math.inf), 2000)
 # One visit a night, too near for any test orbit's plane to hold the track straight.
-NIGHTLY_PAIRS = PairPass(
-    max_rate_deg_day=5,
-    least_odds=1e-4,
-    pairs=16,
-    trials=8,
-    allowance=1000,
-    max_days=6,
-    nights_apart=(1, 3),
-    farthest_au=1.5,
-    stale_factor=math.inf,
-)
-# The deeper search of `--population near-earth`.
-NEAR_EARTH_PAIRS = PairPass(max_rate_deg_day=30, least_odds=3e-6, pairs=32, trials=64, allowance=1500)
+NIGHTLY_PAIRS = TrackletSearch(Pairing(1, 3, 5 * DEGREE, 64, 16, 1e-4, 1.5), Following(1e-4, 32, 6.0, 1.5), 2)
+_HOUGH_ALLOWANCE, _WIDE_HOUGH_ALLOWANCE, _MEETING_ALLOWANCE = 40, 5, 100
+_FREE_STEPS = 2e7  # for each pass of a run, shared among its starts, so that a small input is searched in full
+_SWAMPED_STEPS = 3000.0  # for an anchor's three nearest nights. Past this, chance gives more clusters than objects do.
+_DEEPER = 30  # the effort of `--population near-earth`
+_EXPLAINED = 0.9  # THOR leaves out the detections of a tracklet that is this likely
+_PILOT_ANCHORS, _PILOT_CELLS, _PILOT_TRACKS = 400, 8, 10  # enough to fix a site's errors to a tenth
+_RELEASED_PASSES = ("likely_pairs", "likely_hough", "wide_pairs", "fast_pairs", "wide_hough", "nightly_pairs")
+
+_WRONG_MAG, _SEEN_AS_WRONG = 1.0, 0.5  # an object seldom strays this far from its mean, and half of wrong ones do
 
 
-class Pass(NamedTuple):
-    name: str
-    search: PairSearch | MeetingSearch | ThorSearch
-    thorough: bool = True  # a later pass takes up what a quick one leaves, so that is not counted as set aside
-    reweighs: bool = False  # the pool is thinned by what was found before it
-    sampled: bool = False  # it starts from a sample of the detections, and from the others only if that pays
-    margin: float = _MARGIN
-    follows_singles: bool = False  # its free steps are fewer where few of the tracks so far lacked a pair
+class Search:
+    """The tracks so far, which share nothing, and what is left: the detections and the short arcs.
+
+    An orbit may take any detection of `whole`, and start from those of `index`, which lacks the `unfit` rows.
+    """
+
+    def __init__(self, run: Run, tracks: Tracks, whole: SkyIndex, unfit: np.ndarray, fresh: np.ndarray) -> None:
+        self.run, self.tracks, self.whole, self.unfit, self.fresh = run, tracks, whole, run.pool.mask(unfit), fresh
+        self.arcs, self.stored, self.settings = np.empty(0, ARC), np.empty(0, ARC), run.settings.search
+        self.effort = self.settings.effort * (_DEEPER if self.settings.population == "near-earth" else 1)
+        self.cells = cells_of(run.pool.observations, np.flatnonzero(run.pool.mask(whole.entries["row"])))
+        self._thin()
+
+    def passes(self, test_orbits: pd.DataFrame | None) -> dict[str, Callable[[], list[Found]]]:
+        if len(self.index.nights) < self.run.settings.orbit.min_nights:
+            return {"wide_pairs": self._link_tracklets}  # they are made now, for later nights
+        if test_orbits is not None:
+            given = given_test_orbits(test_orbits, float(np.median(self.index.mjd_tdb)), self.run.settings.test_orbits)
+            return {"test_orbits": partial(self._thor, given, math.inf)}
+        if self.settings.engine == "dbscan":
+            return {"dbscan": partial(self._thor, np.concatenate([LIKELY, WIDE]), math.inf)}
+        passes = {
+            "likely_pairs": partial(self._follow, LIKELY_PAIRS, self.settings.effort),
+            "wide_pairs": self._link_tracklets,
+            "fast_pairs": self._join_tracklets,
+            "likely_hough": partial(self._thor, LIKELY, _HOUGH_ALLOWANCE),
+            "wide_hough": partial(self._thor, WIDE, _WIDE_HOUGH_ALLOWANCE),
+            "near_earth_hough": partial(self._thor, NEAR_EARTH, _HOUGH_ALLOWANCE),
+            "nightly_pairs": partial(self._follow, NIGHTLY_PAIRS, self.effort),
+        }
+        if self.settings.population == "default":
+            del passes["near_earth_hough"]
+        return passes
+
+    def make(self, name: str, work: Callable[[], list[Found]]) -> None:
+        with self.run.stage(name):
+            results, before = work(), len(self.tracks.orbits)
+            for counts in (found.counts for found in results):
+                # A later pass takes up what the first leaves.
+                self.run.counts.update({k: n for k, n in counts.items() if name != "likely_pairs" or k[:4] == "pair"})
+            if len((new := joined(found.tracks for found in results)).orbits):
+                self.tracks = settle(self.run, joined([self.tracks, new]), self.whole)
+                self._thin(reweigh=name.startswith("likely"))
+            self.run.counts[f"found_by_{name}"] += len(self.tracks.orbits) - before
+
+    def _thin(self, reweigh: bool = False) -> None:
+        """Take the secure tracks' detections out of the search. Once they are many, chance is weighed again."""
+        pool, is_secure = self.run.pool, self.tracks.orbits["secure"]
+        secure = pool.mask(secure_rows(self.tracks))
+        self.whole = without(self.whole, secure)
+        if reweigh:
+            sure = pick(self.tracks, is_secure)
+            off = np.abs(sure.members["h_mag"] - sure.orbits["h_mag"][owners_of(sure)])
+            pool.discount(secure)
+            pool.learn_wrong_mags(
+                sure.members["row"], np.where(np.isnan(off), off, (off > _WRONG_MAG) / _SEEN_AS_WRONG)
+            )
+            self.tracks = joined([sure, self.run.extend(pick(self.tracks, ~is_secure), self.run.nothing)])
+            self.whole = redescribed(self.whole, pool.observations)
+        self.index = without(self.whole, self.unfit)
+        self.free = pool.mask(self.index.entries["row"])
+        self.arcs, self.stored = among(self.arcs, self.free), among(self.stored, self.free)
+        self.anchors = np.flatnonzero(self.free & self.fresh)
+
+    def _spread(self, task: Callable, search: tuple, index: SkyIndex, anchors: np.ndarray, arcs: np.ndarray) -> list:
+        fresh_sky = without(index, ~self.fresh) if len(arcs) else self.run.nothing
+        if isinstance(search, TrackletSearch):
+            search = search._replace(coverage=coverage_of(index), fresh_coverage=coverage_of(fresh_sky))
+        regions = partial(region_of, self.run.inputs(self.whole), (index, fresh_sky), self.fresh)
+        return self.run.spread(task, search, LazyTasks(regions, plan_regions(self.cells, anchors, arcs)))
+
+    def _scaled(self, search: TrackletSearch, effort: float) -> TrackletSearch:
+        pairing, following = search.pairing, search.following
+        more, days = max(round(math.sqrt(effort)), 1), float(min(following.max_days, self.settings.max_track_days))
+        pairing = pairing._replace(
+            strangers=float(pairing.strangers * more),
+            most_pairs=pairing.most_pairs * more,
+            least_odds=pairing.least_odds / effort,
+        )
+        following = Following(following.least_odds / effort, following.most_trials * more, days, following.farthest_au)
+        return TrackletSearch(pairing, following, effort * (search.allowance + _FREE_STEPS / max(len(self.anchors), 1)))
+
+    def _follow(self, search: TrackletSearch, effort: float, stored: np.ndarray | None = None) -> list[Found]:
+        arcs = self.stored[:0] if stored is None else stored
+        return self._spread(search_tracklets, self._scaled(search, effort), self.index, self.anchors, arcs)
+
+    def _link_tracklets(self) -> list[Found]:
+        least = WIDE_PAIRS.following.least_odds / self.effort
+        worthy = (self.stored["probability"] >= least) | (self.stored["count"] > self.stored["size"])
+        results = self._follow(WIDE_PAIRS, self.effort, np.compress(worthy, self.stored))
+        self.arcs = stacked([found.arcs for found in results], ARC)
+        return results
+
+    def _join_tracklets(self) -> list[Found]:
+        search = self._scaled(WIDE_PAIRS._replace(allowance=_MEETING_ALLOWANCE), self.effort)
+        sky = Sky(self.index, coverage_of(self.index))
+        results = search_meetings(self.run, self.run.inputs(self.whole), sky, search, self.arcs, self.stored)
+        self.arcs = stacked([self.arcs, *(found.arcs for found in results)], ARC)
+        return results
+
+    def _thor(self, test_orbits: np.ndarray, allowance: float) -> list[Found]:
+        """With no allowance to keep to, it is the paper's own search, of every detection."""
+        orbit, settings, index = self.run.settings.orbit, self.settings, self.index
+        limits = float(settings.max_track_days), settings.max_steps_per_anchor, settings.max_steps_per_patch
+        rules = Rules(orbit.min_detections, orbit.min_nights, *limits, any_anchor=False, swamped_steps=math.inf)
+        if math.isfinite(allowance):
+            # A track on fewer nights than it has detections holds a tracklet, and has been sought from that.
+            rules = rules._replace(
+                min_nights=max(orbit.min_nights, orbit.min_detections),
+                any_anchor=bool(2 * len(self.anchors) > len(index.entries)),
+                swamped_steps=_SWAMPED_STEPS * settings.effort,
+            )
+            sure = [
+                np.compress(arcs["probability"] > _EXPLAINED, arcs)["rows"][:, :2] for arcs in (self.arcs, self.stored)
+            ]
+            index = without(index, self.run.pool.mask(np.vstack(sure)))
+        anchors = self._hough_anchors(index)
+        allowance = settings.effort * (allowance + _FREE_STEPS / len(test_orbits) / max(len(anchors), 1))
+        search = ThorSearch(test_orbits, rules, self.run.settings, min(allowance, 1e30))
+        return self._spread(search_patch, search, index, anchors, self.stored[:0])
+
+    def _hough_anchors(self, index: SkyIndex) -> np.ndarray:
+        """The fresh detections, and in each cell the later nights' too if a fair part of an earlier night is fresh."""
+        indexed = self.run.pool.mask(index.entries["row"])
+        rows = np.flatnonzero(indexed)
+        cells, fresh, nights = self.cells[rows], self.fresh[rows], self.run.pool.observations["night"][rows]
+        if fresh.all():
+            return self.anchors[indexed[self.anchors]]
+        tiles = cells * (np.ptp(nights) + 1) + nights - nights.min()
+        size = (cells.max() + 1) * (np.ptp(nights) + 1)
+        is_new = (10 * np.bincount(tiles, fresh, size) > np.bincount(tiles, None, size)).reshape(cells.max() + 1, -1)
+        return rows[fresh | np.logical_or.accumulate(is_new, axis=1).ravel()[tiles]]
 
 
-def _pair_search(plan: PairPass, settings: SearchSettings) -> PairSearch:
-    least_odds, days = plan.least_odds / settings.effort, float(min(plan.max_days, settings.max_track_days))
-    partners = Partners(
-        *plan.nights_apart, plan.max_rate_deg_day * DEGREE, least_odds, plan.farthest_au, plan.belt_share
-    )
-    trials = math.ceil(plan.trials * settings.effort)
-    return PairSearch(
-        partners, least_odds, plan.stale_factor, plan.pairs, trials, days, float(plan.allowance * settings.effort)
-    )
+def search(
+    run: Run,
+    tracks: Tracks,
+    index: SkyIndex,
+    unfit: np.ndarray,
+    stored: Callable[[], np.ndarray],
+    test_orbits: pd.DataFrame | None,
+) -> tuple[Tracks, np.ndarray]:
+    """The tracks so far and all that the indexed detections give, and the new arcs that no secure track holds."""
+    run.counts.update(dict.fromkeys([*COUNTS, "fast_pairs", *(f"found_by_{name}" for name in _RELEASED_PASSES)], 0))
+    state, arrivals = Search(run, tracks, index, unfit, run.pool.fresh), run.pool.detections["arrival"].to_numpy()
+    seen = np.flatnonzero(state.free & ~state.fresh)
+    state.stored = by_row(stored(), seen, arrivals[seen])
+    for name, work in state.passes(test_orbits).items():
+        if len(state.anchors):
+            state.make(name, work)
+    if run.settings.search.population == "near-earth":
+        run.seconds["near_earth_pairs"] = run.seconds["wide_pairs"]
+        run.counts["found_by_near_earth_pairs"] = run.counts["found_by_wide_pairs"]
+    run.counts.update(stored_arcs=len(state.stored), new_arcs=len(state.arcs))
+    return state.tracks, by_arrival(state.arcs, arrivals)
 
 
-def _meeting_search(settings: SearchSettings) -> MeetingSearch:
-    partners = _pair_search(WIDE_PAIRS, settings).partners._replace(least_odds=_FAST_PAIR_ODDS / settings.effort)
-    return MeetingSearch(partners, most_pairs=4, most_nights=4, least_odds=_MEETING_ODDS / settings.effort)
-
-
-def plan_passes(settings: LinkSettings, test_orbits: pd.DataFrame | None, epoch: float, whole: bool) -> Iterator[Pass]:
-    """`whole` says that the whole window is searched, and not only its fresh detections."""
-    search, orbit = settings.search, settings.orbit
-    limits = float(search.max_track_days), search.max_steps_per_anchor, search.max_steps_per_patch
-    rules = Rules(orbit.min_detections, orbit.min_nights, *limits, any_anchor=False, swamped_steps=math.inf)
-    # Tracks on fewer nights than they have detections hold a pair, and are left to the passes that start from pairs.
-    singles = rules._replace(
-        min_nights=max(orbit.min_nights, orbit.min_detections),
-        any_anchor=whole,
-        swamped_steps=_SWAMPED_STEPS * search.effort,
-    )
-    if test_orbits is not None:
-        given = given_test_orbits(test_orbits, epoch, settings.test_orbits)
-        yield Pass("test_orbits", ThorSearch(given, rules, settings))
-    elif search.engine == "dbscan":
-        yield Pass("dbscan", ThorSearch(np.concatenate([LIKELY, WIDE]), rules, settings))
-    else:
-        yield Pass("likely_pairs", _pair_search(LIKELY_PAIRS, search), thorough=False)
-        yield Pass("likely_hough", ThorSearch(LIKELY, singles, settings))
-        yield Pass("wide_pairs", _pair_search(WIDE_PAIRS, search), reweighs=True, margin=_WIDE_MARGIN)
-        yield Pass("fast_pairs", _meeting_search(search))
-        yield Pass("wide_hough", ThorSearch(WIDE, singles, settings), follows_singles=True)
-        if search.population == "default":
-            yield Pass("nightly_pairs", _pair_search(NIGHTLY_PAIRS, search), sampled=True)
-    if search.population == "near-earth":
-        yield Pass("near_earth_pairs", _pair_search(NEAR_EARTH_PAIRS, search), margin=_WIDE_MARGIN)
-        yield Pass("near_earth_hough", ThorSearch(NEAR_EARTH, singles, settings))
-        yield Pass("nightly_pairs", _pair_search(NIGHTLY_PAIRS, search))
-
-
-def search_regions(
-    run: Run, this: Pass, index: SkyIndex, fresh: np.ndarray, patches: list[Patch], show: bool = False
-) -> list[tuple[Tracks, Mapping[str, int]]]:
-    regions = LazyTasks(partial(region_of, run.inputs(index), fresh, this.margin), patches)
-    return run.spread(
-        search_pairs if isinstance(this.search, PairSearch) else search_region, this.search, regions, show
-    )
-
-
-def _search_from(run: Run, this: Pass, index: SkyIndex, anchors: np.ndarray) -> tuple[Tracks, Counter[str]]:
-    patches, total = cut_into_regions(run.pool.observations, anchors, len(index.entries)), Counter[str]()
-    results = search_regions(run, this, index, run.pool.fresh, patches, show=True)
-    for _, counts in results:
-        total.update(counts)
-    run.counts.update(
-        {name: n for name, n in total.items() if this.thorough or not name.startswith(("set_aside", "skipped"))}
-    )
-    return joined(tracks for tracks, _ in results), total
-
-
-def _singles_share(counts: Counter[str]) -> float:
-    """How common objects with no pair have proved, from 0 to 1. A survey that visits in pairs leaves few."""
-    singles = max(counts["found_by_likely_hough"], 0) + _PRIOR_SINGLES
-    return min(singles / (singles + max(counts["found_by_likely_pairs"], 0)) / _COMMON_SINGLES, 1.0)
-
-
-def _make_pass(run: Run, this: Pass, index: SkyIndex) -> Tracks:
-    rows = np.sort(index.entries["row"])
-    if isinstance(this.search, MeetingSearch):
-        return search_meetings(run, this.search, index, fresh_nights(run.pool, rows))
-    if isinstance(this.search, ThorSearch):
-        anchors = rows if this.search.rules.any_anchor else hough_anchors(run.pool, rows)
-        if this.follows_singles:
-            this = this._replace(search=this.search._replace(free_share=_singles_share(run.counts)))
-        return _search_from(run, this, index, anchors)[0]
-    rows = pair_anchors(run.pool, rows, this.search)
-    sample = np.arange(len(rows)) % (min(_SAMPLED, 1 + len(rows) // _LEAST_SAMPLE) if this.sampled else 1) == 0
-    tracks, work = _search_from(run, this, index, rows[sample])
-    allowed = _FREE_PAIRS * sample.sum() + _PAIRS_PER_ORBIT * tracks.orbits["secure"].sum()
-    if work["pairs"] + work["pair_partners"] / _PARTNERS_PER_PAIR > allowed * run.settings.search.effort:
-        run.counts["skipped_swamped"] += int((~sample).sum())
-        return tracks
-    return joined([tracks, _search_from(run, this, index, rows[~sample])[0]])
-
-
-def _add_pass(run: Run, this: Pass, tracks: Tracks, index: SkyIndex) -> Tracks:
-    index = without(index, run.pool.mask(secure_rows(tracks)))
-    if not run.pool.fresh[index.entries["row"]].any():
-        return tracks
-    return settle(run, joined([tracks, _make_pass(run, this, index)]), index)
-
-
-def search(run: Run, tracks: Tracks, index: SkyIndex, test_orbits: pd.DataFrame | None) -> Tracks:
-    """The tracks so far and all that the indexed detections give, with no detection in two of them."""
-    if len(index.nights) < run.settings.orbit.min_nights:
-        return tracks
-    whole = bool(2 * run.pool.fresh[index.entries["row"]].sum() > len(index.entries))
-    for this in plan_passes(run.settings, test_orbits, float(np.median(index.mjd_tdb)), whole):
-        with run.stage(this.name):
-            if this.reweighs:
-                tracks, index = reweigh(run, tracks, index)
-            before, tracks = len(tracks.orbits), _add_pass(run, this, tracks, index)
-            run.counts[f"found_by_{this.name}"] += len(tracks.orbits) - before
+def pilot_search(run: Run, index: SkyIndex, test_orbits: pd.DataFrame | None) -> Tracks:
+    """A search from a sample of the fullest cells, for orbits enough to learn the errors from. They may overlap."""
+    state, tracks = Search(run, joined([]), index, np.empty(0, int), np.ones(len(run.pool.fresh), bool)), joined([])
+    plans = plan_regions(state.cells, state.anchors, state.stored)
+    samples = [
+        rows[:: 1 + len(rows) * min(len(plans), _PILOT_CELLS) // (_PILOT_CELLS * _PILOT_ANCHORS)] for rows, _ in plans
+    ]
+    enough = 1 + np.searchsorted(np.cumsum([len(rows) for rows in samples]), _PILOT_CELLS * _PILOT_ANCHORS * 0.8)
+    state.anchors = np.sort(np.concatenate([state.anchors[:0], *samples[:enough]]))
+    for work in state.passes(test_orbits).values():
+        tracks = joined([tracks, *(found.tracks for found in work())])
+        if tracks.orbits["secure"].sum() >= _PILOT_TRACKS:
+            break
     return tracks

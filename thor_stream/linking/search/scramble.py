@@ -6,6 +6,7 @@ from scipy.spatial.transform import Rotation
 
 from thor_stream.astro.constants import DEGREE
 from thor_stream.astro.frames import directions, sky_angles
+from thor_stream.linking.arcs import ARC
 from thor_stream.linking.pool import Pool
 from thor_stream.linking.run import Run
 from thor_stream.linking.search.passes import search
@@ -32,9 +33,14 @@ def count_chance_orbits(run: Run, rows: np.ndarray, test_orbits: pd.DataFrame | 
     """The orbits that chance gives in some rows: at the threshold in use, and from each whole significance up."""
     threshold = run.settings.orbit.min_significance
     orbit = run.settings.orbit.model_copy(update={"min_significance": min(threshold, SIGNIFICANCE_STEPS[0])})
-    detections = scrambled(run.pool.detections.iloc[rows], run.pool.observations["night"][rows], seed)
+    detections = scrambled(
+        run.pool.detections.iloc[rows].drop(columns="density_per_deg2"), run.pool.observations["night"][rows], seed
+    )
     settings = run.settings.model_copy(update={"orbit": orbit})
     trial = Run(Pool(detections, run.runner.workers, run.pool.site_errors), settings, run.runner, run.progress)
-    significance = search(trial, joined([]), trial.index(np.arange(len(rows))), test_orbits).orbits["significance"]
+    index = trial.index(np.arange(len(rows)))
+    significance = search(trial, joined([]), index, rows[:0], lambda: np.empty(0, ARC), test_orbits)[0].orbits[
+        "significance"
+    ]
     by_step = {f"chance_orbits_from_{step}": int((significance >= step).sum()) for step in SIGNIFICANCE_STEPS}
     return {"chance_orbits": int((significance >= threshold).sum()), **by_step}

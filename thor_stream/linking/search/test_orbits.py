@@ -16,10 +16,9 @@ from thor_stream.astro.constants import DEGREE, EARTH_RADIUS, GM_SUN
 from thor_stream.astro.motion.kepler import kepler_state
 from thor_stream.astro.motion.planets import EARTH, SUN, Planets, body_position
 from thor_stream.astro.motion.propagation import propagate
-from thor_stream.astro.vectors import Vector, blend, cross, minus, norm, put, scale, step, tangent_axes, unit, vector
+from thor_stream.astro.vectors import Vector, blend, cross, minus, norm, put, scale, step, tangent_axes, unit
 from thor_stream.columns import STATE_COLUMNS
 from thor_stream.fitting.correction import prograde
-from thor_stream.linking.search.patches import Patch
 from thor_stream.linking.search.transform import Frame, frame_of, normal_of, project, range_au, state_at
 from thor_stream.linking.settings import TestOrbitSettings
 
@@ -78,6 +77,11 @@ def _state_on_sight_line(earth: Vector, direction: Vector, r: float, speeds: Vec
 @kernel
 def _widen(limits: np.ndarray, value: float) -> None:
     limits[0], limits[1] = min(limits[0], value), max(limits[1], value)
+
+
+class Patch(NamedTuple):
+    centre: Vector
+    radius: float
 
 
 class _Moment(NamedTuple):
@@ -148,7 +152,7 @@ def _stand_for_each(
     test_orbits: np.ndarray, families: np.ndarray, planets: Planets, patch: Patch, span: float, path: np.ndarray
 ) -> None:
     for k in range(len(families)):
-        _stand_for(test_orbits[k], families[k], planets, vector(patch.centre, 0), patch.radius, span, path)
+        _stand_for(test_orbits[k], families[k], planets, patch.centre, patch.radius, span, path)
 
 
 def generate_test_orbits(

@@ -11,9 +11,21 @@ import numpy as np
 from thor_stream.astro.compiled import Record, kernel
 from thor_stream.astro.constants import GM_SUN
 from thor_stream.astro.motion.kepler import kepler_state
-from thor_stream.astro.vectors import Vector, cross, dot, minus, norm, scale, step, unit, vector
-from thor_stream.linking.sky_index import SkyIndex, box_around, count_runs, run_in_box
+from thor_stream.astro.vectors import Vector, cross, dot, minus, norm, put, scale, step, unit, vector
+from thor_stream.linking.sky_index import SkyIndex, entries_within
 
+# A detection that some test orbit could bring to a patch.
+GATHERED = np.dtype(
+    [
+        ("mjd_tdb", "f8"),
+        *((name, "f8", 3) for name in ("direction", "observer")),
+        *((name, "f4") for name in ("sigma", "v_mag", "cosine")),  # the last, of its angle from the patch
+        ("row", "i4"),
+        ("night", "i2"),
+        ("anchor", "?"),
+    ],
+    align=True,
+)
 # A detection in a test orbit's frame.
 POINT = np.dtype(
     [
@@ -22,8 +34,9 @@ POINT = np.dtype(
         ("days", "f4"),  # since its epoch
         ("sigma", "f4"),
         ("distance", "f4"),  # from the observer, if it is as far from the Sun as the test orbit
+        ("v_mag", "f4"),
         ("row", "i4"),
-        ("night", "i4"),
+        ("night", "i2"),  # its place in the index
         ("anchor", "?"),
     ],
     align=True,
@@ -74,49 +87,53 @@ def project(frame: Frame, observer: Vector, direction: Vector) -> Vector:
 
 
 @kernel
-def gather(index: SkyIndex, centre: Vector, reach: np.ndarray, places: np.ndarray) -> int:
-    """List the index's entries within each night's reach of a centre, in order, and return how many."""
-    found = 0
+def gather(
+    observations: np.ndarray,
+    index: SkyIndex,
+    centre: Vector,
+    reach: np.ndarray,
+    places: np.ndarray,
+    gathered: np.ndarray,
+) -> int:
+    """Copy the detections within each night's reach of a centre, night by night, and return how many."""
+    count = 0
     for night in range(len(index.nights)):
-        if not reach[night] > 0:
-            continue
-        box, least = box_around(centre, reach[night], reach[night]), math.cos(reach[night])
-        for run in range(count_runs(box)):
-            start, stop = run_in_box(index, night, box, run)
-            for number in range(start, stop):
-                if dot(vector(index.entries[number].direction, 0), centre) >= least:
-                    places[found] = number
-                    found += 1
-    return found
+        for place in places[: entries_within(index, night, centre, reach[night], places, 0) if reach[night] > 0 else 0]:
+            row, own = index.entries[place].row, gathered[count]
+            seen, count = observations[row], count + 1
+            put(own.direction, 0, vector(seen.direction, 0))
+            put(own.observer, 0, vector(seen.observer, 0))
+            own.mjd_tdb, own.sigma, own.v_mag = seen.mjd_tdb, max(seen.sigma_east, seen.sigma_north), seen.v_mag
+            own.row, own.night, own.cosine = row, night, dot(vector(seen.direction, 0), centre)
+    return count
 
 
 @kernel
 def transform(
-    observations: np.ndarray, rows: np.ndarray, test_orbit: Record, anchors: np.ndarray, points: np.ndarray
+    gathered: np.ndarray, test_orbit: Record, least: np.ndarray, claimed: np.ndarray, points: np.ndarray
 ) -> int:
-    """Put gathered detections in the test orbit's frame, less those outside its cell, and return how many."""
-    normal, found, least = normal_of(test_orbit), 0, math.cos(test_orbit.cell_radius)
-    known_mjd = test_orbit.epoch
-    position, velocity = state_at(test_orbit, known_mjd)
-    half_pull = -GM_SUN / (2 * norm(position) ** 3)
-    for row in rows:
-        observation = observations[row]
-        if abs(observation.mjd_tdb - known_mjd) > 0.4:  # within a night, a parabola serves
-            known_mjd = observation.mjd_tdb
+    """Put detections in the test orbit's frame, and return how many.
+
+    It leaves out those beyond its cell, and those whose cosine from the patch is under their night's `least`.
+    """
+    normal, found, in_cell, night = normal_of(test_orbit), 0, math.cos(test_orbit.cell_radius), -1
+    known_mjd, half_pull, (position, velocity) = 0.0, 0.0, state_at(test_orbit, test_orbit.epoch)
+    for seen in gathered:
+        if seen.cosine < least[seen.night] or claimed[seen.row]:
+            continue
+        if seen.night != night:  # within a night, a parabola serves
+            night, known_mjd = seen.night, seen.mjd_tdb
             position, velocity = state_at(test_orbit, known_mjd)
             half_pull = -GM_SUN / (2 * norm(position) ** 3)
-        days = observation.mjd_tdb - known_mjd
+        days = seen.mjd_tdb - known_mjd
         now = step(step(position, days, velocity), half_pull * days * days, position)
-        observer, direction = vector(observation.observer, 0), vector(observation.direction, 0)
-        frame = frame_of(now, normal)
+        observer, direction, frame = vector(seen.observer, 0), vector(seen.direction, 0), frame_of(now, normal)
         x, y, distance = project(frame, observer, direction)
-        if math.isnan(x) or (least > -1 and dot(unit(minus(now, observer)), direction) < least):
+        if math.isnan(x) or (in_cell > -1 and dot(unit(minus(now, observer)), direction) < in_cell):
             continue
-        point = points[found]
-        point.x, point.y, point.distance, point.days = x, y, distance, observation.mjd_tdb - test_orbit.epoch
+        point, found = points[found], found + 1
+        point.x, point.y, point.distance, point.days = x, y, distance, seen.mjd_tdb - test_orbit.epoch
         # An error on the sky is magnified where the sight line meets the sphere at a slant.
-        slant = max(distance + dot(observer, direction), frame.r / 10)
-        point.sigma = max(observation.sigma_east, observation.sigma_north) * distance / slant + test_orbit.blur
-        point.row, point.night, point.anchor = row, observation.night, anchors[row]
-        found += 1
+        point.sigma = seen.sigma * distance / max(distance + dot(observer, direction), frame.r / 10) + test_orbit.blur
+        point.v_mag, point.row, point.night, point.anchor = seen.v_mag, seen.row, seen.night, seen.anchor
     return found

@@ -194,7 +194,7 @@ def _as_detections(run: Run, targets: np.ndarray, epochs: np.ndarray) -> StageIn
     observations["sigma_east"] = observations["sigma_north"] = _POSITION_SLACK
     observations["v_mag"] = np.nan
     _place_at_geocentre(planets_over(times), observations)
-    index = index_sky(observations, np.arange(len(targets)), np.zeros(len(targets), bool))
+    index = index_sky(observations, np.arange(len(targets)))
     inputs = stage_inputs(observations, index, run.settings, np.append(times, epochs))
     # An orbit that was fitted without the planets is too uncertain to need them.
     return inputs._replace(attribute=GATE, limits=inputs.limits._replace(n_body_arc_days=math.inf))

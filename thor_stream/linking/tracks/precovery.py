@@ -49,7 +49,7 @@ def _archive_nights(archive: Archive) -> tuple[np.ndarray, SkyIndex]:
         np.repeat(nights["night"].to_numpy(), 2),
         np.unique(codes, return_inverse=True)[1],
     )
-    return moments, index_sky(moments, np.arange(len(moments)), np.zeros(len(moments), bool))
+    return moments, index_sky(moments, np.arange(len(moments)))
 
 
 @kernel
@@ -99,7 +99,7 @@ def mark_inside(
 def _on_paths(found: pd.DataFrame, ends: SkyIndex, cones: np.ndarray) -> np.ndarray:
     """A mask of the detections that lie where some orbit was at their time. The cones are in order of night."""
     observations, inside = to_observations(found, mag_frequencies(found.iloc[:0])), np.zeros(len(found), bool)
-    index = index_sky(observations, np.arange(len(found)), inside)
+    index = index_sky(observations, np.arange(len(found)))
     for night, archived in enumerate(np.searchsorted(ends.nights["night"], index.nights["night"])):
         first, stop = np.searchsorted(cones["night"], [archived, archived + 1])
         times = ends.mjd_tdb[archived], ends.nights["half_days"][archived]

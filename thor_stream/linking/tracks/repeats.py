@@ -1,15 +1,11 @@
 """Detections that lie close together in one exposure: one measurement under two ids, or two objects that cross."""
 
 import numpy as np
-import pandas as pd
 
-from thor_stream.astro.constants import ARCSEC
 from thor_stream.astro.proximity import stable_order
 from thor_stream.fitting.members import SAME_EXPOSURE_DAYS
-from thor_stream.linking.pool import Pool
 from thor_stream.linking.tracks.arrays import Tracks, keep_members, owners_of
 
-_UNRESOLVED = 0.2 * ARCSEC  # no survey on the ground tells two sources this close apart
 _MOST_NEIGHBOURS = 50  # in latitude; it bounds the work in a ruined exposure
 
 
@@ -46,14 +42,3 @@ def one_for_each_exposure(observations: np.ndarray, tracks: Tracks) -> Tracks:
     times, sites = (observations[name][tracks.members["row"]] for name in ("mjd_tdb", "site"))
     again = (np.diff(times) < SAME_EXPOSURE_DAYS) & (np.diff(sites) == 0) & (np.diff(owners_of(tracks)) == 0)
     return keep_members(tracks, np.append(True, ~again)) if again.any() else tracks
-
-
-def find_repeats(pool: Pool) -> np.ndarray:
-    """A mask of the unlinked rows that repeat another. That which an orbit holds stands, or else the lowest id."""
-    pairs = close_pairs(pool.observations, np.arange(len(pool.observations)), _UNRESOLVED)
-    rows, which = np.unique(pairs, return_inverse=True)
-    ids, which = pool.detections["obs_id"].iloc[rows], which.reshape(-1, 2)
-    ids = ids.to_numpy() if pd.api.types.is_integer_dtype(ids) else ids.to_numpy(str)
-    rank = np.argsort(np.lexsort([ids, rows < pool.unlinked]))
-    later = np.where(rank[which[:, 0]] > rank[which[:, 1]], pairs[:, 0], pairs[:, 1])
-    return pool.mask(later[later < pool.unlinked])

@@ -1,0 +1,199 @@
+"""Joins tracklets of two nights that may be one near object, each too doubtful to follow alone.
+
+Over a few days a near object moves past the Earth on a straight line. Let it have the directions n1 and n2, T days
+apart, and the geocentric angular velocities w1 and w2. Its distance changes by k = sqrt(|w1| / |w2|), and
+
+    (w1 / k + k w2) / 2 = (1 + n1 . n2) (n2 - n1) / (2 T)
+
+whatever its distance and speed. A steady acceleration across the sight line cancels too. A tracklet's own rate lacks
+gamma s, where s is its site's velocity about the geocentre, so a true pair misses by a multiple of s. The candidates
+come from an index of where each tracklet would be halfway between the nights, and of its heading there.
+"""
+
+import math
+
+import numpy as np
+
+from thor_stream.astro.compiled import Record, kernel
+from thor_stream.astro.constants import DEGREE
+from thor_stream.astro.motion.planets import EARTH, SUN, Planets, body_velocity
+from thor_stream.astro.vectors import (
+    Vector,
+    blend,
+    cross,
+    dot,
+    minus,
+    norm,
+    put,
+    scale,
+    step,
+    tangent_axes,
+    unit,
+    vector,
+    widened,
+)
+from thor_stream.linking.search.budget import STEPS_PER_ENTRY, STEPS_PER_LOOK, counts_of, earn, new_work, price_of
+from thor_stream.linking.search.tracklets.ranging import variance_of
+from thor_stream.linking.sky_index import ENTRY, Box, SkyIndex, box_around, count_runs, run_in_box, sort_entries
+
+# A tracklet's place and motion (Milani et al. 2004, CeMDA 90, 57), in radians and days.
+ATTRIBUTABLE = np.dtype(
+    [
+        ("mjd_tdb", "f8"),
+        *((name, "f4", 3) for name in ("direction", "velocity", "spin")),  # n, w less gamma s, and s
+        *((name, "f4") for name in ("rate", "rate_sigma", "v_mag", "odds")),
+        ("arc", "i4"),
+    ]
+)
+
+MOST_NIGHTS = 7  # between two tracklets; over more, the Sun bends the line too far
+_SLOWEST, _SLOW_GAMMA, _SLOW = 0.0006, 25.0, 0.005  # across the sight line: 1 km/s within 0.04 au, and 8 km/s beyond
+_TIDE = 0.035 * DEGREE  # a day squared: the Sun's is at most 1.5 times the square of the Earth's mean motion
+_MISS_PER_DAY, _MISS_SHARE, _SPIN_SHARE = 0.004 * DEGREE, 0.01, 0.25  # what the line leaves out, from simulated flybys
+_MOST_CHANGE, _OVERSHOOT = (
+    2.2,
+    0.12,
+)  # the greatest k, and how far a steady rate overshoots the meeting with a usual one
+_SIGMAS, _WIDEST_MAG = 3.0, 1.0
+_HEADINGS, _COARSENESS = 24, 4  # parts of the index, and the zones that are taken as one
+_MOST_MET = 4  # for each tracklet and night, on average
+
+
+@kernel
+def _describe(observations: np.ndarray, planets: Planets, arcs: np.ndarray, described: np.ndarray) -> None:
+    for k in range(len(arcs)):
+        own, a, b = described[k], observations[arcs[k].rows[0]], observations[arcs[k].rows[1]]
+        per_day, own.mjd_tdb = 1 / (b.mjd_tdb - a.mjd_tdb), (a.mjd_tdb + b.mjd_tdb) / 2
+        out = unit(step(vector(a.direction, 0), 1.0, vector(b.direction, 0)))
+        velocity = scale(per_day, minus(vector(b.direction, 0), vector(a.direction, 0)))
+        earth = minus(body_velocity(planets, EARTH, own.mjd_tdb), body_velocity(planets, SUN, own.mjd_tdb))
+        spin = blend(per_day, minus(vector(b.observer, 0), vector(a.observer, 0)), -1.0, earth)
+        put(own.direction, 0, out)
+        put(own.velocity, 0, velocity)
+        put(own.spin, 0, step(spin, -dot(spin, out), out))
+        own.rate, own.v_mag, own.odds = (
+            norm(velocity),
+            (a.v_mag + b.v_mag) / 2,
+            arcs[k].probability * arcs[k].near_share,
+        )
+        own.rate_sigma = math.sqrt(variance_of(a, norm(velocity)) + variance_of(b, norm(velocity))) * abs(per_day)
+
+
+def attributables_of(observations: np.ndarray, planets: Planets, arcs: np.ndarray, places: np.ndarray) -> np.ndarray:
+    described = np.empty(len(places), ATTRIBUTABLE)
+    _describe(observations, planets, np.take(arcs, places), described)
+    described["arc"] = places
+    return described
+
+
+@kernel
+def _most_gamma(tracklet: Record) -> float:
+    return min(tracklet.rate / _SLOWEST, _SLOW_GAMMA + tracklet.rate / _SLOW)
+
+
+@kernel
+def _carried(tracklet: Record, mjd_tdb: float) -> tuple[Vector, Vector]:
+    """Its direction and angular velocity at a time, at a steady rate and at half of the greatest parallax."""
+    velocity = step(widened(tracklet.velocity), _most_gamma(tracklet) / 2, widened(tracklet.spin))
+    out, rate = widened(tracklet.direction), norm(velocity) + 1e-12
+    sine, cosine = math.sin(rate * (mjd_tdb - tracklet.mjd_tdb)), math.cos(rate * (mjd_tdb - tracklet.mjd_tdb))
+    return blend(cosine, out, sine / rate, velocity), blend(cosine, velocity, -sine * rate, out)
+
+
+@kernel
+def _heading(direction: Vector, velocity: Vector) -> float:
+    """In parts of the index."""
+    east, north = tangent_axes(direction)
+    return (math.atan2(dot(velocity, north), dot(velocity, east)) / (2 * math.pi) + 0.5) * _HEADINGS
+
+
+@kernel
+def _enter(tracklets: np.ndarray, mjd_tdb: float, entries: np.ndarray, headings: np.ndarray) -> None:
+    for k in range(len(tracklets)):
+        direction, velocity = _carried(tracklets[k], mjd_tdb)
+        put(entries[k].direction, 0, direction)
+        entries[k].row, entries[k].days = k, tracklets[k].rate  # there is room for it here, where it is read first
+        headings[k] = int(_heading(direction, velocity)) % _HEADINGS
+
+
+def _index_halfway(tracklets: np.ndarray, mjd_tdb: float) -> SkyIndex:
+    """Its nights are headings, of which it says nothing."""
+    entries, headings = np.empty(len(tracklets), ENTRY), np.empty(len(tracklets), np.int8)
+    _enter(tracklets, mjd_tdb, entries, headings)
+    entries = np.take(entries, np.argsort(headings, kind="stable"))
+    starts = np.append(0, np.cumsum(np.bincount(headings, minlength=_HEADINGS)))
+    return SkyIndex(np.empty(0), np.empty(0), sort_entries(entries, starts, _COARSENESS), entries)
+
+
+@kernel
+def on_one_line(a: Record, b: Record) -> bool:
+    days, k = b.mjd_tdb - a.mjd_tdb, math.sqrt(a.rate / b.rate)
+    if abs(b.v_mag - a.v_mag - 4.34 * (k - 1) / (k + 1)) > _WIDEST_MAG:  # 5 log10 k
+        return False
+    n1, n2 = widened(a.direction), widened(b.direction)
+    w1, w2 = scale(1 / k, widened(a.velocity)), scale(k, widened(b.velocity))
+    miss = step(blend(0.5, w1, 0.5, w2), -(1 + dot(n1, n2)) / (2 * days), minus(n2, n1))
+    spin, noise = blend(0.5 / k, widened(a.spin), 0.5, widened(b.spin)), _SIGMAS * (a.rate_sigma + b.rate_sigma)
+    gamma = min(max(-dot(miss, spin) / (dot(spin, spin) + 1e-30), 0.0), _most_gamma(a))
+    allowed = noise / 2 + _MISS_PER_DAY * abs(days) + _MISS_SHARE * a.rate + _SPIN_SHARE * gamma * norm(spin)
+    if norm(step(miss, gamma, spin)) > allowed:
+        return False
+    turn = step(minus(w1, w2), gamma, blend(1 / k, widened(a.spin), -1.0, widened(b.spin)))
+    return abs(dot(turn, unit(cross(n1, n2)))) <= _TIDE * abs(days) + noise + 2 * allowed
+
+
+@kernel
+def _meet_one(
+    a: Record, later: np.ndarray, index: SkyIndex, mjd_tdb: float, work: Record, couples: np.ndarray, count: int
+) -> int:
+    (place, velocity), days = _carried(a, mjd_tdb), 2 * abs(mjd_tdb - a.mjd_tdb)
+    parallax, noise = _most_gamma(a) / 2 * norm(widened(a.spin)), _SIGMAS * a.rate_sigma
+    place = unit(step(place, math.copysign(_OVERSHOOT * days / 2, a.mjd_tdb - mjd_tdb), velocity))
+    reach = days * (parallax + noise + _MISS_PER_DAY * days + (_MISS_SHARE + _OVERSHOOT / 2) * a.rate)
+    fine, heading = box_around(place, reach, reach), _heading(place, velocity)
+    box = Box(fine.first_zone // _COARSENESS, fine.last_zone // _COARSENESS, fine.west, fine.east)
+    turn = (parallax / 2 + noise + _TIDE * days) / norm(velocity) + reach * abs(place[2]) / (1.001 - place[2] ** 2)
+    turn = min(turn / (2 * math.pi), 0.499 - 0.5 / _HEADINGS) * _HEADINGS
+    for part in range(math.floor(heading - turn), math.floor(heading + turn) + 1):
+        for run in range(count_runs(box)):
+            start, stop = run_in_box(index, part % _HEADINGS, box, run)
+            work.balance -= STEPS_PER_LOOK / 4 + STEPS_PER_ENTRY * (stop - start)
+            for entry in index.entries[start:stop]:
+                apart = minus(widened(entry.direction), place)
+                if (dot(apart, apart) <= reach**2) & (_MOST_CHANGE**-2 < entry.days / a.rate < _MOST_CHANGE**2):
+                    work.balance -= 1
+                    if on_one_line(a, later[entry.row]) and count < len(couples):
+                        couples[count, 0], couples[count, 1], count = a.arc, later[entry.row].arc, count + 1
+    return count
+
+
+@kernel
+def _meet_each(
+    these: np.ndarray,
+    those: np.ndarray,
+    index: SkyIndex,
+    mjd_tdb: float,
+    least: float,
+    work: Record,
+    couples: np.ndarray,
+) -> int:
+    count = 0
+    for tracklet in these:
+        earn(work, work.allowance)
+        if tracklet.odds < least * price_of(work) or count == len(couples):
+            work.skipped_swamped += 1
+            continue
+        before, count = count, _meet_one(tracklet, those, index, mjd_tdb, work, couples, count)
+        work.pair_meetings, work.balance = work.pair_meetings + count - before, work.balance - 100 * (count - before)
+    return count
+
+
+def meet(allowance: float, task: tuple[np.ndarray, np.ndarray, float]) -> tuple[np.ndarray, dict[str, int]]:
+    """(n, 2): the arcs of one night's attributables and another's that meet. The task ends with their least odds."""
+    these, those, least_odds = task
+    if len(these) == 0 or len(those) == 0:
+        return np.empty((0, 2), np.int32), {}
+    halfway, work = (these["mjd_tdb"].mean() + those["mjd_tdb"].mean()) / 2, new_work(allowance, len(these))
+    couples = np.empty((_MOST_MET * len(these) + 1000, 2), np.int32)
+    count = _meet_each(these, those, _index_halfway(those, halfway), halfway, least_odds, work[0], couples)
+    return couples[:count].copy(), counts_of(work)
