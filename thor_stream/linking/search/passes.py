@@ -27,8 +27,8 @@ from thor_stream.linking.tracks.rivals import secure_rows, settle
 # The odds and allowances were chosen on rubin-window and ztf-near-earth; docs/algorithm.md has what each is worth.
 # The best tracklet of each detection, followed to nearby nights: nearly all of the main belt, at little cost.
 LIKELY_PAIRS = TrackletSearch(Pairing(0, 0, 0.6 * DEGREE, 12, 1, 0.01), Following(0.03, 12, 5.0), 2000)
-# Any distance, and any rate that leaves a detection and not a streak. These tracklets are the ones that are stored.
-WIDE_PAIRS = TrackletSearch(Pairing(0, 0, 30 * DEGREE, 12, 4, 2e-5), Following(5e-4, 200, math.inf), 2000)
+# Any distance, and any rate up to an impactor's. These tracklets are the ones that are stored.
+WIDE_PAIRS = TrackletSearch(Pairing(0, 0, 100 * DEGREE, 12, 4, 2e-5), Following(5e-4, 200, math.inf), 2000)
 # One visit a night, too near for any test orbit's plane to hold the track straight.
 NIGHTLY_PAIRS = TrackletSearch(Pairing(1, 3, 5 * DEGREE, 64, 16, 1e-4, 1.5), Following(1e-4, 32, 6.0, 1.5), 2)
 _HOUGH_ALLOWANCE, _WIDE_HOUGH_ALLOWANCE, _MEETING_ALLOWANCE = 40, 5, 100
