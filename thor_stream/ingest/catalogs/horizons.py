@@ -19,7 +19,7 @@ from thor_stream.errors import InputError
 from thor_stream.ingest.tables.reading import Reading
 from thor_stream.ingest.text import open_text
 
-_MOST_CHARACTERS = 64 * 2**20
+_MOST_CHARACTERS = 16 * 2**20
 _HEADER_CHARACTERS = 20_000
 _CENTRES = {"10": SUN, "0": None, "399": EARTH, "301": MOON}
 _UNITS = {"AU-D": (1.0, 1.0), "KM-D": (1 / AU_KM, 1 / AU_KM), "KM-S": (1 / AU_KM, DAY_S / AU_KM)}  # to au and au/day

@@ -32,6 +32,12 @@ class Link(NamedTuple):
     """Of its rows, which must reach the MPC as ADES first."""
 
     @property
+    def is_unanswered(self) -> bool:
+        """Whether it has a tracklet that we sent, and that the MPC may yet designate by itself."""
+        sent = self.rows[(self.rows["at_mpc"] != "") & (self.rows["mpc_designation"] == "")]
+        return bool(sent["answer"].isin(["", "sent"]).any())
+
+    @property
     def words(self) -> str:
         parts = [*self.entry.get("designations", ()), counted(len(self.entry.get("trksubs", ())), "tracklet")]
         return f"{' + '.join(parts)} on {counted(self.rows['night'].nunique(), 'night')}"

@@ -16,8 +16,9 @@ from thor_stream.errors import InputError
 from thor_stream.ingest.catalogs.designations import designation_in, unpack_designation
 from thor_stream.output.mpc.names import field_of
 
-MOST_BYTES = 64 * 2**20  # WAMO's JSON for 100,000 observations
+MOST_BYTES, _MOST_LINES = 32 * 2**20, 500_000  # WAMO's JSON for 50,000 observations; its text for 200,000
 _LONGEST_LINE = 2000
+_UNREAD = "its wording is not understood"
 _KINDS = "the designation e-mail, WAMO's answer as JSON or text, or the submission status as JSON"
 
 _MAIL_HEADER = re.compile(r"(From |(Return-Path|Received|Delivered-To|From|Date|Subject|To|MIME-Version): )")
@@ -61,7 +62,10 @@ def parse_reply(text: str, source: str) -> list[Said] | Verdict:
         raise InputError(f"{source} is over {MOST_BYTES >> 20} MB, and no reply is. Ask WAMO for fewer at a time.")
     if re.match(r"\s*[\[{]\s*[\[{\"]", text):
         return _from_json(text, source)
-    if not (said := list(_from_lines(_body(text)))):
+    if text.count("\n") + text.count("\r") > 2 * _MOST_LINES:
+        raise InputError(f"{source} has over {_MOST_LINES:,} lines, and no reply does. Ask WAMO for fewer at a time.")
+    said = list(_from_lines(_body(text)))
+    if all(each.detail == _UNREAD for each in said):
         hint = " An acknowledgement says only that the batch arrived." if re.search("acknowledg", text, re.I) else ""
         raise InputError(f"{source} holds no answer of the MPC's.{hint} Give {_KINDS}.")
     return said
@@ -126,7 +130,7 @@ def _observation(query: str, entry: dict[str, Any]) -> Said:
 
 
 def _from_lines(text: str) -> Iterator[Said]:
-    for line in text.splitlines():
+    for line in re.split(r"\r\n|\r|\n", text):
         line = line[:_LONGEST_LINE].rstrip()
         if pair := _PAIR.fullmatch(line):
             name, bracket, other = pair.groups()
@@ -134,17 +138,17 @@ def _from_lines(text: str) -> Iterator[Said]:
                 yield Said(line, "known" if bracket else "credited", designation, trk_sub=name)
             elif bracket:
                 yield Said(line, "same", detail=other, trk_sub=name)
-            elif re.search(r"\d", name) and re.search(r"\d", other):  # and so no greeting
+            elif re.search(r"\d", line):
                 yield Said(line, detail=f"{other} is not a packed designation")
         elif _NOT_FOUND.search(line):
             yield Said(line, detail="WAMO did not find it")
-        elif (said := _sentence(line, line)).standing or said.place or said.trk_sub:
-            yield said
+        elif (said := _sentence(line, line)).standing or (re.search(r"\d", line) and not _MAIL_HEADER.match(line)):
+            yield said  # A line with no digit is a greeting, or the like.
 
 
 def _sentence(words: str, record: str) -> Said:
     """WAMO's: an 80-column record or a query, the MPC's id of the observation, and what became of it."""
-    said, record = Said(words, detail="its wording is not understood"), _aligned(record)
+    said, record = Said(words, detail=_UNREAD), _aligned(record)
     if query := _QUERY.search(words):
         said = said._replace(trk_sub=query[1], observatory=query[2])
     if record:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from thor_stream.astro.dates import date_of
 from thor_stream.output.candidates import Graded
-from thor_stream.output.mpc import acceptance, holdings, names
+from thor_stream.output.mpc import holdings, names
 from thor_stream.store import standings, submissions
 from thor_stream.store.database import Store
 from thor_stream.vetting.horizon import ADVICE, is_unobservable
@@ -86,9 +86,9 @@ def select(store: Store, parts: Iterable[Graded], prefix: str, include: Include)
         left_out |= reasons[reasons != ""].to_dict()
         objects.append(orbits[reasons == ""])
         kept.append(rows[rows["orbit_id"].isin(objects[-1].index)])
-    rows = _joined(kept).reset_index(drop=True)
+    rows = joined(kept).reset_index(drop=True)
     rows = rows.assign(held=pd.Series("", index=rows.index, dtype=object))
-    chosen = Selection(_named(store, _joined(objects), rows, prefix, include.sent), rows, left_out, sorted(sites))
+    chosen = Selection(_named(store, joined(objects), rows, prefix, include.sent), rows, left_out, sorted(sites))
     chosen.hold(is_unobservable(rows), f"made in daylight or below the horizon. {ADVICE} Correct the file")
     chosen.hold((rows["at_mpc"] != holdings.SENT) | (not include.sent), rows["at_mpc"])
     is_vetted = rows["orbit_id"].isin(chosen.objects.index[chosen.objects["sound"]])
@@ -102,7 +102,7 @@ def select(store: Store, parts: Iterable[Graded], prefix: str, include: Include)
     return chosen
 
 
-def _joined(parts: list[pd.DataFrame]) -> pd.DataFrame:
+def joined(parts: list[pd.DataFrame]) -> pd.DataFrame:
     return pd.concat([part for part in parts if len(part)] or parts[:1])
 
 
@@ -153,36 +153,6 @@ def _named(store: Store, objects: pd.DataFrame, rows: pd.DataFrame, prefix: str,
         keyword=np.select([np.asarray(applies, dtype=bool) for applies in kinds.values()], list(kinds), ""),
         is_new=~objects.index.isin(rows["orbit_id"][rows["at_mpc"] != ""]) & ~kinds[""],
     )
-
-
-def verdicts(chosen: Selection) -> pd.DataFrame:
-    """By orbit_id, of each object with rows that go: n_obs, n_nights, arc_days, `acceptable` and the `verdict`."""
-    going, objects = chosen.going(), chosen.objects
-    table = acceptance.shapes_of(going)[["n_obs", "n_nights", "arc_days"]].join(objects[["goes_as", "keyword"]])
-    earlier = chosen.rows[(chosen.rows["held"] == chosen.rows["at_mpc"]) & (chosen.rows["at_mpc"] != "")]
-    earlier = earlier[earlier["orbit_id"].isin(table.index)].assign(name=earlier["mpc_name"])
-    alone = acceptance.linkage_faults(going, objects)
-    together = acceptance.linkage_faults(_joined([going, earlier[earlier["answer"] != "refused"]]), objects)
-    had = earlier.groupby("orbit_id").agg(name=("mpc_name", "first"), answer=("answer", "max")).to_dict("index")
-    said = []
-    for orbit_id, goes_as, keyword, fault, joint in zip(
-        table.index, table["goes_as"], table["keyword"], alone, together
-    ):
-        before = had.get(orbit_id)
-        if goes_as or keyword == "NEOCP":
-            said.append((True, f"follow-up of {goes_as or 'an object on the Confirmation Page'}"))
-        elif before and not before["answer"]:
-            advice = f"The MPC will not join it to {before['name']}, so best wait for its reply (see `mpc-reply`)"
-            said.append((not fault, f"{f'no linkage: {fault}' if fault else 'a linkage'}. {advice}"))
-        elif before and before["answer"] != "refused":
-            words = f"no linkage, even with what the MPC has: {joint}" if joint else "a linkage with what the MPC has"
-            said.append((not joint, f"{words}. `export identifications` joins them"))
-        elif orbit_id < 0:
-            said.append((True, "a tracklet for the Confirmation Page, which takes it if its digest2 score is over 65"))
-        else:
-            said.append((not fault, f"no linkage: {fault}" if fault else "a linkage that the MPC can accept"))
-    judged = pd.DataFrame(said, columns=["acceptable", "verdict"], index=table.index).astype({"acceptable": bool})
-    return table[["n_obs", "n_nights", "arc_days"]].join(judged)
 
 
 def batches_of(chosen: Selection, held: str = "") -> list[Batch]:

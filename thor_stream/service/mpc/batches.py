@@ -7,24 +7,19 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
 from thor_stream.errors import InputError
 from thor_stream.files import guard_output, not_ours
-from thor_stream.ingest.tables.load import read_detections
-from thor_stream.output.mpc import holdings, names, writers
+from thor_stream.output.mpc import holdings, writers
 from thor_stream.output.mpc.submission import KEYWORDS, Batch, counted
 from thor_stream.output.tables import atomic_file
 from thor_stream.service.desk.changes import Change, changing
 from thor_stream.service.desk.opening import Desk
+from thor_stream.service.mpc.adoption import adopt, identified, read_file
 from thor_stream.service.mpc.offers import Draft, Export, sender_for
 from thor_stream.store import orbits, standings, submissions
 from thor_stream.store.database import Store
 
-_SAME_ARCSEC, _SAME_SECONDS = 0.2, 1.0  # above the rounding of 80-column records
 _OUR_MARK = re.compile(rb"objectDetection.{1,2}thor-stream|\nACK [A-Z ]*thor-stream|Linked by thor-stream")
-_MOST_BYTES = 2**30
 _MOST_FILES = 10_000
 
 
@@ -157,10 +152,10 @@ def write_again(desk: Desk, batch_id: int, out: Path, submitter: str | None = No
 
 def mark_sent(desk: Desk, batches: Sequence[int | Path], note: str = "") -> Change:
     """Record batches as sent, by their ids or their files. A file from another store brings its names with it."""
-    found = [(each, _identified(desk.store, each)) for each in batches]
+    found = [(each, each if isinstance(each, int) else identified(desk.store, each)) for each in batches]
     with changing(desk, "mark-sent", note) as change:
         for each, batch in found:
-            batch_id = batch if isinstance(batch, int) else _adopt(desk, change, batch, Path(str(each)))
+            batch_id = batch if isinstance(batch, int) else adopt(desk, change, batch, Path(str(each)))
             mark_within(desk, change, batch_id, str(each) if isinstance(each, Path) else "")
     return change
 
@@ -215,87 +210,9 @@ def batch_named(store: Store, name: int | Path) -> int:
     """By its id, its file, or the file's name if that has gone or was marked by an earlier release."""
     if isinstance(name, int):
         return submissions.read_batch(store, name)["batch_id"]
-    if name.is_file() and (known := submissions.batch_with(store, _read(name))):
+    if name.is_file() and (known := submissions.batch_with(store, read_file(name))):
         return known["batch_id"]
     named = [batch for batch in submissions.read_batches(store) if batch["file"] == str(name.resolve())]
     if len(named := [batch for batch in named if not (name.is_file() and batch["written_at"])]) != 1:
         raise InputError(f"{name} is not one batch of {store.path}. Give its number from `thor-stream batches`.")
     return named[0]["batch_id"]
-
-
-def _read(path: Path) -> bytes:
-    if not path.is_file() or path.stat().st_size > _MOST_BYTES:
-        raise InputError(f"{path} is not a batch's file. Give one as `export ades` wrote it, or a batch's number.")
-    return path.read_bytes()
-
-
-def _identified(store: Store, name: int | Path) -> int | pd.DataFrame:
-    """A batch's id, or else the MEMBER_COLUMNS of a file that the ledger lacks, matched by time and place."""
-    if isinstance(name, int):
-        return batch_named(store, name)
-    content = _read(name)
-    known = submissions.batch_with(store, content)
-    if (
-        known
-        and not submissions.members_of(store, known["batch_id"])["obs_id"]
-        .astype(str)
-        .str.startswith(submissions.ABSENT)
-        .any()
-    ):
-        return known["batch_id"]
-    if content.lstrip().startswith(b"{") and b'"links"' in content:
-        raise InputError(f"{name} is no identification of {store.path} as it was written. See `thor-stream batches`.")
-    try:
-        rows = read_detections(name).detections
-    except InputError as error:  # Its advice on a table's options does not apply here.
-        cause = re.split(r"\. [A-Z(]", str(error))[0].rstrip(".")
-        raise InputError(f"{cause}. Give a file as `export ades` wrote it.") from None
-    designations = holdings.given(rows, "permID", "provID")
-    if ((holdings.given(rows, "trkSub") == "") & (designations == "")).any():
-        raise InputError(f"{name} has rows with no trkSub or designation. Give a file as `export ades` wrote it.")
-    stored = submissions.detections_at(store, rows["mjd_utc"])
-    found = holdings.nearest(rows, stored, _SAME_ARCSEC, _SAME_SECONDS)
-    if (found < 0).all():
-        raise InputError(f"None of the observations in {name} is in {store.path}. Is it the right store?")
-    absent = [
-        f"{submissions.ABSENT}{site} {mjd:.6f} {ra:.5f}"
-        for site, mjd, ra in zip(rows["observatory"], rows["mjd_utc"], rows["ra_deg"])
-    ]
-    return rows.assign(
-        obs_id=np.where(found < 0, np.array(absent, object), stored["obs_id"].to_numpy(object)[found]),
-        orbit_id=np.where(found < 0, 0, stored["orbit_id"].to_numpy()[found]),
-        trk_sub=holdings.given(rows, "trkSub"),
-        designation=designations.replace("", None),
-    )[list(submissions.MEMBER_COLUMNS)]
-
-
-def _adopt(desk: Desk, change: Change, members: pd.DataFrame, path: Path) -> int:
-    """The file's names become those of the orbits that hold its observations, and cease to be any other orbit's."""
-    store, named = desk.store, members[members["trk_sub"] != ""]
-    theirs = named.groupby("trk_sub")["orbit_id"].agg(set)
-    for name, holders in submissions.sent_under(store, theirs.index).groupby("trk_sub")["holder"].agg(set).items():
-        if (ours := holders - {0}) and (other := theirs[name] - {0}) and not ours & other:
-            raise InputError(
-                f"{path} calls orbit {min(other)} {name}, but orbit {min(ours)} was sent under that name. Nothing was "
-                "marked. If both went to the MPC, tell it; if not, take the other batch back with `mark-sent --undo`."
-            )
-    orbit_ids = [orbit_id for orbit_id in members["orbit_id"].unique().tolist() if orbit_id]
-    before = dict(zip(orbit_ids, names.trk_subs(store, orbit_ids, desk.prefix)))
-    members = members.assign(
-        trk_sub=members["trk_sub"].mask(members["trk_sub"] == "", members["orbit_id"].map(before).fillna(""))
-    )
-    for name, holders in theirs.items():
-        number = names.number_in(name)
-        if number is not None and (bearer := submissions.orbit_numbered(store, number)) and bearer not in holders:
-            fresh = names.unused_name(store, desk.prefix, f"{name} {bearer}", theirs.index)
-            submissions.renumber(store, bearer, int(fresh[1:], 36))
-    form = writers.format_of(path, "psv")
-    if renamed := named["orbit_id"][
-        (named["orbit_id"] > 0) & (named["trk_sub"] != named["orbit_id"].map(before))
-    ].nunique():
-        change.said.append(f"{path}: its names are adopted for {counted(renamed, 'orbit')}.")
-    if loose := int((members["orbit_id"] == 0).sum()):
-        change.said.append(
-            f"{path}: {counted(loose, 'observation')} in no orbit now will not be sent if one takes them."
-        )
-    return submissions.add_batch(store, _read(path), members, str(path.resolve()), form)

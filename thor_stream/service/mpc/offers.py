@@ -20,6 +20,7 @@ from thor_stream.output.mpc.blocks import blocks_of
 from thor_stream.output.mpc.holdings import given, with_provenance
 from thor_stream.output.mpc.senders import Sender
 from thor_stream.output.mpc.submission import SINGLE, Batch, Include, Selection, counted
+from thor_stream.output.mpc.verdicts import verdicts
 from thor_stream.service.desk.names import resolve
 from thor_stream.service.desk.opening import Desk
 from thor_stream.service.mpc.leads import graded_leads
@@ -145,6 +146,8 @@ def draft_identifications(
             f"{counted(waiting, 'link')} also name observations that the MPC lacks. Send those first, with "
             "`thor-stream export ades`, and this file once WAMO shows them in the ITF."
         )
+    if unsure := sum(link.is_unanswered for link in sound):
+        notes.append(f"No reply has said that all the tracklets of {counted(unsure, 'link')} are in the ITF. Ask WAMO.")
     if len(links) > len(sound):
         notes.append(f"Held back {counted(len(links) - len(sound), 'link')} that the MPC would refuse.")
     if len(found) > len(links):
@@ -152,7 +155,7 @@ def draft_identifications(
             f"Held back {counted(len(found) - len(links), 'link')} already marked as sent (see --include-sent)."
         )
     notes += [f"Held back {counted(count, 'orbit')} {why}." for why, count in Counter(chosen.left_out.values()).items()]
-    return Export(drafts, [{"id": link.orbit_id, **_told(link)} for link in links], notes)  # type: ignore[dict-item]
+    return Export(drafts, [{"id": link.orbit_id} | (_told(link) or {}) for link in links], notes)
 
 
 def astrometry_text(desk: Desk, name: int | str, form: str) -> bytes:
@@ -233,7 +236,7 @@ def _hold_sites(
 
 
 def _judged(chosen: Selection, choice: Choice) -> pd.DataFrame:
-    judged = submission.verdicts(chosen)
+    judged = verdicts(chosen)
     if choice.acceptable_only:
         refused = chosen.rows["orbit_id"].isin(judged.index[~judged["acceptable"]])
         chosen.rows.loc[refused & chosen.rows["held"].isin(["", SINGLE]), "held"] = submission.UNACCEPTABLE
@@ -286,5 +289,3 @@ def _what_is_left(chosen: Selection, judged: pd.DataFrame, has_singles_file: boo
             "--singles-out FILE writes them, for approved submitters."
         )
     yield from (f"Held back {phrase}." for phrase in chosen.phrases())
-    if links := sum(not (link.fault or link.is_sent) for link in identifications.links_of(chosen)):
-        yield f"{counted(links, 'linkage')} join positions that the MPC has: `thor-stream export identifications`."
