@@ -46,6 +46,7 @@ def grow_listed(store: Store, night: KnownNight, linked: LinkResult, settings: L
         return linked
     members = [fit.members.assign(orbit_id=orbit_id) for orbit_id, fit in fits.items()]
     members = [rows[with_observer_columns(LINKAGE_COLUMNS, rows)] for rows in members]
+    members = [rows.assign(arrival=0) for rows in members] if "arrival" in linked.linkages else members
     tables = [linked.orbits[~linked.orbits["orbit_id"].isin(list(fits))]]
     tables += [fit.orbit.assign(orbit_id=orbit_id) for orbit_id, fit in fits.items()]
     linkages = joined(linked.linkages[~linked.linkages["orbit_id"].isin(list(fits))], *members)

@@ -79,9 +79,8 @@ def adopt(desk: Desk, change: Change, members: pd.DataFrame, path: Path) -> int:
             fresh = names.unused_name(store, desk.prefix, f"{name} {bearer}", theirs.index)
             submissions.renumber(store, bearer, int(fresh[1:], 36))
     form = writers.format_of(path, "psv")
-    if renamed := named["orbit_id"][
-        (named["orbit_id"] > 0) & (named["trk_sub"] != named["orbit_id"].map(before))
-    ].nunique():
+    is_other = (named["orbit_id"] > 0) & (named["trk_sub"] != named["orbit_id"].map(before))
+    if renamed := len(set(named["orbit_id"][is_other]) - submissions.sent_names(store, orbit_ids).keys()):
         change.said.append(f"{path}: its names are adopted for {counted(renamed, 'orbit')}.")
     if loose := int((members["orbit_id"] == 0).sum()):
         change.said.append(
