@@ -49,6 +49,9 @@ ExposureSeconds = Annotated[
 SkipBadRows = Annotated[
     bool, typer.Option("--skip-bad-rows", help="Leave out unusable rows and count them.", rich_help_panel=_PANEL)
 ]
+Reported = Annotated[
+    bool, typer.Option("--reported", help="The rows have been sent to the MPC already.", rich_help_panel=_PANEL)
+]
 
 
 def table_settings(
@@ -60,6 +63,7 @@ def table_settings(
     exposure_start: bool | None = None,
     exposure_seconds: float | None = None,
     skip_bad_rows: bool = False,
+    reported: bool = False,
 ) -> "TableSettings":
     """The settings file's `[table]`, overridden by the options that were given."""
     from pydantic import ValidationError
@@ -72,6 +76,7 @@ def table_settings(
         "exposure_start": exposure_start,
         "exposure_seconds": exposure_seconds,
         "skip_bad_rows": skip_bad_rows or None,
+        "reported": reported or None,
     }
     try:
         return base.model_validate(

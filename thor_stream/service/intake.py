@@ -11,6 +11,7 @@ import pandas as pd
 
 from thor_stream.astro.dates import date_of
 from thor_stream.astro.sites import night_of
+from thor_stream.astro.time import leap_second_warning
 from thor_stream.ingest.avro.framing import schema_id_of
 from thor_stream.ingest.avro.registry import UNKNOWN_SCHEMA
 from thor_stream.ingest.consumer import Consumer, Registry, load_consumer
@@ -18,6 +19,7 @@ from thor_stream.ingest.decoder import COLUMNS, FUTURE_TIME, Decoder, alerts_of
 from thor_stream.ingest.packets import CUTOUT, WHOLE_PACKET, Batch, MustWait, Packet, Record, Refused, now_mjd_utc
 from thor_stream.ingest.sources import mjd_in_name
 from thor_stream.ingest.tarballs import KEPT_OF_OVERSIZE_BYTES
+from thor_stream.service.identity import kept_apart
 from thor_stream.service.settings import Settings
 from thor_stream.store import detections, ledger, stamps
 from thor_stream.store.database import Store
@@ -65,6 +67,7 @@ class Intake:
         self.consumer = consumer
         self.settings = settings
         self.decoder = Decoder(consumer, settings.ingest, self.kept_schemas())
+        self._told_of_leap_seconds = False
 
     def kept_schemas(self) -> dict[int, bytes]:
         return streams.read_schemas(self.store, self.consumer.name)
@@ -168,6 +171,9 @@ class Intake:
         alerts = alerts.assign(night=night_of(alerts["mjd_utc"], alerts["observatory"]), cut=alerts.get("cut", ""))
         if alerts["night"].min() < self._first_night():
             guard_window(self.store, self.settings, alerts["night"].value_counts().to_dict())
+        if not self._told_of_leap_seconds and (warning := leap_second_warning(alerts["mjd_utc"].max())):
+            self._told_of_leap_seconds = True
+            log.warning("%s", warning)
         first_night = self._first_night()
         for (night, site, cut), rows in alerts.groupby(["night", "observatory", "cut"]):
             too_old = night < first_night
@@ -187,6 +193,7 @@ class Intake:
         """Return how many were new."""
         if cut:
             return detections.add_filtered(self.store, night, site, rows["obs_id"])
+        rows = kept_apart(self.store, rows)
         if too_old:
             return rows["obs_id"].nunique() - len(detections.held(self.store, rows["obs_id"]))
         if "stamp" in rows:

@@ -1,26 +1,25 @@
 """Slides the window over an archive of alerts or tables, with the nightly run that the daemon uses."""
 
-import hashlib
 import logging
 import math
 import tempfile
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
-
-import pandas as pd
 
 from thor_stream.astro.dates import date_of
 from thor_stream.errors import InputError
 from thor_stream.ingest.consumer import DEFAULT_CONSUMER, Consumer
 from thor_stream.ingest.sources import Source, is_visible_file, sort_files, warn_of_passing_over
 from thor_stream.ingest.tables.formats import is_table
+from thor_stream.ingest.tables.load import read_many
 from thor_stream.linking.parallel import Runner
 from thor_stream.linking.results import Progress
 from thor_stream.service.intake import Intake, Tally, guard_window, warn_of_alerts_left
 from thor_stream.service.night import link_night
 from thor_stream.service.owed import next_night
+from thor_stream.service.reconciling import fingerprint, reconcile
 from thor_stream.service.replay import replay, streams_of
 from thor_stream.service.settings import Settings
 from thor_stream.service.spool import NightSorter
@@ -118,12 +117,14 @@ class _Sweep:
     def sort_tables(self, tables: list[Path], sorter: NightSorter) -> NightSorter:
         """Every table is read before any night is linked, so a bad row stops the sweep before it has begun."""
         said: set[str] = set()
-        for done, path in enumerate(tables):
-            self.progress("Reading tables", done, len(tables))
-            for note in sorter.add_table(path, self.settings.table):
-                if note not in said:
-                    said.add(note)
-                    log.info("%s: %s", path.name, note)
+        notes: dict[Path, list[str]] = {}
+        for path, chunk in read_many(self._counted(tables), self.settings.table):
+            sorter.add(chunk.detections)
+            notes[path] = chunk.notes
+        for path, own in notes.items():
+            for note in (note for note in own if note not in said):
+                said.add(note)
+                log.info("%s: %s", path.name, note)
         self.progress("Reading tables", len(tables), len(tables))
         if sorter.outside:
             log.info("%s rows lie outside --from and --to.", f"{sorter.outside:,}")
@@ -134,31 +135,35 @@ class _Sweep:
             log.warning("The tables have no row to sweep.")
         return sorter
 
+    def _counted(self, tables: list[Path]) -> Iterator[Path]:
+        for done, path in enumerate(tables):
+            self.progress("Reading tables", done, len(tables))
+            yield path
+
     def sweep_tables(self, sorter: NightSorter, alerts: list[Source]) -> Tally:
         intake, from_tables, from_alerts = Intake(self.store, self.streams[0], self.settings), Tally(), Tally()
+        swept = reconcile(self.store, sorter)
         guard_window(self.store, self.settings)
         if self.streams[0].name != DEFAULT_CONSUMER:  # Submissions take their header from it.
             intake.remember_consumer()
-        done = swept_before = 0
+        done = 0
         for night in sorted(sorter.sizes):
             earlier = sum((source.mjd or 0) < night for source in alerts)  # Those with no date come first.
             from_alerts += self.replay(alerts[:earlier], before=night)
             alerts = alerts[earlier:]
-            rows = sorter.night(night)
-            fingerprint = _fingerprint(rows)
-            if sweeps.is_swept(self.store, night, fingerprint):
-                swept_before += 1
-            else:
+            if night not in swept:
                 self.progress("Sweep", done, sorter.sizes.total())
                 self._link_owed(before=night)
+                rows = sorter.night(night)
                 with self.store.transaction():
                     from_tables += intake.add_detections(rows)
-                    sweeps.mark_swept(self.store, night, fingerprint)
-            done += len(rows)
+                    sweeps.mark_swept(self.store, night, fingerprint(rows))
+                del rows
+            done += sorter.sizes[night]
         from_alerts += self.replay(alerts)
         self._link_owed(before=None)
         self.progress("Sweep", done, done)
-        _report(from_tables, swept_before)
+        _report(from_tables, len(swept))
         warn_of_alerts_left(self.store, from_tables)
         from_tables += from_alerts
         return from_tables
@@ -176,13 +181,4 @@ def _report(tally: Tally, swept_before: int) -> None:
     if swept_before:
         log.info("%d night(s) of the tables were already in the store.", swept_before)
     if duplicates := tally.count("duplicates"):
-        log.warning(
-            "%s rows repeat an obs_id that the store has, and were counted as duplicates. If they are other "
-            "detections, give them ids of their own: an id must be unique across all the tables.",
-            f"{duplicates:,}",
-        )
-
-
-def _fingerprint(rows: pd.DataFrame) -> str:
-    """Of the rows and not of their file, which may be renamed, reordered or extended between two sweeps."""
-    return hashlib.sha256(repr(rows.obs_id.tolist()).encode() + rows.mjd_utc.to_numpy("<f8").tobytes()).hexdigest()
+        log.info("%s rows repeat a detection that the store has, and were counted as duplicates.", f"{duplicates:,}")

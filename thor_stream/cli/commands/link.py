@@ -48,6 +48,7 @@ def link(
     exposure_start: table_options.ExposureStart = None,
     exposure_seconds: table_options.ExposureSeconds = None,
     skip_bad_rows: table_options.SkipBadRows = False,
+    reported: table_options.Reported = False,
 ) -> None:
     """Find the orbits in one table of detections.
 
@@ -66,9 +67,9 @@ def link(
         from thor_stream.output.doubts import impact_warnings
 
     chosen = {"test_orbits__file": test_orbits, "search__measure_false_links": false_links or None}
-    settings = options.settings_from(config, population, False, **chosen)
+    settings = options.settings_from(config, population, False, store, **chosen)
     reading = (column, time_scale, sigma_arcsec, observatory, exposure_start, exposure_seconds, skip_bad_rows)
-    settings = settings.model_copy(update={"table": table_options.table_settings(settings.table, *reading)})
+    settings = settings.model_copy(update={"table": table_options.table_settings(settings.table, *reading, reported)})
     if out is not None:
         if out.exists() and not out.is_dir():
             raise InputError(f"--out {out} is a file. Name a folder, which is made if need be.")

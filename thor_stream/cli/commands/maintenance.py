@@ -180,7 +180,7 @@ def retry(
 
     if schemas and not consumer:
         raise InputError("--schemas needs --consumer, to say whose schemas they are.")
-    settings = options.settings_from(config, include_known=include_known)
+    settings = options.settings_from(config, include_known=include_known, store=store)
     with open_store(store, write=True) as opened:
         stream = options.consumers_from([consumer], schemas)[0] if consumer else None
         tally = retry_quarantined(opened, packet_ids, stream, settings)

@@ -1,6 +1,7 @@
 """Tells a table's format by its content, and yields its rows before any value is interpreted."""
 
 import io
+import os
 import re
 from collections.abc import Iterator, Mapping
 from itertools import islice
@@ -37,9 +38,11 @@ _JSON = re.compile(r'[\[\s]*\{\s*"|\[\s*\]\s*$')
 
 def raw_chunks(path: Path, vocabulary: Vocabulary, reading: Reading, chunk_rows: int) -> Iterator[pd.DataFrame]:
     """At least one DataFrame of the columns that the vocabulary knows, indexed by line or row."""
-    with rereadable(path):
+    with rereadable(path) as place:
+        is_short = os.path.getsize(place) <= limits.CELL_CHARACTERS and not compression_of(path)
         for rows in _chunks_by_format(path, vocabulary, reading, chunk_rows):
-            _check_cells(rows, reading)
+            if not is_short:
+                _check_cells(rows, reading)
             yield rows
 
 

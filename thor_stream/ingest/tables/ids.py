@@ -5,8 +5,14 @@ import pandas as pd
 
 from thor_stream.ingest.tables.reading import Reading
 
-_CONTENT = ["mjd_utc", "ra_deg", "dec_deg", "observatory"]
+CONTENT = ["mjd_utc", "ra_deg", "dec_deg", "observatory"]
 _NOT_IDS = "not ids"
+
+
+def made_ids(table: pd.DataFrame, as_text: bool = False) -> np.ndarray:
+    """An id from each row's time, position and site."""
+    made = (pd.util.hash_pandas_object(table[CONTENT], index=False).to_numpy() // np.uint64(2)).astype(np.int64)
+    return np.array([f"row-{number}" for number in made.tolist()], object) if as_text else made
 
 
 def with_ids(table: pd.DataFrame, reading: Reading, loose: str, *, number_rows: bool) -> pd.DataFrame:
@@ -21,7 +27,7 @@ def with_ids(table: pd.DataFrame, reading: Reading, loose: str, *, number_rows: 
         table["obs_id"] = ""
     if table["obs_id"].dtype != np.int64:
         table["obs_id"] = _filled(table, order, reading, number_rows)
-    return _without_repeats(table, reading)
+    return table if reading.is_of_many_files else _without_repeats(table, reading)
 
 
 def _filled(table: pd.DataFrame, order: pd.Series, reading: Reading, number_rows: bool) -> pd.Series:
@@ -33,7 +39,7 @@ def _filled(table: pd.DataFrame, order: pd.Series, reading: Reading, number_rows
         made = order + 1
         reading.count("Rows with no id, numbered by their order from 1", missing.sum())
     else:
-        made = (pd.util.hash_pandas_object(table[_CONTENT], index=False) // np.uint64(2)).astype(np.int64)
+        made = pd.Series(made_ids(table), table.index)
         reading.count("Rows with no id, given one from their time, position and site", missing.sum())
     return made if missing.all() else ids.mask(missing, "row-" + made.astype(str)).astype(str)
 
@@ -49,7 +55,7 @@ def _clashes(table: pd.DataFrame) -> np.ndarray:
     """Which rows have an earlier row's id, and another time or place."""
     if _are_unique(table["obs_id"]):
         return np.zeros(len(table), dtype=bool)
-    return (table["obs_id"].duplicated() & ~table.duplicated(["obs_id", *_CONTENT])).to_numpy()
+    return (table["obs_id"].duplicated() & ~table.duplicated(["obs_id", *CONTENT])).to_numpy()
 
 
 def _without_repeats(table: pd.DataFrame, reading: Reading) -> pd.DataFrame:

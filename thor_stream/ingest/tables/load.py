@@ -1,6 +1,8 @@
 """Reads tables of detections, as people have them."""
 
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,6 +19,8 @@ from thor_stream.ingest.tables.raw import RawDetections
 from thor_stream.ingest.tables.reading import TEXT, Reading
 from thor_stream.ingest.tables.settings import TableSettings
 
+_SMALL_FILE_BYTES = 2**18
+_LEAST_ROWS = 200  # that a file counts as, so that not too many wait at once
 _TEXTS = ("obs_id", "observatory", "band", "name", "known_name", *PROVENANCE_FIELDS)
 _ABSENT = {**ERROR_HINTS, **dict.fromkeys((*OBSERVER_COLUMNS, "known_distance_arcsec"), np.nan), "reported": False}
 _NO_ROWS = pd.DataFrame(columns=["mjd_utc", "ra_deg", "dec_deg", "observatory"], dtype=TEXT)
@@ -28,6 +32,12 @@ class DetectionTable(NamedTuple):
     OBSERVER_COLUMNS, PROVENANCE_COLUMNS, known_name and known_distance_arcsec."""
     notes: list[str]
     """Sentences that say how the table was read."""
+
+
+class _SmallFile(NamedTuple):
+    path: Path
+    reading: Reading
+    rows: pd.DataFrame
 
 
 def read_detections(
@@ -57,6 +67,48 @@ def read_detection_chunks(
         yield reader.finished(chunk, number_rows=False)
         chunk = later
     yield reader.finished(chunk, number_rows=False)
+
+
+def read_many(paths: Iterable[Path], settings: TableSettings) -> Iterator[tuple[Path, DetectionTable]]:
+    """The chunks of many files, each with its file. Ids are as `read_detection_chunks` gives them, but may repeat.
+
+    Converting a chunk costs as much for ten rows as for ten thousand. So small files with the same columns are
+    converted together, and come under the name of the first.
+    """
+    waiting: dict[str, list[_SmallFile]] = {}
+    rows = 0
+    for path in paths:
+        reader = _Reader(str(path), settings)
+        is_small = path.is_file() and path.stat().st_size <= _SMALL_FILE_BYTES
+        chunks = list(islice(raw_chunks(path, reader.vocabulary, reader.reading, CHUNK_ROWS), 2 * is_small))
+        if len(chunks) != 1:
+            yield from ((path, chunk) for chunk in read_detection_chunks(path, settings))
+            continue
+        kind = repr((reader.reading.names, list(chunks[0]), reader.reading.units, reader.reading.frame))
+        kind += "" if reader.reading.counted_in == "line" else repr(chunks[0].dtypes.tolist())
+        waiting.setdefault(kind, []).append(_SmallFile(path, reader.reading, chunks[0]))
+        if (rows := rows + max(len(chunks[0]), _LEAST_ROWS)) >= CHUNK_ROWS:
+            yield from (chunk for files in waiting.values() for chunk in _together(files, settings))
+            waiting, rows = {}, 0
+    for files in waiting.values():
+        yield from _together(files, settings)
+
+
+def _together(files: list[_SmallFile], settings: TableSettings) -> Iterator[tuple[Path, DetectionTable]]:
+    joint, first = _Reader("", settings), files[0].reading
+    joint.reading = Reading("", is_of_many_files=True, names=first.names, units=first.units, frame=first.frame)
+    with suppress(InputError):
+        if len(files) > 1:
+            (table,) = joint.converted([pd.concat([file.rows for file in files], ignore_index=True)])
+            table, notes = joint.finished(table, number_rows=False)
+            yield from (
+                (file.path, DetectionTable(table.iloc[:0], file.reading.notes))
+                for file in files[1:]
+                if file.reading.notes != first.notes
+            )
+            yield files[0].path, DetectionTable(table, first.notes + notes)
+            return
+    yield from ((file.path, chunk) for file in files for chunk in read_detection_chunks(file.path, settings))
 
 
 def normalise_detections(

@@ -28,6 +28,8 @@ class Reading:
     """Told of each unusable row, which is then left out."""
     skip_advice: str = ""
     """How the caller's user can go on past such rows."""
+    is_of_many_files: bool = False
+    """The rows of small files, read as one. After any fault they are read again one by one."""
     counted_in: str = "row"
     header_line: int | None = None
     names: list[str] = field(default_factory=list)

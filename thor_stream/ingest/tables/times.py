@@ -44,7 +44,8 @@ def _read(raw: RawDetections) -> values.Times:
         outside,
         lambda value: f"{cells.name} is {value}, which is no MJD or JD of the years 1900 to 2200. Is it the time?",
     )
-    if times.whole and _HAS_TIME_OF_DAY not in reading.decided and raw.settings.exposure_start is not False:
+    is_whole = times.whole or (reading.is_of_many_files and (times.mjd % 0.5 == 0).any())
+    if is_whole and _HAS_TIME_OF_DAY not in reading.decided and raw.settings.exposure_start is not False:
         raise InputError(
             f"{reading.header}: {cells.name} holds only whole days, so the time of day is lost. Export it with six "
             "decimals or more. If these truly are the middles of the exposures, say so with --mid-exposure."

@@ -2,8 +2,12 @@
 
 import json
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 from thor_stream.store.database import Store
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _AMONG = "IN (SELECT value FROM json_each(?2))"
 
@@ -14,6 +18,16 @@ def note_span(store: Store, observatory: str, lowest: int, highest: int) -> None
         "ON CONFLICT (observatory) DO UPDATE SET lowest = min(lowest, ?2), highest = max(highest, ?3)",
         [observatory, lowest, highest],
     )
+
+
+def holders(store: Store, obs_ids: "pd.Series", archived: bool = False, also: Sequence[str] = ()) -> "pd.DataFrame":
+    """The id, time, position and site of the detections that have these ids. The archive has no index by id."""
+    if obs_ids.dtype.kind == "i":  # Most ids are above all that came before.
+        obs_ids = obs_ids[obs_ids.to_numpy() <= (store.scalar("SELECT max(highest) FROM id_spans") or 0)]
+    columns = ", ".join(["obs_id", "mjd_utc", "ra_deg", "dec_deg", "observatory", *also])
+    tables = ("detections", "archive") if archived and len(obs_ids) else ("detections",)
+    queries = (f"SELECT {columns} FROM {table} WHERE obs_id IN (SELECT value FROM json_each(?1))" for table in tables)
+    return store.frame(" UNION ALL ".join(queries), [json.dumps(obs_ids.tolist())])
 
 
 def renamed(store: Store, observatory: str, survey_ids: Sequence[int]) -> dict[int, int]:
