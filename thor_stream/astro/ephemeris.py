@@ -11,7 +11,7 @@ from thor_stream.astro.motion.covariance import propagate_orbits
 from thor_stream.astro.motion.encounters import impact_times
 from thor_stream.astro.motion.propagation import propagate, sight_line
 from thor_stream.astro.observers import locate_observers
-from thor_stream.astro.photometry import phase_angles, v_minus_h
+from thor_stream.astro.photometry import apparent_mag, phase_angles
 from thor_stream.astro.vectors import put, vector
 
 
@@ -72,7 +72,6 @@ def ephemeris(orbits: pd.DataFrame, observatory: str, mjd_utc: ArrayLike, n_body
     # A variation in distance changes the light time, and so moves the object along its path.
     delay = np.einsum("nkj,nj->nk", variationals[:, 1:, :3], direction)[:, :, None] / LIGHT_SPEED
     offsets = np.einsum("naj,nkj->ank", per_au, variationals[:, 1:, :3] - delay * variationals[:, :1, 3:]) / ARCSEC
-    h_mag = orbits["h_mag"].to_numpy(float) if "h_mag" in orbits else np.full(len(orbits), np.nan)
     return pd.DataFrame(
         {
             "orbit_id": np.repeat(orbits["orbit_id"].to_numpy(), shape[1]),
@@ -86,7 +85,7 @@ def ephemeris(orbits: pd.DataFrame, observatory: str, mjd_utc: ArrayLike, n_body
             "sun_distance_au": np.linalg.norm(position, axis=1),
             "phase_deg": np.degrees(phase_angles(position, lines)),
             "elongation_deg": np.degrees(phase_angles(-sites[:, :3], lines)),
-            "v_mag": np.repeat(h_mag, shape[1]) + v_minus_h(position, lines),
+            "v_mag": apparent_mag(orbits, position, lines),
             **_ellipses(offsets[0], offsets[1]),
         }
     )

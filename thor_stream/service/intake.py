@@ -20,6 +20,7 @@ from thor_stream.ingest.packets import CUTOUT, WHOLE_PACKET, Batch, MustWait, Pa
 from thor_stream.ingest.sources import mjd_in_name
 from thor_stream.ingest.tarballs import KEPT_OF_OVERSIZE_BYTES
 from thor_stream.service.identity import kept_apart
+from thor_stream.service.own_names import with_own_objects
 from thor_stream.service.settings import Settings
 from thor_stream.store import detections, ledger, stamps
 from thor_stream.store.database import Store
@@ -169,6 +170,7 @@ class Intake:
         if not len(alerts):
             return tally
         alerts = alerts.assign(night=night_of(alerts["mjd_utc"], alerts["observatory"]), cut=alerts.get("cut", ""))
+        alerts = with_own_objects(self.store, alerts)
         if alerts["night"].min() < self._first_night():
             guard_window(self.store, self.settings, alerts["night"].value_counts().to_dict())
         if not self._told_of_leap_seconds and (warning := leap_second_warning(alerts["mjd_utc"].max())):

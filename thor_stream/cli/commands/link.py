@@ -64,7 +64,7 @@ def link(
         raise InputError("Say where the result goes: --out DIR for tables, --store FILE for a store, or both.")
     with _without_collection():
         from thor_stream import api
-        from thor_stream.output.doubts import impact_warnings
+        from thor_stream.output.doubts import horizon_warnings, impact_warnings
 
     chosen = {"test_orbits__file": test_orbits, "search__measure_false_links": false_links or None}
     settings = options.settings_from(config, population, False, store, **chosen)
@@ -90,7 +90,11 @@ def link(
     if store is not None:
         typer.echo(printable(f"To look through them: thor-stream report --store {store} --out report"))
     # A store's run has logged its own warnings.
-    for warning in (*(() if store else linked.warnings), *impact_warnings(linked.orbits)):
+    for warning in (
+        *(() if store else linked.warnings),
+        *impact_warnings(linked.orbits),
+        *horizon_warnings(linked.orbits),
+    ):
         log.warning("%s", warning)
     _tell_of_limits_and_chance(linked.counts)
 
