@@ -90,11 +90,15 @@ def registry(schemas):
     class Handler(BaseHTTPRequestHandler):
         def do_GET(self):
             server.asked.append((self.path, self.headers["Authorization"]))
-            schema = schemas.get(int(self.path.removeprefix("/registry/schemas/ids/")))
+            key = self.path.removeprefix("/registry/").removeprefix("schemas/ids/")
+            schema = schemas.get(int(key) if key.isdigit() else key)
+            answer = {"error_code": 40403 if key.isdigit() else 404}
+            if schema:
+                answer = schema if "references" in schema else {"schema": json.dumps(schema)}
             self.send_response(server.status or (200 if schema else 404))
             self.send_header("Location", f"{server.url}/schemas/ids/0")
             self.end_headers()
-            self.wfile.write(json.dumps({"schema": json.dumps(schema)} if schema else {"error_code": 40403}).encode())
+            self.wfile.write(json.dumps(answer).encode())
 
         def log_message(self, *_):
             pass

@@ -91,3 +91,9 @@ def number(record: Record, name: str) -> float:
 def text(record: Record, name: str) -> str:
     value = record.get(name)
     return value.strip() if type(value) is str else ""
+
+
+def times(record: Record, name: str) -> list[float]:
+    """The values that a field has in each entry of a history."""
+    values = record.get(name)
+    return [value for value in values if type(value) is float] if type(values) is list else []

@@ -111,6 +111,31 @@ def test_messages_wait_while_the_registry_fails(status):
         reading.decode([message(schema_id=1101)])
 
 
+def test_a_wrong_address_is_not_taken_for_a_missing_schema():
+    with registry({1000: SCHEMA}) as server, pytest.raises(MustWait, match=r"404.*check the URL"):
+        decoder(f"{server.url}/wrong").decode([message()])
+
+
+def test_a_schemas_references_are_followed_and_kept_with_it():
+    def answer(name, fields, *subjects):
+        schema = {"type": "record", "name": name, "fields": [{"name": k, "type": v} for k, v in fields.items()]}
+        return {"schema": json.dumps(schema), "references": [{"subject": s, "version": 2} for s in subjects]}
+
+    source = {"diaSourceId": "long", "midpointMjdTai": "double", "ra": "double", "dec": "double", "flag": "c.flag"}
+    answers = {
+        1000: answer("a.alert", {"diaSource": "b.source", "flag": "c.flag"}, "b/source", "flag"),
+        "subjects/b%2Fsource/versions/2": answer("b.source", source, "flag"),
+        "subjects/flag/versions/2": answer("c.flag", {"is_set": "boolean"}),
+    }
+    packet = Packet("", b"\0" + (1000).to_bytes(4) + b"\x0e" + struct.pack("<3d", 61000.2, 10, 20) + b"\0\1")
+    with registry(answers) as server:
+        kept = decoder(server.url).decode([packet]).schemas
+        del answers["subjects/flag/versions/2"]
+        with pytest.raises(MustWait, match="404 for /subjects/flag"):
+            decoder(server.url).decode([packet])
+    assert decoder(kept=kept).decode([packet]).alerts[["obs_id", "dec_deg"]].values.tolist() == [[7, 20]]
+
+
 def test_the_registrys_password_is_sent_and_never_shown(monkeypatch):
     with registry({}) as server:
         url = server.url.replace("//", "//me:${REGISTRY_PASSWORD}@")

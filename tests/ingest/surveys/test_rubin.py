@@ -29,6 +29,7 @@ from thor_stream.ingest.decoder import Decoder
 from thor_stream.ingest.packets import Packet
 from thor_stream.ingest.settings import IngestSettings
 from thor_stream.ingest.sources import find_sources
+from thor_stream.ingest.tables.load import read_detections
 
 
 def decode(packets, consumer="fink-rubin", **settings):
@@ -202,3 +203,26 @@ def test_babamuls_time_is_already_mid_exposure_utc_and_it_is_never_taken_for_ztf
     assert found.cut[1] == "nDiaSources"
     assert {refused.reason for refused in decode(packets, "ztf-public").refused} == {"not_an_alert"}
     assert decode([Packet("test", packet())], "babamul").refused[0].reason == "not_an_alert"
+
+
+@pytest.mark.parametrize("itself", [[], [0.0]], ids=["without", "with itself"])
+@pytest.mark.parametrize(("ages", "cut"), [([0.02, 0.04], ""), ([0.02, 0.04, 3.0], ""), ([1.0, 3.0], "nDiaSources")])
+def test_babamul_keeps_a_slow_movers_third_detection_of_a_night(ages, cut, itself):
+    history = {"type": "array", "items": record_type("photometry", {"jd": "double"})}
+    candidate = record_type("candidate", SOURCE | {"jd": "double", "ndethist": "int"})
+    schema = record_type("babamul", {"candidate": candidate})
+    schema["fields"].append({"name": "prv_candidates", "type": history})
+    jd = MJD_TAI - 37 / 86400 + 2400000.5
+    alert = {
+        "candidate": source(1, jd=jd, ndethist=1 + len(ages)),
+        "prv_candidates": [{"jd": jd - age} for age in ages + itself],
+    }
+    assert decode([Packet("test", container([alert], schema))], "babamul").alerts.cut.tolist() == [cut]
+
+
+def test_a_trails_magnitude_is_of_all_its_light_in_the_stream_and_in_a_table(shared):
+    path = shared / "data/rubin-packets/fink-parquet/trails.parquet"
+    (source,) = find_sources([path], [load_consumer("fink-rubin")])
+    for found in (decode(source.packets(2**24), "fink-rubin").alerts, read_detections(path).detections):
+        assert found.mag[[0, 6]].tolist() == pytest.approx([21.15, 18.72], abs=0.005)  # a point, and a trail
+        assert found.mag_err[6] == pytest.approx(0.0081, abs=1e-4)

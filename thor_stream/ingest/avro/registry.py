@@ -13,17 +13,19 @@ from http.client import HTTPException
 from pathlib import Path
 from typing import Any
 from urllib.error import HTTPError
-from urllib.parse import unquote, urlsplit
+from urllib.parse import quote, unquote, urlsplit
 
 from thor_stream.errors import InputError
 from thor_stream.ingest.avro.codecs import PacketError
-from thor_stream.ingest.avro.schema import parse
+from thor_stream.ingest.avro.schema import REFERRED, parse
 from thor_stream.ingest.consumer import Consumer
 from thor_stream.ingest.packets import MustWait
 from thor_stream.ingest.settings import IngestSettings
 
 UNKNOWN_SCHEMA = "unknown_schema"
 
+_NO_SUCH_SCHEMA = 40403
+_MOST_REFERENCES = 100
 _REQUEST_SECONDS = 5.0
 _ASK_AGAIN_SECONDS = 2.0
 _HIGHEST_LIKELY_ID = 999_999  # Registries count from 1 or from 100,000. Damaged bytes give ids of any size.
@@ -144,15 +146,48 @@ class _Registry:
         return f"the registry at {self._url}"
 
     def fetch(self, schema_id: int) -> bytes | None:
-        request = urllib.request.Request(f"{self._url}/schemas/ids/{schema_id}", headers=self._headers)
+        answer = self._get(f"schemas/ids/{schema_id}", absent=_NO_SUCH_SCHEMA)
+        return answer and self._with_references(answer)
+
+    def _with_references(self, answer: bytes) -> bytes:
+        """A schema may name types that the registry keeps under other subjects. They are put inside it."""
+        referred: dict[str, Any] = {}
+        asked: set[str] = set()
+
+        def follow(text: bytes) -> None:
+            for reference in json.loads(text).get("references") or ():
+                path = f"subjects/{quote(reference['subject'], safe='')}/versions/{int(reference['version'])}"
+                if len(asked) == _MOST_REFERENCES:
+                    raise PacketError("schema_too_large", f"it refers to more than {_MOST_REFERENCES} other schemas")
+                if path not in asked:
+                    asked.add(path)
+                    follow(other := self._get(path) or b"")
+                    referred[path] = json.loads(_unwrapped(other))
+
+        try:
+            follow(answer)
+            return (
+                json.dumps(json.loads(_unwrapped(answer)) | {REFERRED: list(referred.values())}).encode()
+                if referred
+                else _unwrapped(answer)
+            )
+        except (ValueError, TypeError, KeyError, AttributeError, RecursionError):
+            raise PacketError("bad_schema", "the answer is not a schema. Check the URL") from None
+
+    def _get(self, path: str, absent: int | None = None) -> bytes | None:
+        """None only if the registry gives the error code `absent`: any server says 404 of a wrong address."""
+        request = urllib.request.Request(f"{self._url}/{path}", headers=self._headers)
         try:
             with self._opener.open(request, timeout=_REQUEST_SECONDS) as response:
-                return _unwrapped(response.read(self._most_bytes))
+                return response.read(self._most_bytes) or b" "
         except HTTPError as error:
-            error.close()
-            if error.code == HTTPStatus.NOT_FOUND:
+            with error:
+                code = re.search(rb'"error_code"\s*:\s*(\d+)', error.read(4096))
+            if error.code != HTTPStatus.NOT_FOUND:
+                raise OSError(f"HTTP status {error.code}") from None
+            if code and int(code[1]) == absent:
                 return None
-            raise OSError(f"HTTP status {error.code}") from None
+            raise OSError(f"HTTP status 404 for /{path}; check the URL") from None
 
 
 def _expanded(text: str) -> str:

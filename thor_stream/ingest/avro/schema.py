@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 from thor_stream.ingest.avro.codecs import PacketError
 
 MAX_TYPES = 10_000  # with named types written out at every use; ZTF's schema has about 600, and Fink's 1,600
+REFERRED = "thor_stream.referred"
+"""A key that we add to a registry's schema: the schemas that it refers to, each after those that it needs."""
 
 _PRIMITIVES = ("null", "boolean", "int", "long", "float", "double", "bytes", "string")
 
@@ -27,7 +29,10 @@ class Type(NamedTuple):
 
 def parse(text: bytes, max_depth: int) -> Type:
     try:
-        return _Parser(max_depth).visit(json.loads(text), "", 1)
+        parser, schema = _Parser(max_depth), json.loads(text)
+        for referred in schema.get(REFERRED, ()) if isinstance(schema, dict) else ():
+            parser.visit(referred, "", 1)
+        return parser.visit(schema, "", 1)
     except PacketError:
         raise
     except RecursionError:

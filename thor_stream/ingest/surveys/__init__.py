@@ -3,26 +3,22 @@
 It imports `astro`, and the packets, cutouts and designations of `ingest`.
 """
 
-import pkgutil
 from collections.abc import Mapping, Set
 from importlib import import_module
-from typing import TYPE_CHECKING, Protocol, cast
+from typing import Protocol, cast
 
-from thor_stream.errors import InputError
+from thor_stream.ingest.consumer import Consumer, check_survey
 from thor_stream.ingest.packets import Alert, Record
-
-if TYPE_CHECKING:
-    from thor_stream.ingest.consumer import Consumer
 
 
 class Survey(Protocol):
-    def paths(self, stream: "Consumer") -> Mapping[str, str]:
+    def paths(self, stream: Consumer) -> Mapping[str, str]:
         """The fields to read: each dotted path in a packet, and the name that its value has in a record."""
 
     def recognises(self, names: Set[str]) -> bool:
         """Whether a schema that has these of the names is this survey's."""
 
-    def read(self, record: Record, stream: "Consumer") -> Alert:
+    def read(self, record: Record, stream: Consumer) -> Alert:
         """A record in our units and time scale, with the first cut that it fails."""
 
     def stamp(self, record: Record) -> bytes:
@@ -30,7 +26,4 @@ class Survey(Protocol):
 
 
 def survey_named(name: str) -> Survey:
-    names = [module.name for module in pkgutil.iter_modules(__path__) if module.name != "packet_writer"]
-    if name not in names:
-        raise InputError(f"There is no survey {name!r}. Give one of: {', '.join(names)}.")
-    return cast(Survey, import_module(f"{__name__}.{name}"))
+    return cast(Survey, import_module(f"{__name__}.{check_survey(name)}"))

@@ -4,14 +4,15 @@ import math
 from collections.abc import Set
 from functools import lru_cache
 
+from thor_stream.columns import TRAILED_ARCSEC
 from thor_stream.ingest import cutouts
 from thor_stream.ingest.catalogs.designations import unpack_designation
 from thor_stream.ingest.consumer import SAME_NIGHT_DAYS, Consumer, Cuts
-from thor_stream.ingest.packets import CUTOUT, Alert, Record, number, text
+from thor_stream.ingest.packets import CUTOUT, Alert, Record, number, text, times
 
 SOURCE_FIELDS = (
     *("diaSourceId", "midpointMjdTai", "ra", "dec", "raErr", "decErr", "psfFlux", "psfFluxErr", "band"),
-    *("reliability", "isNegative", "ssObjectId", "trailLength"),
+    *("reliability", "isNegative", "ssObjectId", "trailLength", "trailFlux", "trailFluxErr", "trail_flag_edge"),
 )
 
 _NAME = "unpacked_primary_provisional_designation"  # `ssSource.designation` has changed its form between versions.
@@ -42,7 +43,7 @@ def recognises(names: Set[str]) -> bool:
 
 def read(record: Record, stream: Consumer) -> Alert:
     mjd_tai, detections = number(record, "midpointMjdTai"), number(record, "detections")
-    history = [mjd for mjd in record["history"] if type(mjd) is float] if type(record.get("history")) is list else []
+    history = times(record, "history")
     # Fink's users can leave `diaObject` out of a download. A known object has none, and its history is not of a place.
     if math.isnan(detections) and not _known_name(record):
         detections = 1 + len(history)
@@ -58,7 +59,7 @@ def stamp(record: Record) -> bytes:
 
 def read_source(record: Record, stream: Consumer, mjd_utc: float, is_static: bool) -> Alert:
     """From the fields of `diaSource`, wherever a broker has put them."""
-    dec_deg, flux = number(record, "dec"), number(record, "psfFlux")
+    dec_deg, (flux, flux_error) = number(record, "dec"), _flux(record)
     sigma_ra_arcsec = number(record, "raErr") * 3600
     if mjd_utc < COS_DEC_TWICE_UNTIL_MJD and abs(dec_deg) < 90:
         sigma_ra_arcsec /= math.cos(math.radians(dec_deg))
@@ -68,7 +69,7 @@ def read_source(record: Record, stream: Consumer, mjd_utc: float, is_static: boo
         ra_deg=number(record, "ra"),
         dec_deg=dec_deg,
         mag=AB_MAG_OF_ONE_NJY - 2.5 * math.log10(flux) if flux > 0 else math.nan,
-        mag_err=MAGS_PER_RELATIVE_FLUX * number(record, "psfFluxErr") / flux if flux > 0 else math.nan,
+        mag_err=MAGS_PER_RELATIVE_FLUX * flux_error / flux if flux > 0 else math.nan,
         band=text(record, "band"),
         cut=_failed_cut(record, stream.cuts, is_static),
         known_name=_known_name(record),
@@ -77,6 +78,14 @@ def read_source(record: Record, stream: Consumer, mjd_utc: float, is_static: boo
         sigma_dec_arcsec=number(record, "decErr") * 3600,
         trail_arcsec=number(record, "trailLength"),
     )
+
+
+def _flux(record: Record) -> tuple[float, float]:
+    """A point's profile misses much of a trail's light. `trailFluxErr` is often missing, or far too small."""
+    flux, error, trail_flux = number(record, "psfFlux"), number(record, "psfFluxErr"), number(record, "trailFlux")
+    if number(record, "trailLength") >= TRAILED_ARCSEC and trail_flux > flux > 0 and not record.get("trail_flag_edge"):
+        return trail_flux, max(error * trail_flux / flux, number(record, "trailFluxErr"))
+    return flux, error
 
 
 def utc_of(mjd_tai: float) -> float:

@@ -5,7 +5,7 @@ import pandas as pd
 
 from thor_stream.astro.bands import band_named
 from thor_stream.astro.sites import site_name
-from thor_stream.columns import HINTED_DETECTION_COLUMNS, OBSERVER_COLUMNS, PROVENANCE_COLUMNS
+from thor_stream.columns import HINTED_DETECTION_COLUMNS, OBSERVER_COLUMNS, PROVENANCE_COLUMNS, TRAILED_ARCSEC
 from thor_stream.errors import InputError
 from thor_stream.ingest.surveys import rubin
 from thor_stream.ingest.tables import values
@@ -111,9 +111,15 @@ def _from_fluxes(raw: RawDetections) -> tuple[np.ndarray, np.ndarray]:
     flux = raw.numbers("flux")
     raw.reading.note(f"Magnitudes are AB, from {name} in {unit.replace('jy', 'Jy')}.")
     raw.reading.count("Rows whose flux is not positive, kept with no magnitude", (flux <= 0).sum())
-    flux = np.where(flux > 0, flux, np.nan)
+    flux, error = np.where(flux > 0, flux, np.nan), raw.numbers("flux_err")
+    if "trailFlux" in raw.columns:  # as in the stream: see surveys/rubin.py
+        trail_flux = raw.numbers("trailFlux")
+        trailed = (raw.numbers("trail") >= TRAILED_ARCSEC) & (trail_flux > flux) & ~raw.is_true("trail_flag_edge")
+        raw.reading.count("Trailed rows, whose magnitude is from trailFlux", trailed.sum())
+        error = np.where(trailed, np.fmax(error * trail_flux / flux, raw.numbers("trailFluxErr")), error)
+        flux = np.where(trailed, trail_flux, flux)
     mag = rubin.AB_MAG_OF_ONE_NJY - 2.5 * np.log10(flux * _NJY_PER[unit])
-    return mag, rubin.MAGS_PER_RELATIVE_FLUX * raw.numbers("flux_err") / flux
+    return mag, rubin.MAGS_PER_RELATIVE_FLUX * error / flux
 
 
 def _errors(raw: RawDetections, table: dict[str, np.ndarray]) -> dict[str, np.ndarray]:

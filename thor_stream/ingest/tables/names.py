@@ -83,6 +83,7 @@ DETECTION_NAMES: Names = {
     ),
     "flux": named("psfFlux psFlux"),
     "flux_err": named("psfFluxErr psFluxErr"),
+    **{role: named(role) for role in ("trailFlux", "trailFluxErr", "trail_flag_edge")},
     "band": named("band filter fid fltr passband filter_name optFilter"),
     "exposure": named("exptime exp exposure_time exposure_seconds exposure_duration"),
     "date": named("date date_obs date_utc obs_date"),

@@ -35,9 +35,7 @@ def provenance_of(raw: RawDetections) -> Fields:
         fields[name] = np.array([_as_list(people) for people in lists], object)[which]
     fields = {name: cells for name, cells in fields.items() if cells.any()}
 
-    reported = np.full(len(raw.rows), raw.settings.reported or raw.is_from_astroquery)
-    if "reported" in raw.columns:
-        reported |= values.is_among(raw.cells("reported"), "TRUE", "1", "1.0", "YES", "Y")
+    reported = raw.is_true("reported") | (raw.settings.reported or raw.is_from_astroquery)
     for name in fields.keys() & _FROM_THE_MPC:
         reported |= fields[name] != ""
     raw.reading.count("Rows that the Minor Planet Center has already, which are not sent again", reported.sum())

@@ -64,6 +64,9 @@ class RawDetections:
             return np.full(len(self.rows), np.nan)
         return values.numbers(self.cells(role), self.reading)
 
+    def is_true(self, role: str) -> np.ndarray:
+        return self._is(role, "TRUE", "T", "1", "1.0", "YES", "Y")
+
     def site_codes(self) -> tuple[np.ndarray, list[str]]:
         """Each row's place in a list of codes. Spreadsheets turn the code 033 into 33."""
         which, distinct = values.distinct_text(self.cells("observatory"))
