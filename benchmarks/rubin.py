@@ -7,18 +7,20 @@ cone        a folder from make_rubin.py through a broker, with kills, against it
 joint       a simulation of both surveys: the share found of the objects that are findable only jointly
 
 Full-size packets are real ones with each detection put in. They need the package lsst-alert-packet, for its schemas.
+The broker is Apache Kafka: run `make .kafka` first.
 """
 
 import argparse
 import io
 import json
 import random
+import sqlite3
 import subprocess
 import sys
 import tarfile
 import tempfile
 import time
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from importlib.metadata import distribution
 from itertools import cycle, islice
 from pathlib import Path
@@ -42,14 +44,18 @@ from thor_stream.service.publish import Publisher
 from thor_stream.service.replay import replay
 from thor_stream.service.settings import load_settings
 from thor_stream.simulation.alerts import RUBIN, rubin_messages, rubin_source, write_rubin_schema
-from thor_stream.simulation.broker import local_broker
 from thor_stream.simulation.score import score, score_jointly
 from thor_stream.simulation.survey import Simulation, Survey, simulate
 from thor_stream.store import orbits
-from thor_stream.store.database import StoreError, open_store, own_store
+from thor_stream.store.database import open_store, own_store
 from thor_stream.store.stream import counts
 
-SHARED = Path(__file__).resolve().parents[2] / "shared"
+TOP = Path(__file__).resolve().parents[1]
+sys.path.insert(0, str(TOP))
+
+from tests.kafka.node import kafka_node  # noqa: E402
+
+SHARED = TOP.parent / "shared"
 REAL = SHARED / "data/rubin-packets"
 FIRST_DETECTION = REAL / "wire/170239611403501631.message"  # An unknown mover's alerts are all like it.
 TOPIC = "lsst-alerts-v11"
@@ -147,19 +153,20 @@ def stamps(arguments):
 
 
 def seen(path):
+    """By plain SQL, since opening another release's store would upgrade it."""
     try:
-        with open_store(path) as store:
-            return counts.totals(store)["alerts_seen"]
-    except StoreError:
+        with closing(sqlite3.connect(f"{path.as_uri()}?mode=ro", uri=True)) as store:
+            return store.execute("SELECT total(alerts) FROM alert_counts").fetchone()[0]
+    except sqlite3.Error:
         return 0
 
 
 @contextmanager
-def daemon(path, broker, *options):
+def daemon(path, broker, *options, checkout=None):
     """Leaving the block kills it."""
     command = [sys.executable, "-m", "thor_stream", "serve", "--store", path, "--bootstrap-servers", broker.address]
     command += ["--consumer", "rubin", "--schemas", schema_folder(), "--workers", 1, *options]
-    with subprocess.Popen([str(part) for part in command], stderr=subprocess.DEVNULL) as process:
+    with subprocess.Popen([str(part) for part in command], stderr=subprocess.DEVNULL, cwd=checkout or TOP) as process:
         try:
             yield process
         finally:
@@ -170,14 +177,14 @@ def wait_until_seen(path, alerts, process):
     while seen(path) < alerts:
         if process.poll() is not None:
             raise SystemExit("The daemon ended early.")
-        time.sleep(0.02)
+        time.sleep(0.05)
 
 
-def publish(broker, messages):
+def publish(broker, messages, topic=TOPIC):
     """Return their mean size."""
     publisher, sizes = Publisher(KafkaSettings(bootstrap_servers=broker.address), PARTITIONS), []
     for _, message in messages:
-        publisher.send(TOPIC, message)
+        publisher.send(topic, message)
         sizes.append(len(message))
     publisher.flush()
     return round(np.mean(sizes))
@@ -197,25 +204,39 @@ def real_messages(count):
         yield new, message.replace(encoded(old), encoded(new))
 
 
-def processor_seconds():
-    """Of the broker, the daemon and its children."""
-    return sum(sum(child.cpu_times()[:2]) for child in psutil.Process().children(recursive=True))
+def processor_seconds(process):
+    """Of the daemon and its children."""
+    family = psutil.Process(process.pid)
+    return sum(sum(member.cpu_times()[:2]) for member in (family, *family.children(recursive=True)))
+
+
+def fill_topics(broker, alerts):
+    """Return each topic's number of alerts and their mean size."""
+    survey = Survey({}, nights=(0,), sites=(RUBIN,), false_per_deg2=alerts / 128)
+    rows = simulate(survey).detections
+    topics = {"first_detections": full_messages(rows), "with_histories": real_messages(len(rows))}
+    return {topic: (len(rows), publish(broker, messages, topic)) for topic, messages in topics.items()}
+
+
+def rate(broker, topic, alerts, checkout=None):
+    """The alerts wait at the broker, and the time runs from the first commit to the last."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "store.sqlite")
+        with daemon(path, broker, "--topic", topic, checkout=checkout) as process:
+            wait_until_seen(path, WARM_UP, process)
+            start, before, used = time.perf_counter(), seen(path), processor_seconds(process)
+            wait_until_seen(path, alerts, process)
+            seconds = {"per_second": time.perf_counter() - start, "per_cpu_second": processor_seconds(process) - used}
+    return {key: round((alerts - before) / taken) for key, taken in seconds.items()}
 
 
 def throughput(arguments):
-    """The alerts wait at the broker, and the time runs from the first commit to the last."""
-    survey = Survey({}, nights=(0,), sites=(RUBIN,), false_per_deg2=arguments.alerts / 128)
-    rows, figures = simulate(survey).detections, {}
-    for name, messages in (("first_detections", full_messages(rows)), ("with_histories", real_messages(len(rows)))):
-        with tempfile.TemporaryDirectory() as folder, local_broker() as broker:
-            path, packet_bytes = Path(folder, "store.sqlite"), publish(broker, messages)
-            with daemon(path, broker) as process:
-                wait_until_seen(path, WARM_UP, process)
-                start, before, used = time.perf_counter(), seen(path), processor_seconds()
-                wait_until_seen(path, len(rows), process)
-                seconds = {"per_second": time.perf_counter() - start, "per_cpu_second": processor_seconds() - used}
-        figures[name] = {key: round((len(rows) - before) / taken) for key, taken in seconds.items()}
-        figures[name] |= {"packet_bytes": packet_bytes, "alerts": len(rows)}
+    figures = {}
+    with kafka_node(quick_start=False) as broker:
+        for topic, (alerts, packet_bytes) in fill_topics(broker, arguments.alerts).items():
+            figures[topic] = {"alerts": alerts, "packet_bytes": packet_bytes} | rate(broker, topic, alerts)
+            if arguments.beside:
+                figures[topic]["beside"] = rate(broker, topic, alerts, arguments.beside)
     return figures
 
 
@@ -244,7 +265,7 @@ def cone(arguments):
     truth = Simulation(rows, labels.loc[rows.index].assign(obs_id=rows.obs_id, population=""), pd.DataFrame())
     with tempfile.TemporaryDirectory() as folder:
         served, replayed = Path(folder, "served.sqlite"), Path(folder, "replayed.sqlite")
-        with local_broker() as broker:
+        with kafka_node() as broker:
             publish(broker, full_messages(rows))
             for alerts in sorted(random.Random(0).sample(range(len(rows)), arguments.kills)):
                 with daemon(served, broker) as process:
@@ -298,7 +319,8 @@ if __name__ == "__main__":
     benchmarks = {function.__name__: function for function in (decode, throughput, stamps, cone, joint)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("benchmark", choices=benchmarks)
-    parser.add_argument("--alerts", type=int, default=6000, help="for throughput and stamps")
+    parser.add_argument("--alerts", type=int, default=10_000, help="for throughput and stamps")
+    parser.add_argument("--beside", type=Path, help="for throughput: another checkout, to time in the same run")
     parser.add_argument("--data", type=Path, help="for cone: a folder from make_rubin.py")
     parser.add_argument("--radius", type=float, default=1.2, help="for cone: degrees from its centre to keep")
     parser.add_argument("--kills", type=int, default=3, help="for cone: while alerts arrive")

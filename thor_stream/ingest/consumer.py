@@ -1,7 +1,6 @@
 """A stream's own file: its survey, site, brokers, topics, quality cuts and error model."""
 
 import math
-import pkgutil
 from collections.abc import Iterable, Mapping
 from importlib.resources import files
 from pathlib import Path
@@ -12,6 +11,7 @@ from pydantic import Field, field_validator
 from thor_stream.errors import InputError
 from thor_stream.ingest.ades_header import AdesHeader
 from thor_stream.ingest.kafka.settings import KafkaSettings
+from thor_stream.ingest.surveys import check_survey
 from thor_stream.ingest.toml import overlay, read_toml, validated
 from thor_stream.section import Section
 
@@ -113,15 +113,6 @@ class Consumer(Section):
         from thor_stream.astro.sites import site
 
         return site(code).code
-
-
-def check_survey(name: str) -> str:
-    """A survey is a module of `surveys/`. They are listed and not imported, since each of them imports this one."""
-    modules = pkgutil.iter_modules([str(Path(__file__).with_name("surveys"))])
-    names = [module.name for module in modules if module.name != "packet_writer"]
-    if name not in names:
-        raise InputError(f"There is no survey {name!r}. Give one of: {', '.join(names)}.")
-    return name
 
 
 def built_in_consumers() -> dict[str, Path]:

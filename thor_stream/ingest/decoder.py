@@ -16,7 +16,7 @@ from thor_stream.ingest.avro.registry import SchemasById
 from thor_stream.ingest.consumer import Consumer
 from thor_stream.ingest.packets import CUTOUT, WHOLE_PACKET, Alert, Batch, Packet, Record, Refused, now_mjd_utc
 from thor_stream.ingest.settings import IngestSettings
-from thor_stream.ingest.surveys import survey_named
+from thor_stream.ingest.survey import survey_named
 
 log = logging.getLogger(__name__)
 

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -16,6 +16,8 @@ SECONDS_PER_DAY = 86400.0
 WHOLE_PACKET = -1
 CUTOUT = "cutout"
 """The name that a survey gives to the field of its difference image."""
+HISTORY = "history"
+"""And to the times of the earlier detections at its place."""
 
 Record = dict[str, Any]
 """The fields that a survey reads, by its names for them. Null ones are left out, and the rest may be of any type."""
@@ -93,7 +95,9 @@ def text(record: Record, name: str) -> str:
     return value.strip() if type(value) is str else ""
 
 
-def times(record: Record, name: str) -> list[float]:
-    """The values that a field has in each entry of a history."""
-    values = record.get(name)
-    return [value for value in values if type(value) is float] if type(values) is list else []
+def history_of(record: Record) -> Sequence[float]:
+    """Its times. A long one comes as an array."""
+    values = record.get(HISTORY)
+    if type(values) is list:
+        return [value for value in values if type(value) is float]
+    return values if getattr(values, "ndim", 0) == 1 else ()  # type: ignore[return-value]

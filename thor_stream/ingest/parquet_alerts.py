@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 from thor_stream.errors import InputError
 from thor_stream.ingest.consumer import Consumer, built_in_consumers, load_consumer
 from thor_stream.ingest.packets import Record
-from thor_stream.ingest.surveys import survey_named
+from thor_stream.ingest.survey import survey_named
 from thor_stream.ingest.tarballs import DamagedFileError
 
 _ROWS_AT_ONCE = 256  # A row with its history and cutout can take 100 kB.

@@ -232,8 +232,8 @@ def test_a_history_of_any_length_gives_its_times_past_nullable_fields(length):
     schema = record_type("r", {"history": {"type": "array", "items": record_type("s", kinds)}, "last": "long"})
     history = [{"a": n % 2 or None, "b": n % 3 or None, "c": n % 5 == 0 or 0.5, "mjd": n / 7} for n in range(length)]
     packet = Packet("", bare({"history": history, "last": 9}, schema), key=json.dumps(schema).encode())
-    (found,) = PacketReader((("history.mjd", "times"), ("last", "last")), IngestSettings()).records(packet)
-    assert found.record == {"times": [n / 7 for n in range(length)], "last": 9}
+    (found,) = PacketReader((("history.mjd", "history"), ("last", "last")), IngestSettings()).records(packet)
+    assert (list(found.record["history"]), found.record["last"]) == ([n / 7 for n in range(length)], 9)
 
 
 def test_array_blocks_that_give_their_size():

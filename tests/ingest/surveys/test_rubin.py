@@ -77,7 +77,9 @@ def test_real_alerts_decode_to_what_the_whole_records_hold(shared, folder, count
         assert (ours.cut == "negative") == (given["psfFlux"] < 0 or bool(given["isNegative"]))
         assert (ours.stamp is None) == bool(ours.cut)
         if given["psfFlux"] > 0:
-            assert 10 ** (-0.4 * ours.mag) * 3631e9 == pytest.approx(given["psfFlux"], rel=1e-4)
+            is_trail = (given["trailLength"] or 0) >= 2 and given["trailFlux"] > given["psfFlux"]
+            flux = given["trailFlux" if is_trail else "psfFlux"]
+            assert 10 ** (-0.4 * ours.mag) * 3631e9 == pytest.approx(flux, rel=1e-4)
         earlier = [
             old for old in record["prvDiaSources"] or [] if old["midpointMjdTai"] < given["midpointMjdTai"] - 0.5
         ]

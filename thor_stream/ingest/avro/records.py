@@ -10,7 +10,7 @@ import numpy as np
 from thor_stream.ingest.avro import scan
 from thor_stream.ingest.avro.codecs import PacketError
 from thor_stream.ingest.avro.schema import Type, parse
-from thor_stream.ingest.packets import CUTOUT, Record
+from thor_stream.ingest.packets import CUTOUT, HISTORY, Record
 
 CACHED_SCHEMAS = 32
 MAX_WANTED_VALUES = 20_000  # in a record, where each entry of a history may give one
@@ -49,7 +49,8 @@ class Layout:
         self._steps = np.array(self._rows, np.int64)
 
     def read(self, data: bytes, start: int, end: int, vouched: bool) -> tuple[Record, int]:
-        """A record's wanted values that are not null, and the position after it. Those inside arrays come as lists.
+        """A record's wanted values that are not null, and the position after it. Those inside arrays come as lists,
+        and a long HISTORY as an array.
 
         `vouched` says that the framing has shown the record to end at `end`. Damage behind the last wanted field but
         the cutout is then passed over.
@@ -68,7 +69,7 @@ class Layout:
         for step in self._lists_of_doubles if rows > _LONG_HISTORY else ():
             if (own := found[:, 0] == step).any():
                 doubles = np.ndarray((len(data) - 7,), "<f8", data, strides=(1,))  # one that starts at each byte
-                record[self._wanted[step][0]] = doubles[found[own, 2] - 8].tolist()
+                record[self._wanted[step][0]] = doubles[found[own, 2] - 8]
                 found = found[~own]
         for step, value, after in found.tolist():
             name, convert, repeats = self._wanted[step]
@@ -97,7 +98,10 @@ class Layout:
         if node.kind == "union":
             sizes = [_FIXED_SIZES.get(branch.kind, -1) for branch in node.parts]
             if len(sizes) == 2 and min(sizes) >= 0 and path not in self._names:
-                return self._step(scan.EITHER, sizes[0] | sizes[1] << 8, following)
+                step = self._step(scan.EITHER, sizes[0] | sizes[1] << 8, following)
+                if following == step - 1 and self._rows[following][0] == scan.EITHER:
+                    self._rows[step][3] = self._rows[following][3] + 1
+                return step
             branches = [self._add(branch, path, following, repeats) for branch in node.parts]
             step = self._step(scan.UNION, len(branches), following)
             for branch in branches:
@@ -113,7 +117,7 @@ class Layout:
         if path in self._names:
             self._rows[step][3] = 1
             self._wanted[step] = (self._names[path], convert, repeats)
-            if repeats and node.kind == "double":
+            if repeats and node.kind == "double" and self._names[path] == HISTORY:
                 self._lists_of_doubles.append(step)
         return step
 

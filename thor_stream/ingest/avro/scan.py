@@ -14,7 +14,8 @@ END, VARINT, FIXED, SIZED, UNION, ITEM, EITHER = range(7)
 """The argument is FIXED's size, the number of rows after UNION that point to its branches, or ITEM's first step.
 
 EITHER is an unwanted union of two types of fixed size, such as a nullable float: most of a history. Its argument has
-the first size in its low byte, and the second in the next.
+the first size in its low byte, and the second in the next. Its last column counts the EITHERs that follow it in the
+rows just below, so that a run of them is passed without following each one's link.
 """
 
 DAMAGED, TOO_MANY_VALUES = -1, -2
@@ -38,14 +39,20 @@ def _varint(data: np.ndarray, position: int, end: int) -> tuple[int, int]:
 @kernel
 def _past_eithers(steps: np.ndarray, step: int, data: np.ndarray, position: int, end: int) -> tuple[int, int]:
     """The step and the position after a run of EITHER. The position is past `end` if the run is damaged."""
-    while steps[step, 0] == EITHER:
-        if position >= end or data[position] & 0xFD:  # The two branches are 0 and 2, in zigzag.
+    last = step - steps[step, 3]
+    while step >= last:
+        if position >= end:
             return step, end + 1
-        position += 1 + (steps[step, 1] >> 8 if data[position] else steps[step, 1] & 0xFF)
-        if position > end:
-            break
-        step = steps[step, 2]
-    return step, position
+        # Unsigned indices spare numba's test for negative ones. The two branches are 0 and 2, in zigzag.
+        branch, sizes = data[np.uint64(position)], steps[np.uint64(step), 1]
+        if branch == 0:
+            position += 1 + (sizes & 0xFF)
+        elif branch == 2:
+            position += 1 + (sizes >> 8)
+        else:
+            return step, end + 1
+        step -= 1
+    return (steps[last, 2] if position <= end else last), position
 
 
 @kernel

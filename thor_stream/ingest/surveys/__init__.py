@@ -1,29 +1,15 @@
-"""One module for each survey's alerts, which holds that survey's quirks and has the four functions of `Survey`.
+"""One module for each survey's alerts, which holds that survey's quirks and has the four functions of `survey.Survey`.
 
 It imports `astro`, and the packets, cutouts and designations of `ingest`.
 """
 
-from collections.abc import Mapping, Set
-from importlib import import_module
-from typing import Protocol, cast
+import pkgutil
 
-from thor_stream.ingest.consumer import Consumer, check_survey
-from thor_stream.ingest.packets import Alert, Record
+from thor_stream.errors import InputError
 
 
-class Survey(Protocol):
-    def paths(self, stream: Consumer) -> Mapping[str, str]:
-        """The fields to read: each dotted path in a packet, and the name that its value has in a record."""
-
-    def recognises(self, names: Set[str]) -> bool:
-        """Whether a schema that has these of the names is this survey's."""
-
-    def read(self, record: Record, stream: Consumer) -> Alert:
-        """A record in our units and time scale, with the first cut that it fails."""
-
-    def stamp(self, record: Record) -> bytes:
-        """The stamp of a record that has a cutout. It may raise anything if the cutout is damaged."""
-
-
-def survey_named(name: str) -> Survey:
-    return cast(Survey, import_module(f"{__name__}.{check_survey(name)}"))
+def check_survey(name: str) -> str:
+    names = [module.name for module in pkgutil.iter_modules(__path__) if module.name != "packet_writer"]
+    if name not in names:
+        raise InputError(f"There is no survey {name!r}. Give one of: {', '.join(names)}.")
+    return name

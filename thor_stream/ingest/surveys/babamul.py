@@ -5,7 +5,7 @@ from collections.abc import Set
 
 from thor_stream.astro.constants import MJD_ZERO_JD
 from thor_stream.ingest.consumer import SAME_NIGHT_DAYS, Consumer
-from thor_stream.ingest.packets import CUTOUT, Alert, Record, number, times
+from thor_stream.ingest.packets import CUTOUT, HISTORY, Alert, Record, history_of, number
 from thor_stream.ingest.surveys import rubin
 
 stamp = rubin.stamp
@@ -15,7 +15,7 @@ _SAME_DAYS = 1e-5
 
 def paths(stream: Consumer) -> dict[str, str]:
     names = (*rubin.SOURCE_FIELDS, "jd", "ndethist", "jdstarthist", *stream.cuts.flags)
-    others = {"candid": "candid", "prv_candidates.jd": "history", "cutoutDifference": CUTOUT}
+    others = {"candid": "candid", "prv_candidates.jd": HISTORY, "cutoutDifference": CUTOUT}
     return {f"candidate.{name}": name for name in names} | others
 
 
@@ -27,7 +27,7 @@ def read(record: Record, stream: Consumer) -> Alert:
     jd = number(record, "jd")  # Unlike ZTF's, it is already mid-exposure.
     mjd_utc = rubin.utc_of(number(record, "midpointMjdTai")) if math.isnan(jd) else jd - MJD_ZERO_JD
     # Its history may hold the alert itself. `jdstarthist` is empty for Rubin.
-    ages = [age for other in times(record, "history") if (age := abs(mjd_utc + MJD_ZERO_JD - other)) > _SAME_DAYS]
+    ages = [age for other in history_of(record) if (age := abs(mjd_utc + MJD_ZERO_JD - other)) > _SAME_DAYS]
     detections = number(record, "ndethist")
     detections = 1 + len(ages) if math.isnan(detections) and not record.get("ssObjectId") else detections
     if not stream.cuts.count_same_night:

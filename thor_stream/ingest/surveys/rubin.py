@@ -4,11 +4,13 @@ import math
 from collections.abc import Set
 from functools import lru_cache
 
+import numpy as np
+
 from thor_stream.columns import TRAILED_ARCSEC
 from thor_stream.ingest import cutouts
 from thor_stream.ingest.catalogs.designations import unpack_designation
 from thor_stream.ingest.consumer import SAME_NIGHT_DAYS, Consumer, Cuts
-from thor_stream.ingest.packets import CUTOUT, Alert, Record, number, text, times
+from thor_stream.ingest.packets import CUTOUT, HISTORY, Alert, Record, history_of, number, text
 
 SOURCE_FIELDS = (
     *("diaSourceId", "midpointMjdTai", "ra", "dec", "raErr", "decErr", "psfFlux", "psfFluxErr", "band"),
@@ -28,7 +30,7 @@ def paths(stream: Consumer) -> dict[str, str]:
     return {path: name for name in names for path in (f"diaSource.{name}", name)} | {
         "diaObject.nDiaSources": "detections",
         "nDiaSources": "detections",
-        "prvDiaSources.midpointMjdTai": "history",
+        "prvDiaSources.midpointMjdTai": HISTORY,
         f"mpc_orbits.{_NAME}": "name",
         _NAME: "name",
         "pred.is_sso": "is_sso",  # Fink's own note of a match, and all that its light static packets say of one
@@ -43,12 +45,12 @@ def recognises(names: Set[str]) -> bool:
 
 def read(record: Record, stream: Consumer) -> Alert:
     mjd_tai, detections = number(record, "midpointMjdTai"), number(record, "detections")
-    history = times(record, "history")
+    history = history_of(record)
     # Fink's users can leave `diaObject` out of a download. A known object has none, and its history is not of a place.
     if math.isnan(detections) and not _known_name(record):
         detections = 1 + len(history)
-    if not stream.cuts.count_same_night:
-        detections -= sum(abs(mjd_tai - mjd) < SAME_NIGHT_DAYS for mjd in history)
+    if len(history) and not stream.cuts.count_same_night:
+        detections -= int(np.count_nonzero(abs(np.asarray(history) - mjd_tai) < SAME_NIGHT_DAYS))
     is_static = stream.cuts.is_static(detections)
     return read_source(record, stream, utc_of(mjd_tai), is_static)
 
