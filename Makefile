@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo install test lint test-kafka test-oorb test-install
+.PHONY: demo install test lint test-kafka test-oorb test-install test-lowest test-bounds
 
 demo: .venv/with-broker
 	$(BIN)/thor-stream demo --kafka --store demo.sqlite
@@ -43,3 +43,11 @@ test-oorb:
 
 test-install: install
 	bash .ci/install-check
+
+test-lowest: install
+	bash .ci/lowest-check
+
+# Kernels do not check their indices unless they are compiled to.
+test-bounds: install
+	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest --quiet tests/astro/motion tests/fitting tests/linking/tracks \
+		tests/linking/search tests/ingest/avro tests/ingest/test_cutouts.py
