@@ -29,6 +29,7 @@ ARC = np.dtype(
         ("first", "i8"),
         ("count", "i8"),
         ("v_mag", "f8"),  # near the middle position
+        ("nearest_au", "f8"),  # of the distances to try
         ("error_freedom", "f8"),  # nu: the errors' common scale is known as if from this many residuals
         ("freedom", "f8"),  # m: twice the positions' weights, less the attributable's four numbers
         ("log_scale", "f8"),  # the likelihood's factors that do not depend on the orbit
@@ -41,6 +42,7 @@ ASSUMED_V_MAG = 20.5  # stands in for a missing magnitude, where the positions a
 # stands for anything from Pan-STARRS's 0.1 to a Schmidt's 0.7.
 _STATED_SCALE, _STATED_FLOOR_ARCSEC, _STATED_FREEDOM = 1.1, 0.015, 10.0
 _ASSUMED_SCALE, _ASSUMED_FREEDOM = 1.5, 4.0
+_FAINTEST_H, _NEAREST_AU = 36.0, 2e-6  # 20 cm across; and a low satellite's height
 _TRAIL_SHARE = 0.2
 # One site's positions of a night share their errors, and count as this many at most (Veres et al. 2017).
 _INDEPENDENT_IN_A_NIGHT = 4
@@ -103,6 +105,7 @@ def to_arcs(
     arcs["log_scale"] = _log_student_scale(arcs) - np.bincount(owners, weights * log_area, len(arcs))
     v_mag = _middle_magnitudes(arcs, owners, positions["mjd_tdb"], v_magnitudes(table))
     arcs["v_mag"] = np.nan_to_num(v_mag, nan=ASSUMED_V_MAG)
+    arcs["nearest_au"] = np.maximum(10 ** ((arcs["v_mag"] - _FAINTEST_H) / 5), _NEAREST_AU)
     return Arcs(arcs, positions, rows, weights, np.isfinite(v_mag))
 
 

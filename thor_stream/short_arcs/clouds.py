@@ -11,7 +11,7 @@ from thor_stream.astro.frames import directions, east_axes, normalized
 from thor_stream.astro.motion.encounters import geocentric
 from thor_stream.astro.motion.propagation import propagate
 from thor_stream.astro.motion.strikes import strike_times
-from thor_stream.astro.observers import locate_observers
+from thor_stream.astro.observers import locate_observers, observers_of
 from thor_stream.astro.photometry import phase_angles, v_minus_h
 from thor_stream.short_arcs.posterior import Samples
 
@@ -58,6 +58,18 @@ def cloud_of(samples: Samples, observatory: str, mjd_utc: np.ndarray) -> Cloud:
         np.degrees(phase_angles(-sites[:, :3], lines)),
     )
     return Cloud(*(field.reshape(len(mjd_utc), count, *field.shape[1:]) for field in fields))
+
+
+def residuals_arcsec(samples: Samples, observations: pd.DataFrame) -> np.ndarray:
+    """(2, n): observed minus computed, east and north, by the sample that fits best."""
+    observers, ra_deg = observers_of(observations), observations["ra_deg"].to_numpy(float)
+    count, seen = len(samples.states), directions(ra_deg, observations["dec_deg"].to_numpy(float))
+    states = propagate(samples.states, samples.mjd_tdb, observers.mjd_tdb).reshape(-1, 6)
+    lines = sight_lines(states, np.tile(observers.states, (count, 1)))
+    computed = directions(*astrometric_angles(lines, np.tile(observers.sun_velocity, (count, 1))))
+    axes = np.array([east_axes(ra_deg), np.cross(seen, east_axes(ra_deg))])
+    offsets = np.einsum("ani,sni->san", axes, seen - computed.reshape(count, -1, 3)) / ARCSEC
+    return offsets[np.argmin(np.sum((offsets / observations["sigma_ra_arcsec"].to_numpy(float)) ** 2, axis=(1, 2)))]
 
 
 def pointings(cloud: Cloud, field_deg: float) -> pd.DataFrame:

@@ -16,16 +16,18 @@ from thor_stream.astro.constants import AU_KM, GM_SUN
 from thor_stream.astro.motion.encounters import GM_EARTH, HILL_RADIUS_AU
 from thor_stream.astro.motion.planets import Planets
 from thor_stream.astro.motion.strikes import is_aimed
-from thor_stream.astro.population import KINDS, Population, bodies_at
+from thor_stream.astro.population import KINDS, NEAR_EARTH, Population, bodies_at
 from thor_stream.astro.vectors import Vector, dot, minus, norm, step, vector
 
 IMPACT_DAYS = 30.0
-FAINTEST_H, FARTHEST_AU, NEAREST_AU = 37.0, 150.0, 2e-6  # 15 cm across; and a low satellite's height
+FARTHEST_AU = 150.0
+NEGLIGIBLE = 1e-5  # of the sum so far. Once a node holds less, nearer ones do too.
 REACH_AU = 1.0  # nothing farther can arrive within IMPACT_DAYS
 
-# What is summed, after the kinds: the part that is aimed at the Earth, satellites, and the part that is near.
-AIMED, SATELLITE, NEAR, LOG_DISTANCE, H_MAG = range(len(KINDS), len(KINDS) + 5)
-SUMS = len(KINDS) + 5
+# What is summed: each kind, with the close near-Earth objects apart, since surveys lose most of them to their speed.
+# Then the part that is aimed at the Earth, satellites, and two moments.
+CLOSE, GROUPS, CLOSE_AU = len(KINDS), len(KINDS) + 1, 0.15
+AIMED, SATELLITE, LOG_DISTANCE, H_MAG, SUMS = range(GROUPS, GROUPS + 5)
 
 NODE = np.dtype(
     [
@@ -47,7 +49,7 @@ NODE = np.dtype(
 RANGED = np.dtype(
     [
         ("log_evidence", "f8"),  # of the number of such arcs in a steradian for each position, and a magnitude
-        ("shares", "f8", SUMS),  # the sums, over that of the kinds
+        ("shares", "f8", SUMS),  # the sums, over that of the groups
         ("chi2", "f8"),
     ],
     align=True,
@@ -124,7 +126,8 @@ def density_at(
         motion = minus(velocity, earth.velocity)
         kept = 1 - 2 * GM_EARTH / (norm(minus(position, earth.position)) * dot(motion, motion))
         velocity = step(earth.velocity, math.sqrt(max(kept, 0.0)), motion)
-    return bodies_at(scene.model, position, per_r, velocity, node.h_row)
+    density, kind = bodies_at(scene.model, position, per_r, velocity, node.h_row)
+    return density, CLOSE if kind == NEAR_EARTH and node.distance < CLOSE_AU else kind
 
 
 @kernel
@@ -161,13 +164,12 @@ def sum_node(scene: Scene, earth: Earth, arc: Record, node: Record, number: int)
         motion = minus(vector(node.state, 3), earth.velocity)
         node.sums[SATELLITE] = _satellites(offset, node, motion) * likelihood(arc, node, -dot(motion, slope))
     node.sums[LOG_DISTANCE], node.sums[H_MAG] = total * math.log(node.distance), total * node.h_mag
-    node.sums[NEAR] = total * (node.distance < REACH_AU / 4)
 
 
 @kernel
 def total_of(sums: np.ndarray) -> float:
     total = 0.0
-    for kind in range(len(KINDS)):
+    for kind in range(GROUPS):
         total += sums[kind]
     return total
 
@@ -179,8 +181,3 @@ def conclude(arc: Record, ranged: Record, log_scale: float) -> None:
     ranged.log_evidence = arc.log_scale + log_scale + math.log(total)
     for k in range(SUMS):
         ranged.shares[k] /= total
-
-
-@kernel
-def nearest_distance(arc: Record) -> float:
-    return max(10 ** ((arc.v_mag - FAINTEST_H) / 5), NEAREST_AU)

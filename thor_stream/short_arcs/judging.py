@@ -7,14 +7,14 @@ import pandas as pd
 
 from thor_stream.astro.constants import ARCSEC
 from thor_stream.astro.frames import east_axes
-from thor_stream.astro.population import KINDS, NEAR_EARTH
+from thor_stream.astro.population import NEAR_EARTH
 from thor_stream.astro.site_errors import SiteErrors
 from thor_stream.astro.sites import night_of
 from thor_stream.astro.time import to_utc
 from thor_stream.columns import STATE_COLUMNS
 from thor_stream.linking.parallel import Threads
 from thor_stream.short_arcs.arcs import Arcs, to_arcs
-from thor_stream.short_arcs.grid import AIMED, H_MAG, LOG_DISTANCE, NEAR, SATELLITE
+from thor_stream.short_arcs.grid import AIMED, CLOSE, GROUPS, H_MAG, LOG_DISTANCE, SATELLITE
 from thor_stream.short_arcs.posterior import impact_of, range_arcs, sample
 from thor_stream.short_arcs.settings import LeadSettings
 
@@ -59,16 +59,16 @@ def describe(
 
     Without `p_real`, someone vouches for the arcs, and it tells only whether one orbit fits.
     """
-    ranged, factors = weighed[0].copy(), np.ones((len(arcs.arcs), len(KINDS))) if abundance is None else abundance
+    ranged, factors = weighed[0].copy(), np.ones((len(arcs.arcs), GROUPS)) if abundance is None else abundance
 
     def kinds() -> np.ndarray:
-        return ranged["shares"][:, : len(KINDS)] * factors
+        return ranged["shares"][:, : GROUPS] * factors
 
     def near_share(column: int) -> np.ndarray:
-        return ranged["shares"][:, column] * factors[:, NEAR_EARTH] / kinds().sum(axis=1)
+        return ranged["shares"][:, column] * factors[:, CLOSE] / kinds().sum(axis=1)
 
     # A straight arc of three positions rules out what is very close, and only a fit sees that.
-    fuller = np.flatnonzero(~weighed[1] & (arcs.arcs["count"] > 2) & (near_share(NEAR) > _WORTH_FITTING))
+    fuller = np.flatnonzero(~weighed[1] & (arcs.arcs["count"] > 2) & (near_share(CLOSE) > _WORTH_FITTING))
     ranged[fuller] = range_arcs(arcs, fuller, fully=True, workers=workers)
     misfit = np.where(np.isinf(ranged["log_evidence"]), np.inf, ranged["chi2"] / np.maximum(arcs.arcs["freedom"], 1))
     fits = misfit < _EVEN_ODDS_CHI2
@@ -81,7 +81,7 @@ def describe(
     satellites = ranged["shares"][:, SATELLITE]
     table = _observed(detections, arcs).assign(
         p_real=1 / (1 + (misfit / _EVEN_ODDS_CHI2) ** 2) if p_real is None else p_real,
-        p_near_earth=kinds()[:, NEAR_EARTH] / kinds().sum(axis=1),
+        p_near_earth=kinds()[:, [NEAR_EARTH, CLOSE]].sum(axis=1) / kinds().sum(axis=1),
         p_impact=impacts[:, 0],
         impact_mjd_utc=impacts[:, 1],
         sigma_impact_days=impacts[:, 2],

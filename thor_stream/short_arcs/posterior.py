@@ -7,10 +7,10 @@ import numpy as np
 
 from thor_stream.astro.motion.planets import planets_over
 from thor_stream.astro.motion.strikes import impact_summary, strike_times
-from thor_stream.astro.population import KINDS, population
+from thor_stream.astro.population import population
 from thor_stream.linking.parallel import Threads, batches_of
 from thor_stream.short_arcs.arcs import Arcs
-from thor_stream.short_arcs.grid import IMPACT_DAYS, NODE, RANGED, Scene
+from thor_stream.short_arcs.grid import GROUPS, IMPACT_DAYS, NODE, RANGED, Scene
 from thor_stream.short_arcs.quick import range_straight
 from thor_stream.short_arcs.ranging import grid_for, range_fully
 
@@ -67,7 +67,7 @@ def sample(arcs: Arcs, number: int, count: int, abundance: np.ndarray | None = N
     scene = Scene(population(), planets_over(own["mjd_tdb"]))
     proposals, grid = np.zeros((1, len(draws), 9)), grid_for(len(own))
     range_fully(scene, arc, arcs.positions, _SAMPLING_SHARE, grid, np.zeros(1, RANGED), draws, proposals)
-    factors = np.ones(len(KINDS)) if abundance is None else abundance
+    factors = np.ones(GROUPS) if abundance is None else abundance
     reached = np.cumsum(np.nan_to_num(proposals[0, :, 6]) * factors[proposals[0, :, 7].astype(int)])
     epoch = float(own["mjd_tdb"][len(own) // 2])
     if not reached[-1] > 0:

@@ -13,20 +13,21 @@ from thor_stream.astro.compiled import Record, kernel
 from thor_stream.astro.motion.strikes import earth_state
 from thor_stream.astro.photometry import dimming
 from thor_stream.astro.population import magnitude_row
-from thor_stream.astro.vectors import blend, dot, minus, norm, put, scale, step, vector
+from thor_stream.astro.vectors import blend, dot, minus, norm, put, scale, step, unit, vector
 from thor_stream.short_arcs.grid import (
     FARTHEST_AU,
+    NEGLIGIBLE,
     SUMS,
     Earth,
     Scene,
     conclude,
-    nearest_distance,
     set_limits,
     sum_node,
+    total_of,
 )
 
 # Steps in ln(rho). The belt's bodies of one rate spread over 10% in distance, and near-Earth ones over a factor.
-_FINE_STEP, _COARSE_STEP, _FINE_FROM_AU = 0.1, 0.45, 0.5
+_FINE_STEP, _COARSE_STEP, _FINE_FROM_AU = 0.11, 0.45, 0.75
 
 
 @kernel
@@ -56,25 +57,30 @@ def _range_straight(scene: Scene, arc: Record, positions: np.ndarray, node: Reco
     moving = blend(-1 / days, vector(first.observer, 0), 1 / days, vector(last.observer, 0))
     earth = Earth(*earth_state(scene.planets, first.mjd_tdb + days / 2))
     along, across = _fit_line(positions, True), _fit_line(positions, False)
+    errors = scale(along[2], unit(vector(first.along, 0))), scale(across[2], unit(vector(first.across, 0)))
     put(node.slope, 3, sight)
 
-    distance, number = nearest_distance(arc), 0
-    while distance < FARTHEST_AU:
-        spacing = _FINE_STEP if distance > _FINE_FROM_AU else _COARSE_STEP
-        node.distance, position = distance * (1 + spacing / 2), step(observer, distance * (1 + spacing / 2), sight)
-        put(node.state, 0, position)
-        put(node.state, 3, step(moving, node.distance, rate))
-        if set_limits(arc, node, False):
-            node.h_mag = arc.v_mag - dimming(position, scale(node.distance, sight))
-            node.h_row, node.sums[:] = magnitude_row(node.h_mag), 0.0
-            for row, axis, error in ((2, vector(first.along, 0), along[2]), (3, vector(first.across, 0), across[2])):
-                put(node.errors[row], 3, scale(node.distance * error / norm(axis), axis))
-            sum_node(scene, earth, arc, node, number)
-            for k in range(SUMS):
-                ranged.shares[k] += node.sums[k] * node.distance**4 * distance * spacing
-        elif node.distance * norm(rate) > 3 * norm(moving):
-            break
-        distance, number = distance * (1 + spacing), number + 1
+    number = 0
+    for spacing in (_FINE_STEP, -_COARSE_STEP):
+        distance = _FINE_FROM_AU * math.exp(-spacing / 2)
+        while arc.nearest_au < distance < FARTHEST_AU:
+            distance, number = distance * math.exp(spacing), number + 1
+            node.distance, position = distance, step(observer, distance, sight)
+            put(node.state, 0, position)
+            put(node.state, 3, step(moving, distance, rate))
+            if set_limits(arc, node, False):
+                node.h_mag = arc.v_mag - dimming(position, scale(distance, sight))
+                node.h_row, node.sums[:] = magnitude_row(node.h_mag), 0.0
+                put(node.errors[2], 3, scale(distance, errors[0]))
+                put(node.errors[3], 3, scale(distance, errors[1]))
+                sum_node(scene, earth, arc, node, number)
+                volume = distance**5 * abs(spacing)
+                for k in range(SUMS):
+                    ranged.shares[k] += node.sums[k] * volume
+                if spacing < 0 and total_of(node.sums) * volume < NEGLIGIBLE * total_of(ranged.shares):
+                    break
+            elif spacing > 0 and distance * norm(rate) > 3 * norm(moving):
+                break
 
     ranged.chi2 = along[0] + across[0]
     misfit = (arc.error_freedom + arc.freedom) / 2 * math.log1p(ranged.chi2 / arc.error_freedom)

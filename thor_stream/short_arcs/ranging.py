@@ -19,6 +19,7 @@ from thor_stream.astro.vectors import minus, norm, scale, vector
 from thor_stream.short_arcs.fits import Work, fit_node, work_for
 from thor_stream.short_arcs.grid import (
     FARTHEST_AU,
+    NEGLIGIBLE,
     NODE,
     SUMS,
     Earth,
@@ -28,7 +29,6 @@ from thor_stream.short_arcs.grid import (
     density_at,
     error_scale,
     likelihood,
-    nearest_distance,
     set_limits,
     sum_node,
     total_of,
@@ -75,21 +75,28 @@ def _add_node(scene: Scene, earth: Earth, arc: Record, own: np.ndarray, grid: Gr
 
 
 @kernel
+def _log_mass(node: Record) -> float:
+    return node.log_scale + math.log(total_of(node.sums) * node.distance)
+
+
+@kernel
 def _first_nodes(scene: Scene, earth: Earth, arc: Record, own: np.ndarray, grid: Grid) -> int:
-    count, distance, best = 0, _START_AU, math.inf
+    """Outwards while any speed is possible, then inwards while a nearer node could matter."""
+    count, distance, best, most = 0, _START_AU, math.inf, -math.inf
     while distance < FARTHEST_AU:
         count, node = _add_node(scene, earth, arc, own, grid, count, distance), grid.nodes[count]
-        best, distance = min(best, node.least_chi2), distance * _OUTWARD
+        best, most, distance = min(best, node.least_chi2), max(most, _log_mass(node)), distance * _OUTWARD
         if norm(minus(vector(node.state, 3), earth.velocity)) > _TOO_FAST:
             break
     distance, before = _START_AU, math.inf
-    while distance > nearest_distance(arc):
+    while distance > arc.nearest_au:
         distance /= _INWARD
         count, node = _add_node(scene, earth, arc, own, grid, count, distance), grid.nodes[count]
-        is_worse = _HOPELESS * (best + arc.error_freedom) < before < node.least_chi2
-        if distance < _GAUSS_ROOTS_AU and is_worse and best < _HOPELESS * (arc.error_freedom + arc.freedom):
+        is_hopeless = _HOPELESS * (best + arc.error_freedom) < before and best < _HOPELESS * arc.error_freedom
+        is_light = -math.inf < _log_mass(node) < most + math.log(NEGLIGIBLE)
+        if distance < _GAUSS_ROOTS_AU and node.least_chi2 > before - 0.01 and (is_hopeless or is_light):
             break
-        best, before = min(best, node.least_chi2), node.least_chi2
+        best, most, before = min(best, node.least_chi2), max(most, _log_mass(node)), node.least_chi2
     return count
 
 

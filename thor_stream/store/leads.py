@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 from thor_stream.columns import HINTED_DETECTION_COLUMNS
 from thor_stream.store.database import Store, now_iso
+from thor_stream.store.ledger import NOT_SKIPPED
+from thor_stream.store.stream.counts import IN_POOL
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -17,6 +19,7 @@ _REALS += "dec_deg rate_deg_day position_angle_deg v_mag distance_au h_mag rms_a
 _TYPES: dict[str, type] = dict.fromkeys(_REALS.split(), float) | {"possible_artificial": bool, "lead": int}
 _URGENCY = "verdict = '', verdict != 'impact', coalesce(p_real, 1) * (10 * p_impact + coalesce(p_near_earth, 1)) DESC"
 _LISTED = "IN (SELECT value FROM json_each(?))"
+_UNCLAIMED = f"{IN_POOL} AND provisional_orbit_id IS NULL AND provisional_designation IS NULL AND {NOT_SKIPPED}"
 _JUDGED = "judged_at, n_obs, p_real, p_near_earth, p_impact, verdict"
 
 
@@ -57,10 +60,10 @@ def read_live(store: Store, verdicts: Sequence[str] | None = None, limit: int = 
     return _frame(store, rows, [*(verdicts or ()), limit, offset])
 
 
-def read_recent(store: Store, first_night: int, least_near_earth: float) -> "pd.DataFrame":
-    """The live leads of some nights that may be near-Earth objects, or that someone follows."""
-    rows = "WHERE state = 'live' AND night >= ? AND (p_near_earth >= ? OR kept) ORDER BY lead"
-    return _frame(store, rows, [first_night, least_near_earth])
+def read_likeliest(store: Store, first_night: int, limit: int) -> "pd.DataFrame":
+    """The live leads of some nights that are likeliest to be near-Earth objects."""
+    ranked = "SELECT lead FROM leads WHERE state = 'live' AND night >= ? ORDER BY -p_real * p_near_earth, lead LIMIT ?"
+    return _frame(store, f"WHERE lead IN ({ranked}) ORDER BY lead", [first_night, limit])
 
 
 def records(store: Store, numbers: Iterable[int]) -> list[dict[str, Any]]:
@@ -93,6 +96,21 @@ def detections_of(store: Store, obs_ids: str) -> "pd.DataFrame":
     """HINTED_DETECTION_COLUMNS of a JSON list of ids, by time."""
     sql = f"SELECT {', '.join(HINTED_DETECTION_COLUMNS)} FROM detections WHERE obs_id {_LISTED} ORDER BY mjd_utc"
     return store.frame(sql, [obs_ids]).astype({"sigma_assumed": bool})
+
+
+def unclaimed(store: Store, after: int, through: int) -> "pd.DataFrame":
+    """In a range of arrivals, the place and time of each fresh detection that nothing holds, even provisionally."""
+    rows = f"FROM detections NOT INDEXED WHERE arrival > ? AND arrival <= ? AND fresh AND {_UNCLAIMED}"
+    return store.frame(f"SELECT night, mjd_utc, ra_deg, dec_deg {rows}", [after, through])
+
+
+def unclaimed_near(store: Store, night: int, through: int, limits: Sequence[float]) -> "pd.DataFrame":
+    """HINTED_DETECTION_COLUMNS and arrival of a night's such detections, between two times and two declinations."""
+    return store.frame(
+        f"SELECT arrival, {', '.join(HINTED_DETECTION_COLUMNS)} FROM detections INDEXED BY detections_in_pool "
+        f"WHERE night = ? AND arrival <= ? AND {_UNCLAIMED} AND mjd_utc BETWEEN ? AND ? AND dec_deg BETWEEN ? AND ?",
+        [night, through, *limits],
+    ).astype({"sigma_assumed": bool})
 
 
 def history(store: Store, number: int) -> list[dict[str, Any]]:
@@ -156,6 +174,10 @@ def unconfirmed(store: Store, night: int, arrival: int) -> list[int]:
     """The leads that were judged on arrival, from detections that a run has since seen."""
     sql = "SELECT lead FROM leads WHERE state = 'live' AND night <= ? AND unconfirmed <= ? AND NOT followed"
     return [number for (number,) in store.execute(sql, [night, arrival])]
+
+
+def confirm(store: Store, numbers: Iterable[int]) -> None:
+    store.execute(f"UPDATE leads SET unconfirmed = NULL WHERE lead {_LISTED}", [_json(numbers)])
 
 
 def live_before(store: Store, night: int) -> list[int]:

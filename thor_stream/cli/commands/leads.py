@@ -74,6 +74,8 @@ def leads(
         write_table(table, path)
     for note in notes:
         typer.echo(printable(note))
+    if len(found.orbits):
+        typer.echo(f"{len(found.orbits):,} objects have orbits, and so are no leads. `thor-stream link` writes them.")
     _tell(found.leads, paths[0])
 
 

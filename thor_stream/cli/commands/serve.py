@@ -47,6 +47,9 @@ def serve(
     events_bootstrap_servers: Annotated[
         str | None, typer.Option(metavar="HOST:PORT", help="The events' brokers.", show_default="the first stream's")
     ] = None,
+    webhook: Annotated[
+        str | None, typer.Option(metavar="URL", help="Post each announcement of a lead here. Or set events.webhook.")
+    ] = None,
     metrics_port: Annotated[
         int | None, typer.Option(min=0, max=65535, metavar="PORT", help="Serve /metrics and /health on this port.")
     ] = None,
@@ -99,6 +102,7 @@ def serve(
             kafka__bootstrap_servers=servers[None][-1] if None in servers else None,
             events__bootstrap_servers=events_bootstrap_servers,
             events__topic=events_topic,
+            events__webhook=webhook,
             monitoring__port=metrics_port,
             monitoring__json_logs=json_logs or None,
         )

@@ -14,9 +14,10 @@ _ORDERED = {"acks": "all", "max.in.flight.requests.per.connection": 1}
 
 
 class EventSender:
-    def __init__(self, kafka: KafkaSettings, topic: str, request_seconds: float) -> None:
+    def __init__(self, kafka: KafkaSettings, topics: Mapping[str, str], request_seconds: float) -> None:
+        """`topics` has one for "orbit" and one for "lead"."""
         self._clients = Clients(kafka, request_seconds)
-        self._topic = topic
+        self._topics = topics
         self._writers = {of: ContainerWriter(load_schema(f"{of}_event")) for of in ("orbit", "lead")}
         self._producer: Any = None
         self._cause = ""
@@ -29,7 +30,7 @@ class EventSender:
             for index, event in enumerate(events):
                 of = "lead" if event["kind"] == "lead" else "orbit"
                 key, value = str(event[f"{of}_id"]).encode(), self._writers[of].encode(event)
-                self._producer.produce(self._topic, value, key, on_delivery=_noting(answers, index))
+                self._producer.produce(self._topics[of], value, key, on_delivery=_noting(answers, index))
             self._producer.flush()
         except (KafkaException, BufferError) as error:
             answers = {0: error}
@@ -41,7 +42,7 @@ class EventSender:
         return min(refused), self._cause or self._clients.describe(answers[min(refused)])
 
     def _open(self) -> Any:
-        """Create the topic, if it is missing and the broker allows it."""
+        """Create the topics, if they are missing and the broker allows it."""
         seconds = self._clients.request_seconds
         self._cause = ""
         admin = self._clients.make(AdminClient, on_error=self._note)
@@ -50,8 +51,8 @@ class EventSender:
         finally:
             admin.poll(0)
         self._cause = ""
-        if self._topic not in listed:
-            admin.create_topics([NewTopic(self._topic, 1)], request_timeout=seconds)[self._topic].exception()
+        for topic in set(self._topics.values()) - set(listed):
+            admin.create_topics([NewTopic(topic, 1)], request_timeout=seconds)[topic].exception()
         return self._clients.make(Producer, _ORDERED | {"message.timeout.ms": round(2000 * seconds)}, self._note)
 
     def _note(self, error: KafkaError) -> None:

@@ -1,9 +1,11 @@
-"""Attribution on arrival: provisional matches of new detections to orbits, while the stream and the run go on."""
+"""Work on arrival, while the stream and the run go on: provisional matches to orbits, and leads among the rest."""
 
 import logging
 import threading
+import time
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,8 +15,10 @@ from thor_stream.columns import DETECTION_COLUMNS
 from thor_stream.errors import ThorStreamError
 from thor_stream.linking.pool import with_learned_errors
 from thor_stream.linking.tracks.arrivals import Attributor
-from thor_stream.service.daemon.worker import Worker, WorkerError
+from thor_stream.service.daemon.worker import Worker
 from thor_stream.service.known import KnownArrivals
+from thor_stream.service.leads import fates, finding
+from thor_stream.service.leads.recording import Judged, record
 from thor_stream.service.settings import Settings
 from thor_stream.store import catalog, detections, ledger, orbits, site_errors
 from thor_stream.store.database import open_store
@@ -23,7 +27,9 @@ log = logging.getLogger(__name__)
 
 _BATCH = 20_000
 _TIMEOUT_SECONDS = 1800.0  # It may have kernels to compile.
-_RETRY_SECONDS = 10.0
+_LOOK_SECONDS, _RETRY_SECONDS = 0.5, 10.0
+_REST, _LONGEST_REST_SECONDS = 3, 5.0  # Judging reads its surroundings anew, so it rests this many times as long as it took.
+_JUDGED = "leads_judged_through"
 _TRIES = 3  # A batch that always fails is left to the nightly run, so that later ones get their turn.
 
 
@@ -64,6 +70,9 @@ class Matcher:
         matches["provisional_orbit_id"] = matches["provisional_orbit_id"].mask(orbit_ids == 0)
         return matches[(orbit_ids != 0) | pd.notna(names)]
 
+    def judge(self, after: int, through: int) -> Judged | None:
+        return finding.on_arrival(self._store, after, through, self._settings)
+
 
 class Arrivals(threading.Thread):
     """Follows the store's arrivals, and writes the matcher's findings."""
@@ -72,12 +81,21 @@ class Arrivals(threading.Thread):
         super().__init__(name="arrivals", daemon=True)
         self.attributed = 0
         self._store = open_store(store_path, write=True)
+        self._settings = settings
         self._worker = Worker("arrivals", Matcher, lambda: (store_path, settings))
         self._wake = threading.Event()
         self._stopping = threading.Event()
         self._revision = -1
         self._failures = 0
         self._done = next((run["last_arrival"] for run in ledger.read_runs(self._store, last=1)), 0)
+        # Judging again after a restart, from another batch's surroundings, could change a verdict with no new evidence.
+        self._judged = max(self._done, self._store.get_meta(_JUDGED, 0))
+        self._judge_at = 0.0
+        self._waiting_since: float | None = None
+
+    @property
+    def unjudged_seconds(self) -> float:
+        return 0.0 if (since := self._waiting_since) is None else time.monotonic() - since
 
     def notify(self) -> None:
         self._wake.set()
@@ -96,11 +114,11 @@ class Arrivals(threading.Thread):
             self._wake.clear()
             try:
                 if not self._step():
-                    self._wake.wait(1.0)
+                    self._wake.wait(_LOOK_SECONDS)
             except Exception as error:
                 if not self._stopping.is_set():
                     unforeseen = not isinstance(error, ThorStreamError)
-                    log.warning("Attribution on arrival failed, and will be retried: %s", error, exc_info=unforeseen)
+                    log.warning("Work on arrival failed, and will be retried: %s", error, exc_info=unforeseen)
                     self._stopping.wait(_RETRY_SECONDS)
 
     def _step(self) -> bool:
@@ -108,29 +126,54 @@ class Arrivals(threading.Thread):
         newest = detections.last_arrival(self._store)
         if orbits.next_orbit_id(self._store) == 1 and not catalog.has_catalog(self._store):
             self._done = newest
-            return False
-        if newest == self._done:
+        if newest > self._judged and self._waiting_since is None:
+            self._waiting_since = time.monotonic()
+        if self._done > self._judged and (time.monotonic() >= self._judge_at or self._done - self._judged >= _BATCH):
+            self._judge(min(self._done, self._judged + _BATCH), newest)
+        elif newest > self._done:
+            self._attribute(min(newest, self._done + _BATCH))
+        else:
             revision = ledger.revision(self._store)
             # While runs are working through a backlog, each would make this stale at once.
-            if revision != self._revision and len(ledger.unlinked_nights(self._store)) <= 1:
+            if revision not in (0, self._revision) and len(ledger.unlinked_nights(self._store)) <= 1:
                 self._worker.call("prepare", timeout=_TIMEOUT_SECONDS)
                 self._revision = revision
             return False
-        through = min(newest, self._done + _BATCH)
+        return True
+
+    def _call(self, method: str, after: int, through: int) -> Any:
+        """None for a batch that is given up."""
         try:
-            matches = self._worker.call("match", self._done, through, timeout=_TIMEOUT_SECONDS)
-        except WorkerError:
+            result = self._worker.call(method, after, through, timeout=_TIMEOUT_SECONDS)
+        except ThorStreamError as error:
             self._failures += 1
-            if self._failures == _TRIES:
-                self._done, self._failures = through, 0
-            raise
+            if self._failures < _TRIES or self._stopping.is_set():
+                raise
+            log.warning("A batch of arrivals is left to the nightly run: %s", error)
+            result = None
         self._failures = 0
-        if len(matches):
+        return result
+
+    def _attribute(self, through: int) -> None:
+        matches = self._call("match", self._done, through)
+        if matches is not None and len(matches):
             with self._store.transaction():
                 written = detections.attribute_provisionally(self._store, matches)
             self.attributed += written
         self._done = through
-        return True
+
+    def _judge(self, through: int, newest: int) -> None:
+        started_at, revision = time.monotonic(), ledger.revision(self._store)
+        judged = self._call("judge", self._judged, through)
+        with self._store.transaction():
+            if ledger.revision(self._store) != revision:  # A run or a user may have taken its detections.
+                return
+            events = record(self._store, judged, self._settings, through, is_final=False) if judged else []
+            self._store.set_meta(_JUDGED, through)
+        fates.tell(events)
+        self._judged, now = through, time.monotonic()
+        self._judge_at = now + min(_REST * (now - started_at), _LONGEST_REST_SECONDS)
+        self._waiting_since = None if through == newest else self._waiting_since
 
 
 def _probe(night: int, observatory: str) -> pd.DataFrame:

@@ -20,14 +20,15 @@ _TIMEOUT_SECONDS = 300.0
 
 
 class Courier(threading.Thread):
-    def __init__(self, store_path: Path, kafka: KafkaSettings, topic: str, request_seconds: float, table: str) -> None:
+    def __init__(self, store_path: Path, kafka: KafkaSettings, topics: dict[str, str], request_seconds: float, table: str) -> None:
         """`table` is where the client's properties came from, for errors."""
         super().__init__(name="events", daemon=True)
         Clients(kafka, table=table).check()
         self.trouble = Trouble()
-        self._place = f"{check_topic(topic, dated=False)} at {kafka.bootstrap_servers}"
+        names = " and ".join(dict.fromkeys(check_topic(topic, dated=False) for topic in topics.values()))
+        self._place = f"{names} at {kafka.bootstrap_servers}"
         self._store = open_store(store_path, write=True)
-        self._worker = Worker("events", EventSender, lambda: (kafka, topic, request_seconds))
+        self._worker = Worker("events", EventSender, lambda: (kafka, topics, request_seconds))
         self._stopping = threading.Event()
 
     def stop(self) -> None:

@@ -20,6 +20,7 @@ from thor_stream.errors import InputError
 from thor_stream.ingest.kafka.reader import StreamState
 from thor_stream.service.settings import MonitoringSettings
 from thor_stream.service.status import read_status, seconds_since, stream_warnings
+from thor_stream.store import announcements, leads
 from thor_stream.store.database import StoreError, open_store
 from thor_stream.store.stream import counts, quarantine
 
@@ -38,6 +39,7 @@ class Vitals(NamedTuple):
     streams: dict[str, StreamState]
     alerts_per_second: float
     attributed: int
+    unjudged_seconds: float
     running: bool
     failures_in_a_row: int
 
@@ -55,7 +57,8 @@ class _Metrics(Collector):
         if start >= good_until:
             cpu_before = time.thread_time()
             with open_store(self._store_path) as store, store.snapshot():
-                status = read_status(store)
+                status = read_status(store) | {"live_leads": leads.count_live(store)}
+                status |= {"announced": announcements.counts(store), "unposted": announcements.count_unposted(store)}
                 status["quarantined"] += quarantine.released(store)  # To Prometheus, a counter that falls is a restart.
             cost = time.thread_time() - cpu_before
             self._counted = (start + (cost / _SHARE_FOR_COUNTING if cost > _SLOW_COUNT_SECONDS else 0.0), status)
@@ -103,6 +106,7 @@ def _stream_metrics(vitals: Vitals) -> Iterator[Metric]:
     yield _gauge("broker_connected", "1 while every stream's broker answers.", all(connected.values()))
     yield _gauge("alerts_per_second", "Alerts stored, averaged over a minute.", vitals.alerts_per_second)
     yield _counter("arrival_attributions", "Detections attributed on arrival since the start.", vitals.attributed)
+    yield _gauge("leads_behind_seconds", "How long arrivals have waited to be judged.", vitals.unjudged_seconds)
     yield _gauge("run_in_progress", "1 during a nightly run.", vitals.running)
     yield _gauge("run_failures_in_a_row", "Failed runs since the last good one.", vitals.failures_in_a_row)
 
@@ -117,6 +121,10 @@ def _store_metrics(status: dict[str, Any]) -> Iterator[Metric]:
     yield _counter("gaps", "Breaks in the stream.", status["gaps"])
     yield from _counts_by_stream(status["streams"])
     yield _gauge("possible_impacts", "Orbits that may hit the Earth.", len(status["possible_impacts"]))
+    yield _by(GaugeMetricFamily, "leads", "Live leads: all, and those with each verdict.", "kind", status["live_leads"])
+    announced = dict.fromkeys(leads.VERDICTS, 0) | status["announced"]
+    yield _by(CounterMetricFamily, "lead_announcements", "Events of leads, by verdict or fate.", "verdict", announced)
+    yield _gauge("webhook_waiting", "Events that the webhook has not taken.", status["unposted"])
     yield _gauge("events_waiting", "Events in the outbox.", status["events_waiting"])
     yield _gauge("quarantine_bytes", "Bytes of quarantined packets.", status["quarantine"]["bytes"])
     yield _gauge("store_bytes", "Size of the store's file.", status["store_bytes"])

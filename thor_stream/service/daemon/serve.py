@@ -1,9 +1,10 @@
-"""The daemon. Streams, attribution, runs and events each have a thread; the main one watches over them."""
+"""The daemon. Streams, arrivals, runs, events and the webhook each have a thread. The main one watches over them."""
 
 import logging
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, suppress
+from itertools import product
 from typing import Any
 
 from thor_stream.errors import InputError, ThorStreamError
@@ -16,9 +17,10 @@ from thor_stream.service.daemon.monitoring import Vitals, monitoring
 from thor_stream.service.daemon.schedule import Schedule
 from thor_stream.service.daemon.signals import Signals, catching_signals
 from thor_stream.service.daemon.ticks import Nightly
+from thor_stream.service.daemon.webhook import Webhook
 from thor_stream.service.owed import next_night
 from thor_stream.service.settings import Settings
-from thor_stream.store import ledger
+from thor_stream.store import announcements, ledger
 from thor_stream.store.database import Store, StoreWriteError, now_iso
 from thor_stream.store.locks import owner_of
 from thor_stream.store.stream import held, outbox, strays
@@ -86,7 +88,11 @@ class _Daemon:
             stack.callback(follower.ask_to_stop)
         self._check_topics()
         self._courier = self._make_courier(stack)
+        url = settings.events.webhook_url()
+        self._webhook = Webhook(store.path, url, settings.monitoring.request_seconds) if url else None
         self._schedule = Schedule([follower.progress for follower in self._followers], settings, until_idle)
+        if self._webhook:
+            stack.callback(self._webhook.stop)
         self._nightly = Nightly(store.path, self._schedule, settings, workers, after_runs)
         stack.callback(self._nightly.stop)
         self._port = stack.enter_context(monitoring(settings.monitoring, store.path, self._vitals))
@@ -102,8 +108,8 @@ class _Daemon:
             log.info("Serving %s from %s into %s", follower.consumer.name, servers, self._store.path)
             follower.start()
         self._arrivals.start()
-        if self._courier:
-            self._courier.start()
+        for sender in filter(None, (self._courier, self._webhook)):
+            sender.start()
         self._nightly.start(self._hurried(self._settings.schedule.tick_seconds))
         while not signals.stop and not self._is_done():
             if signals.run_now:
@@ -125,15 +131,17 @@ class _Daemon:
     def _make_courier(self, stack: ExitStack) -> Courier | None:
         events, followers = self._settings.events, self._followers
         if not events.topic:
+            if events.lead_topic:
+                raise InputError("events.lead_topic needs events.topic, which turns the events on.")
             return None
+        topics = {"orbit": events.topic, "lead": events.lead_topic or events.topic}
         kafka = events.kafka_settings(followers[0].kafka)
-        for follower in followers:
-            if follower.kafka.bootstrap_servers == kafka.bootstrap_servers and follower.plan().covers(events.topic):
-                raise InputError(
-                    f"events.topic is {events.topic}, which the daemon also reads alerts from. Choose another."
-                )
+        for follower, topic in product(followers, topics.values()):
+            if follower.kafka.bootstrap_servers == kafka.bootstrap_servers and follower.plan().covers(topic):
+                name = "topic" if topic == events.topic else "lead_topic"
+                raise InputError(f"events.{name} is {topic}, which the daemon also reads alerts from. Choose another.")
         table = "events" if events.client else "kafka"
-        courier = Courier(self._store.path, kafka, events.topic, self._settings.monitoring.request_seconds, table)
+        courier = Courier(self._store.path, kafka, topics, self._settings.monitoring.request_seconds, table)
         stack.callback(courier.stop)
         return courier
 
@@ -141,6 +149,7 @@ class _Daemon:
         for follower in self._followers:
             follower.begin({other.consumer.name for other in self._followers})
         outbox.enable(self._store, self._courier is not None)
+        announcements.enable_webhook(self._store, self._webhook is not None)
         self._store.set_meta("daemon", None)
 
     def _write(self, action: Callable[[], None]) -> bool:
@@ -207,6 +216,8 @@ class _Daemon:
             return False
         requests = [ledger.waiting_actions(self._store, follower.consumer.name) for follower in self._followers]
         unsent = self._courier is not None and outbox.size(self._store)
+        if self._webhook and not self._webhook.trouble.text:  # A dead one is not waited for.
+            unsent = unsent or announcements.count_unposted(self._store)
         return not unsent and not any(requests) and self._schedule.has_ended(self._store)
 
     def _give_up_if_stuck(self) -> None:
@@ -267,7 +278,7 @@ class _Daemon:
     def _vitals(self) -> Vitals:
         minute_ago, problems = time.monotonic() - 60, self._problems()
         lesser = [*self._troubles(), self._clock_step, *(follower.mirror_trouble for follower in self._followers)]
-        warnings = [trouble.text for trouble in lesser]
+        warnings = [trouble.text for trouble in (*lesser, *([self._webhook.trouble] if self._webhook else []))]
         if 0 < self._nightly.failures < _FAILURES_THAT_MEAN_STUCK:
             warnings.append(f"The nightly run failed, and will be retried: {self._nightly.last_error}")
         rates = [alerts for follower in self._followers for at, alerts in follower.rates.copy() if at > minute_ago]
@@ -277,6 +288,7 @@ class _Daemon:
             streams={follower.consumer.name: follower.state for follower in self._followers},
             alerts_per_second=sum(rates) / 60,
             attributed=self._arrivals.attributed,
+            unjudged_seconds=self._arrivals.unjudged_seconds,
             running=self._nightly.busy,
             failures_in_a_row=self._nightly.failures,
         )

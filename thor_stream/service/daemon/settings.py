@@ -1,9 +1,13 @@
 """Settings of the daemon: its schedule, events and monitoring."""
 
+import re
+from contextlib import suppress
 from datetime import time
+from urllib.parse import urlsplit
 
-from pydantic import Field, field_validator
+from pydantic import Field, SecretStr, field_validator
 
+from thor_stream.errors import InputError
 from thor_stream.ingest.kafka.settings import ClientProperties, KafkaSettings
 from thor_stream.section import Section
 
@@ -33,11 +37,25 @@ class ScheduleSettings(Section):
 
 class EventSettings(Section):
     topic: str | None = None
-    """The Kafka topic for orbit events. Without one, none are kept or sent."""
+    """The Kafka topic for the events of orbits and leads. Without one, none are kept or sent."""
+    lead_topic: str | None = None
+    """Another topic for those of leads, for readers that know only orbits' events."""
+    webhook: SecretStr | None = Field(None, exclude=True)
+    """An http or https address, to which each lead's event is posted as JSON."""
     bootstrap_servers: str | None = Field(None, min_length=1)
     """The brokers that take the events. Without them, events go to the first stream's brokers, with its credentials."""
     client: ClientProperties = Field(default_factory=dict, exclude=True, repr=False)
     """librdkafka properties for sending events, in place of those of `kafka.client`."""
+
+    def webhook_url(self) -> str | None:
+        """Checked here, since a validator's error would repeat the address, which is often a secret."""
+        url = self.webhook and self.webhook.get_secret_value()
+        with suppress(ValueError):
+            parts = urlsplit(url or "")
+            is_plain = re.fullmatch(r"[!-~]+", url or "") and parts.port != 0
+            if not url or (is_plain and parts.scheme in ("http", "https") and parts.hostname):
+                return url or None
+        raise InputError("events.webhook is no http or https address. Give one like https://example.org/hook.")
 
     def kafka_settings(self, of_alerts: KafkaSettings) -> KafkaSettings:
         """The credentials of one cluster are never sent to another."""

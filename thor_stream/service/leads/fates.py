@@ -113,9 +113,15 @@ def in_words(lead: dict[str, Any]) -> str:
     return f"{name} {what}: {chances}; {seen}." + " It may be artificial." * bool(lead["possible_artificial"])
 
 
-def tell(events: Iterable[Event]) -> None:
+def tell(events: Sequence[Event], most: int | None = None) -> None:
+    """Log the events of possible impactors, and at most some of the others."""
+    others = [event for event in events if event["verdict"] != "impact"]
     for event in events:
         if event["verdict"] == "impact" and event["state"] == "live":
             log.warning("POSSIBLE IMPACT: %s", in_words(event))
-        else:
+        elif event["verdict"] == "impact":
             log.info("%s", in_words(event))
+    for event in others[:most]:
+        log.info("%s", in_words(event))
+    if most is not None and len(others) > most:
+        log.info("%s more leads have changed. `thor-stream export leads` lists the live ones.", f"{len(others) - most:,}")

@@ -24,7 +24,7 @@ class Lead(NamedTuple):
     row: dict[str, Any]
     """LEAD_COLUMNS."""
     observations: pd.DataFrame
-    """HINTED_DETECTION_COLUMNS and night. Those that have left the window are gone."""
+    """HINTED_DETECTION_COLUMNS, night and the two residuals. Those that have left the window are gone."""
     history: pd.DataFrame
     """From old to new: at, n_obs, p_real, p_near_earth, p_impact, verdict and state."""
 
@@ -84,7 +84,11 @@ def read_lead(store: Store, lead_id: str) -> Lead:
     steps = [step | {"at": step["judged_at"], "state": "live"} for step in (*past, stored)]
     steps += [] if stored["state"] == "live" else [stored | {"at": stored["ended_at"]}]
     history = pd.DataFrame(steps)[["at", "n_obs", "p_real", "p_near_earth", "p_impact", "verdict", "state"]]
-    return Lead(row, observations.drop(columns="lead"), history)
+    east, north = np.full((2, len(observations)), np.nan)
+    if observations["mjd_utc"].nunique() > 1:
+        east, north = clouds.residuals_arcsec(next(_sampled(store, [lead_id], _SAMPLES))[1], observations)
+    observations = observations.drop(columns="lead").assign(residual_ra_arcsec=east, residual_dec_arcsec=north)
+    return Lead(row, observations, history)
 
 
 def _arcs(store: Store, rows: pd.DataFrame) -> tuple[Arcs, np.ndarray]:

@@ -32,14 +32,17 @@ def record(store: Store, judged: Judged, settings: Settings, arrival: int, *, is
     earlier = earlier[earlier["state"].isin(["live", "refuted"])]
     shared = pd.DataFrame({"place": places[held[:, 0]], "lead": held[:, 1]}).value_counts().rename("shared")
     shared = shared.reset_index().merge(earlier).sort_values(["kept", "shared", "lead"], ascending=[False, False, True])
-    size, p_real = (rows[name].to_numpy()[shared["place"]] for name in ("n_obs", "p_real"))
+    size, nights, p_real = (rows[name].to_numpy()[shared["place"]] for name in ("n_obs", "n_nights", "p_real"))
 
-    stands = (shared["state"] == "live") & ~(is_final & (shared["unconfirmed"].astype(float) <= arrival))
-    is_part = (shared["shared"] == size) & (shared["n_obs"] > size)
-    is_likelier = (shared["shared"] == 1) & (shared["p_real"] >= p_real)
-    is_followed = (shared["state"] == "live") & (shared["followed"] == 1)
-    events = _extend_followed(store, rows, shared[is_followed & (shared["shared"] < size)], earlier, settings)
-    yielding = shared["place"][(stands & (is_part | is_likelier)) | is_followed]
+    is_live = shared["state"] == "live"
+    stands = is_live & ~(is_final & (shared["unconfirmed"].astype(float) <= arrival))
+    is_likelier = stands & (shared["shared"] == 1) & (shared["p_real"] >= p_real)
+    # Such a lead has detections that the arc's search did not look for.
+    reaches_further = stands | (shared["followed"] == 1) | (shared["n_nights"] > nights)
+    has_more = is_live & reaches_further & (shared["shared"] >= 2) & (shared["n_obs"] > shared["shared"])
+    events = _extend(store, rows, shared[has_more & (shared["shared"] < size)], earlier, settings)
+    leads.confirm(store, shared["lead"][has_more & ~stands])
+    yielding = shared["place"][has_more | is_likelier | (is_live & (shared["followed"] == 1) & (shared["shared"] == 1))]
     rows, shared = rows.drop(index=yielding), shared[~shared["place"].isin(yielding)]
 
     heirs = shared[shared["shared"] >= 2].drop_duplicates("lead").drop_duplicates("place")
@@ -55,12 +58,12 @@ def record(store: Store, judged: Judged, settings: Settings, arrival: int, *, is
     return events + fates.end(store, states)
 
 
-def _extend_followed(
+def _extend(
     store: Store, rows: pd.DataFrame, shared: pd.DataFrame, earlier: pd.DataFrame, settings: Settings
 ) -> list[fates.Event]:
-    """A lead keeps what a user gave it, and gains an arc's other detections if one orbit fits them all."""
+    """A lead gains an arc's other detections if one orbit fits them all."""
     events = []
-    for lead, places in shared[shared["shared"] >= 2].groupby("lead")["place"]:
+    for lead, places in shared.groupby("lead")["place"]:
         own = earlier[earlier["lead"] == lead]
         obs_ids = [obs_id for text in (*own["obs_ids"], *rows["obs_ids"][places]) for obs_id in json.loads(text)]
         with suppress(InputError):

@@ -1,0 +1,94 @@
+"""Finds a store's new leads, for a night's run and on arrival. Finding only reads the store."""
+
+import json
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.spatial import cKDTree
+
+from thor_stream.astro.frames import directions
+from thor_stream.astro.site_errors import SiteErrors
+from thor_stream.service.leads import fates
+from thor_stream.service.leads.recording import Judged, record
+from thor_stream.service.settings import Settings
+from thor_stream.short_arcs import abundance, joins
+from thor_stream.short_arcs.judging import COLUMNS
+from thor_stream.short_arcs.selection import Candidates, Leads, select, stacked
+from thor_stream.short_arcs.tracklets import tracklets_of
+from thor_stream.store import leads, site_errors
+from thor_stream.store.database import Store
+
+_ABUNDANCE = "lead_abundance"
+_REACH_DAYS, _REACH_DEG = 0.25, 3.0  # from an arrival, its partners and the strangers around them are sought
+
+
+class NewLeads(NamedTuple):
+    judged: Judged
+    abundance: np.ndarray
+    """By magnitude and group, as now learned."""
+
+
+def find_new(
+    store: Store,
+    candidates: Candidates,
+    settings: Settings,
+    errors: Sequence[SiteErrors],
+    *,
+    learn: bool,
+    workers: int = 1,
+) -> NewLeads:
+    """Judge the candidates, and join them to the live leads of the nights before."""
+    prior = np.array(store.get_meta(_ABUNDANCE, abundance.NOMINAL))
+    new, shares = select(candidates, settings.leads.min_real, prior=prior, learn=learn, errors=errors, workers=workers)
+    if len(new.table):
+        both = stacked([new, _partners(store, new.table, candidates.taken)])
+        new = joins.join(both, np.arange(len(both.table)) < len(new.table), errors, workers)
+    return NewLeads(Judged(fates.to_stored(new.table, new.members, new.abundance), new.members["obs_id"]), shares)
+
+
+def on_arrival(store: Store, after: int, through: int, settings: Settings) -> Judged | None:
+    """The leads that a range of arrivals make, with each other and with their nights' earlier detections."""
+    parts = []
+    for night, new in leads.unclaimed(store, after, through).groupby("night"):
+        times, decs = new["mjd_utc"], new["dec_deg"]
+        limits = times.min() - _REACH_DAYS, times.max() + _REACH_DAYS, decs.min() - _REACH_DEG, decs.max() + _REACH_DEG
+        rows = leads.unclaimed_near(store, int(night), through, limits)
+        arrived = cKDTree(directions(new["ra_deg"], decs))
+        apart = arrived.query(directions(rows["ra_deg"], rows["dec_deg"]), distance_upper_bound=np.radians(_REACH_DEG))
+        parts.append(rows[np.isfinite(apart[0])])
+    pool = pd.concat(parts, ignore_index=True) if parts else None
+    if pool is None or pool["mjd_utc"].nunique() < 2:
+        return None
+    errors = site_errors.read_learned_errors(store) if settings.errors.learn else ()
+    return find_new(store, tracklets_of(pool.assign(fresh=pool["arrival"] > after)), settings, errors, learn=False).judged
+
+
+def _partners(store: Store, table: pd.DataFrame, taken: np.ndarray) -> Leads:
+    """The stored leads that may be the same objects as some new ones."""
+    since = int(table["first_mjd_utc"].min() - joins.LONGEST_GAP_DAYS)
+    with store.snapshot():
+        stored = leads.read_likeliest(store, since, round(joins.LONGEST_GAP_DAYS * joins.MOST_LEADS))
+        both = pd.concat([table, stored[list(COLUMNS)]], ignore_index=True) if len(stored) else table
+        places = np.unique(joins.propose(both, np.arange(len(both)) < len(table))) - len(table)
+        stored = stored.iloc[places[places >= 0]].sort_values("lead")
+        members = leads.observations(store, stored["lead"])
+    free = members[~members["obs_id"].isin(taken)]["lead"].value_counts()
+    stored = stored[stored["n_obs"].to_numpy() == free.reindex(stored["lead"]).to_numpy()]
+    factors = np.reshape([json.loads(text) for text in stored["abundance"]], (-1, abundance.NOMINAL.shape[1]))
+    return Leads(stored[list(COLUMNS)], members[members["lead"].isin(stored["lead"])], factors)
+
+
+def commit_night(
+    store: Store, new: NewLeads, moved: Iterable[Any], night: int, arrival: int, settings: Settings
+) -> list[fates.Event]:
+    """Belongs in the night's transaction, after its orbits. `moved` has the detections that have changed hands."""
+    first_night = night - settings.window.nights + 1
+    events = fates.follow_detections(store, moved)
+    events += record(store, new.judged, settings, arrival, is_final=True)
+    events += fates.end(store, [(lead, "refuted", "") for lead in leads.unconfirmed(store, night, arrival)])
+    events += fates.end(store, [(lead, "expired", "") for lead in leads.live_before(store, first_night)])
+    leads.forget_before(store, first_night - settings.window.nights)
+    store.set_meta(_ABUNDANCE, new.abundance.tolist())
+    return events

@@ -1,0 +1,55 @@
+"""What a night's pool says of the sky around a detection: how many strangers it holds, and how often it was seen."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import gammaln
+
+from thor_stream.astro.constants import DEGREE
+from thor_stream.astro.frames import directions
+from thor_stream.astro.sites import night_of
+from thor_stream.short_arcs.arcs import Arcs
+
+_IN_A_CELL, _WIDEST_CELL_DEG = 12, 12.0  # detections of an exposure, so that few cells that it covers are empty
+_SCATTER = 0.7  # in the logarithm of a density from the fifth neighbour: a little over one sigma
+_MOST_VISITS = 8
+
+
+def surroundings(detections: pd.DataFrame, exposures: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The density of its exposure around each detection, in a square degree, and the night's exposures of that place.
+
+    A density from a few neighbours is noisy, so it counts only as far as it differs from its exposure's by more.
+    """
+    local = np.log(detections["density_per_deg2"].to_numpy(float))
+    usual = pd.Series(local).groupby(exposures).transform("median").to_numpy()
+    density = np.exp(local - (local - usual).clip(-_SCATTER, _SCATTER))
+
+    nights = pd.factorize(night_of(detections["mjd_utc"].to_numpy(float), detections["observatory"].to_numpy()))[0]
+    sides = np.sqrt(_IN_A_CELL / np.exp(pd.Series(usual).groupby(nights).median().to_numpy()))
+    sky = directions(detections["ra_deg"], detections["dec_deg"])
+    cubes = np.floor(sky / (np.minimum(sides, _WIDEST_CELL_DEG)[nights, None] * DEGREE)).astype(np.int64)
+    places = nights * 1000 + pd.factorize(detections["observatory"])[0]
+    for axis in cubes.T:
+        places = pd.factorize(places * 2**24 + axis)[0]
+    is_first = ~pd.Series(places * (exposures.max(initial=0) + 1) + exposures).duplicated().to_numpy()
+    return density, np.bincount(places, is_first)[places]
+
+
+class Attendance:
+    """The chance that an object is detected in just an arc's n exposures, of the K that cover it.
+
+    It is P(n | K) / C(K, n), and P(n | K) is learned from the arcs. Without it, two strangers among four exposures would
+    pass for a pair as easily as among two.
+    """
+
+    def __init__(self, arcs: Arcs, visits: np.ndarray) -> None:
+        covering, seen = np.zeros(len(arcs.arcs)), arcs.arcs["count"]
+        if len(seen):
+            covering = np.maximum(np.minimum.reduceat(visits[arcs.rows], arcs.arcs["first"]), seen)
+        self._log_ways = gammaln(covering + 1) - gammaln(seen + 1) - gammaln(covering - seen + 1)
+        self._rows = np.minimum(covering, _MOST_VISITS).astype(np.intp)
+        self._columns = np.rint(seen * self._rows / covering).clip(min=2).astype(np.intp)
+
+    def log_chances(self, p_real: np.ndarray) -> np.ndarray:
+        counts = np.tril(np.ones((_MOST_VISITS + 1,) * 2)) * (np.arange(_MOST_VISITS + 1) >= 2)
+        np.add.at(counts, (self._rows, self._columns), p_real)
+        return np.log(counts[self._rows, self._columns] / counts.sum(axis=1)[self._rows]) - self._log_ways
