@@ -31,6 +31,7 @@ from thor_stream.service.settings import load_settings
 from thor_stream.short_arcs.arcs import to_arcs
 from thor_stream.short_arcs.judging import weigh
 from thor_stream.short_arcs.posterior import impact_of
+from thor_stream.simulation.alerts import with_cutouts
 from thor_stream.simulation.survey import Survey, simulate
 from thor_stream.store.database import own_store
 
@@ -87,7 +88,7 @@ def _judge_leads() -> None:
 
 def _replay() -> None:
     with tempfile.TemporaryDirectory() as folder, own_store(Path(folder, "store.sqlite"), "compile") as store:
-        tarballs = write_tarballs(simulate(_SURVEY).detections, folder)
+        tarballs = write_tarballs(with_cutouts(simulate(_SURVEY)), folder)
         replay(tarballs, store, load_consumer(), load_settings(), Threads(1), None)
 
 
