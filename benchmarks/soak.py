@@ -10,12 +10,12 @@ from pathlib import Path
 
 import psutil
 
+from tests.kafka.node import kafka_node
 from thor_stream.astro.dates import date_of
 from thor_stream.ingest.kafka.settings import KafkaSettings
 from thor_stream.ingest.surveys.packet_writer import packets
 from thor_stream.service.publish import Publisher
 from thor_stream.service.status import read_status
-from thor_stream.simulation.broker import local_broker
 from thor_stream.simulation.survey import Survey, simulate
 from thor_stream.store import ledger
 from thor_stream.store.database import open_store
@@ -127,5 +127,5 @@ if __name__ == "__main__":
     parser.add_argument("--nights", type=int, default=60)
     parser.add_argument("--objects", type=int, default=200, help="in each field")
     parser.add_argument("--false-per-deg2", type=float, default=8, help="in each exposure")
-    with tempfile.TemporaryDirectory() as folder, local_broker() as broker:
+    with tempfile.TemporaryDirectory() as folder, kafka_node() as broker:
         print(json.dumps(soak(parser.parse_args(), Path(folder), broker)))

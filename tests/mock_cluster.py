@@ -1,13 +1,17 @@
 """librdkafka's mock cluster, on loopback, which can be told to be slow or to refuse. Python has no binding for it."""
 
 import ctypes
-from contextlib import contextmanager
+import socket
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
+from threading import Thread
 
 import confluent_kafka
 import psutil
 import pytest
+
+from thor_stream.simulation.broker import free_port
 
 FETCH, OFFSET_COMMIT, FIND_COORDINATOR = 1, 8, 10  # Kafka's numbers for its requests
 
@@ -59,3 +63,44 @@ def mock_cluster(brokers=1):
     finally:
         rdkafka.rd_kafka_mock_cluster_destroy(cluster)
         rdkafka.rd_kafka_destroy(client)
+
+
+class RestartingBroker:
+    """A mock cluster behind an address that outlasts it. It starts empty each time."""
+
+    def __init__(self):
+        self._port, self._running = free_port(), ExitStack()
+        self.address = f"127.0.0.1:{self._port}"
+
+    def start(self):
+        cluster = self._running.enter_context(mock_cluster())
+        cluster.call("broker_set_host_port", 1, "127.0.0.1", self._port)
+        listener = self._kept(socket.create_server(("127.0.0.1", self._port)))
+        Thread(target=self._accept, args=(listener, int(cluster.address.split(":")[1])), daemon=True).start()
+
+    def stop(self):
+        self._running.close()
+
+    def _kept(self, end):
+        self._running.enter_context(end)
+        self._running.callback(_shut, end)
+        return end
+
+    def _accept(self, listener, port):
+        with suppress(OSError):
+            while True:
+                ends = self._kept(listener.accept()[0]), self._kept(socket.create_connection(("127.0.0.1", port)))
+                for source, target in (ends, ends[::-1]):
+                    Thread(target=_relay, args=(source, target), daemon=True).start()
+
+
+def _shut(end):
+    with suppress(OSError):
+        end.shutdown(socket.SHUT_RDWR)
+
+
+def _relay(source, target):
+    with suppress(OSError):
+        while data := source.recv(2**16):
+            target.sendall(data)
+    _shut(target)

@@ -66,12 +66,14 @@ def client(broker):
 
 def read_events(broker):
     consumer, events = client(broker), []
-    consumer.assign([TopicPartition("events", 0, 0)])
-    while not (message := wait_for(lambda: consumer.consume(1, 0.5))[0]).error():
-        events += fastavro.reader(io.BytesIO(message.value()))
-    assert message.error().code() == KafkaError._PARTITION_EOF
+    partitions = consumer.list_topics("events", timeout=60).topics["events"].partitions
+    consumer.assign([TopicPartition("events", partition, 0) for partition in partitions])
+    for _ in partitions:
+        while not (message := wait_for(lambda: consumer.consume(1, 0.5))[0]).error():
+            events += fastavro.reader(io.BytesIO(message.value()))
+        assert message.error().code() == KafkaError._PARTITION_EOF
     consumer.close()
-    return events
+    return sorted(events, key=lambda event: event["event_id"])
 
 
 def get(path, route):

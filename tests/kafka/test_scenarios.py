@@ -1,4 +1,4 @@
-"""The scenarios that `make test` runs on Tansu, on Apache Kafka."""
+"""The scenarios that `make test` runs on the mock cluster, on Apache Kafka."""
 
 from tests.service.daemon import test_serve, test_streams
 

@@ -65,11 +65,16 @@ class Publisher:
         """Make sure that a topic exists, and return its number of partitions."""
         try:
             while topic not in self._partitions:
-                listed = self._admin.list_topics(timeout=_REQUEST_SECONDS).topics.get(check_topic(topic, dated=False))
+                cluster = self._admin.list_topics(timeout=_REQUEST_SECONDS)
+                listed = cluster.topics.get(check_topic(topic, dated=False))
                 if listed and listed.partitions:
                     self._partitions[topic] = len(listed.partitions)
-                else:
+                elif cluster.controller_id in cluster.brokers:
                     self._create(topic)
+                else:  # No one would answer that request. Such a cluster makes a topic when a producer names it.
+                    named = self._producer.list_topics(topic, timeout=_REQUEST_SECONDS).topics[topic]
+                    if named.error:
+                        raise KafkaException(named.error)
         except KafkaException as error:
             raise ThorStreamError(
                 f"Cannot publish to {topic} at {self._clients.settings.bootstrap_servers}: "

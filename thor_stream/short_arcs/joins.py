@@ -37,7 +37,10 @@ def urgency(table: pd.DataFrame) -> np.ndarray:
 def propose(table: pd.DataFrame, is_new: np.ndarray, nights: int = 1) -> np.ndarray:
     """(n, 2): rows of leads that may be one object, of which one or both are new."""
     times, east = table["last_mjd_utc"].to_numpy(), east_axes(table["ra_deg"])
-    sky, angle = directions(table["ra_deg"], table["dec_deg"]), np.radians(table["position_angle_deg"].to_numpy())[:, None]
+    sky, angle = (
+        directions(table["ra_deg"], table["dec_deg"]),
+        np.radians(table["position_angle_deg"].to_numpy())[:, None],
+    )
     rate = np.radians(table["rate_deg_day"].to_numpy())
     motion = rate[:, None] * (np.sin(angle) * east + np.cos(angle) * np.cross(sky, east))
     # A ranged distance is good to a factor of two or so.
@@ -49,7 +52,9 @@ def propose(table: pd.DataFrame, is_new: np.ndarray, nights: int = 1) -> np.ndar
     for early, late in ((by_day[a], by_day[b]) for a in by_day for b in by_day if 0 <= b - a <= LONGEST_GAP_DAYS):
         if is_new[early].any() or is_new[late].any():
             meeting = (np.median(times[early]) + np.median(times[late])) / 2
-            here, there = (normalized(sky[rows] + motion[rows] * (meeting - times[rows, None])) for rows in (early, late))
+            here, there = (
+                normalized(sky[rows] + motion[rows] * (meeting - times[rows, None])) for rows in (early, late)
+            )
             nearest = cKDTree(there).query(here, range(1, min(_NEIGHBOURS, len(late)) + 1))[1]
             found.append(np.column_stack([np.repeat(early, nearest.shape[1]), late[nearest.ravel()]]))
     a, b = np.unique(np.sort(np.concatenate(found), axis=1), axis=0).T
@@ -91,9 +96,13 @@ def _try(leads: Leads, pairs: np.ndarray, site_errors: Iterable[SiteErrors], wor
 
     factors, v_mags = np.sqrt(leads.abundance[pairs].prod(axis=1)), leads.table["v_mag"].to_numpy()[pairs]
     with np.errstate(invalid="ignore", over="ignore"):
-        log_odds = together["log_evidence"] - apart.sum(axis=1) + np.nan_to_num(log_student(np.diff(v_mags)[:, 0], _NIGHT_TO_NIGHT_MAG))
+        log_odds = (
+            together["log_evidence"]
+            - apart.sum(axis=1)
+            + np.nan_to_num(log_student(np.diff(v_mags)[:, 0], _NIGHT_TO_NIGHT_MAG))
+        )
         log_odds += np.log(leads.table["p_real"].fillna(0.5).to_numpy()[pairs]).sum(axis=1)
-        log_odds -= np.log(np.sum(together["shares"][:, : GROUPS] * factors, axis=1))
+        log_odds -= np.log(np.sum(together["shares"][:, :GROUPS] * factors, axis=1))
     shares_one = pd.DataFrame({"pair": part // 2, "obs_id": members["obs_id"].to_numpy()[rows]}).duplicated()
     log_odds[part[shares_one] // 2] = np.nan
     odds = np.nan_to_num(np.exp(log_odds.clip(max=30)))

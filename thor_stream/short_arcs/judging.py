@@ -62,7 +62,7 @@ def describe(
     ranged, factors = weighed[0].copy(), np.ones((len(arcs.arcs), GROUPS)) if abundance is None else abundance
 
     def kinds() -> np.ndarray:
-        return ranged["shares"][:, : GROUPS] * factors
+        return ranged["shares"][:, :GROUPS] * factors
 
     def near_share(column: int) -> np.ndarray:
         return ranged["shares"][:, column] * factors[:, CLOSE] / kinds().sum(axis=1)

@@ -85,7 +85,7 @@ def select(
     density, visits = surroundings(detections, exposures)
     log_odds, bins = _against_chance(detections, arcs, density, v_mags, v_mags - median_v)
     log_odds += ranged["log_evidence"]
-    kinds, owners, shares = np.nan_to_num(ranged["shares"][:, : GROUPS]), arcs.owners, prior
+    kinds, owners, shares = np.nan_to_num(ranged["shares"][:, :GROUPS]), arcs.owners, prior
     if learn := learn and arcs.has_magnitude.any():
         # A place that was seen twice or more counts once.
         areas = detections["fresh"].to_numpy() * (visits > 1) / (visits * density)
@@ -98,7 +98,9 @@ def select(
         strangers = 1 - np.bincount(exposures[arcs.rows], chances[owners], len(sizes)) / (sizes + _FEWEST_FOR_MEDIAN)
         thinning = np.bincount(owners, arcs.weights * np.log(strangers.clip(0.05))[exposures[arcs.rows]], len(kinds))
         weighted = kinds * shares[bins] + 1e-300
-        chances = _among_rivals(arcs, log_odds - thinning + attendance.log_chances(chances) + np.log(weighted.sum(axis=1)))
+        chances = _among_rivals(
+            arcs, log_odds - thinning + attendance.log_chances(chances) + np.log(weighted.sum(axis=1))
+        )
         if learn:
             weighted *= (chances / weighted.sum(axis=1))[:, None]
             found = np.column_stack([np.bincount(bins, column, len(shares)) for column in weighted.T])
@@ -124,7 +126,9 @@ def _median_magnitudes(v_mags: np.ndarray, exposures: np.ndarray) -> np.ndarray:
     """Of each detection's exposure. A sparse one leans to that of them all."""
     by_exposure = pd.Series(v_mags).groupby(exposures)
     usual, counts = pd.Series(v_mags).median(), by_exposure.count()
-    return (usual + (by_exposure.median() - usual).fillna(0) * counts / (counts + _FEWEST_FOR_MEDIAN)).to_numpy()[exposures]
+    return (usual + (by_exposure.median() - usual).fillna(0) * counts / (counts + _FEWEST_FOR_MEDIAN)).to_numpy()[
+        exposures
+    ]
 
 
 def _against_chance(
@@ -170,4 +174,6 @@ def _without_overlap(arcs: Arcs, chances: np.ndarray, least: float) -> np.ndarra
     ranks[np.argsort(-chances, kind="stable")] = np.arange(len(chances))
     best, owners = np.full(arcs.rows.max(initial=0) + 1, len(chances)), arcs.owners
     np.minimum.at(best, arcs.rows, ranks[owners])
-    return np.flatnonzero((np.bincount(owners, best[arcs.rows] != ranks[owners], len(chances)) == 0) & (chances >= least))
+    return np.flatnonzero(
+        (np.bincount(owners, best[arcs.rows] != ranks[owners], len(chances)) == 0) & (chances >= least)
+    )

@@ -37,7 +37,7 @@ def surroundings(detections: pd.DataFrame, exposures: np.ndarray) -> tuple[np.nd
 class Attendance:
     """The chance that an object is detected in just an arc's n exposures, of the K that cover it.
 
-    It is P(n | K) / C(K, n), and P(n | K) is learned from the arcs. Without it, two strangers among four exposures would
+    It is P(n | K) / C(K, n), and P(n | K) is learned from the arcs. Without it, two strangers in four exposures would
     pass for a pair as easily as among two.
     """
 

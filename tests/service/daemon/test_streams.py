@@ -2,11 +2,11 @@
 
 from functools import cache
 
+from tests.mock_cluster import RestartingBroker
 from tests.rubin_alerts import KEY, SCHEMA, alerts_of, bare, framed, registry
 from tests.running import status
 from tests.serving import get, send, serve, wait_until_named
 from thor_stream.ingest.surveys.packet_writer import packets
-from thor_stream.simulation.broker import LocalBroker
 from thor_stream.simulation.survey import Survey, simulate
 from thor_stream.store import orbits
 from thor_stream.store.database import open_store
@@ -56,7 +56,7 @@ def test_a_night_waits_for_a_stream_that_is_down_but_only_for_the_stated_time(pa
     by_site = simulation.detections.groupby("observatory")
     ztf, rubin = by_site.get_group("I41"), by_site.get_group("X05")
     send(broker, [data for _, data in packets(ztf)])
-    fink = LocalBroker()
+    fink = RestartingBroker()
     stream = tmp_path / "fink.toml"
     stream.write_text(f'extends = "fink-rubin"\ntopics = ["movers"]\nkafka.bootstrap_servers = "{fink.address}"\n')
     options = ("--consumer", "ztf-public", "--consumer", stream, "--topic", "ztf-public=alerts")

@@ -32,7 +32,7 @@ def demo(
 ) -> None:
     """Simulate a small survey, link it, and compare with the truth.
 
-    The alerts are real Avro packets, replayed from nightly tarballs. --kafka needs the extra `broker`.
+    The alerts are real Avro packets, replayed from nightly tarballs.
 
     \b
     Example:

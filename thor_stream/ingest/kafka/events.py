@@ -47,11 +47,12 @@ class EventSender:
         self._cause = ""
         admin = self._clients.make(AdminClient, on_error=self._note)
         try:
-            listed = admin.list_topics(timeout=seconds).topics
+            cluster = admin.list_topics(timeout=seconds)
         finally:
             admin.poll(0)
         self._cause = ""
-        for topic in set(self._topics.values()) - set(listed):
+        missing = set(self._topics.values()) - set(cluster.topics)
+        for topic in missing if cluster.controller_id in cluster.brokers else ():
             admin.create_topics([NewTopic(topic, 1)], request_timeout=seconds)[topic].exception()
         return self._clients.make(Producer, _ORDERED | {"message.timeout.ms": round(2000 * seconds)}, self._note)
 

@@ -28,7 +28,10 @@ log = logging.getLogger(__name__)
 _BATCH = 20_000
 _TIMEOUT_SECONDS = 1800.0  # It may have kernels to compile.
 _LOOK_SECONDS, _RETRY_SECONDS = 0.5, 10.0
-_REST, _LONGEST_REST_SECONDS = 3, 5.0  # Judging reads its surroundings anew, so it rests this many times as long as it took.
+_REST, _LONGEST_REST_SECONDS = (
+    3,
+    5.0,
+)  # Judging reads its surroundings anew, so it rests thrice as long.
 _JUDGED = "leads_judged_through"
 _TRIES = 3  # A batch that always fails is left to the nightly run, so that later ones get their turn.
 

@@ -20,7 +20,9 @@ _TIMEOUT_SECONDS = 300.0
 
 
 class Courier(threading.Thread):
-    def __init__(self, store_path: Path, kafka: KafkaSettings, topics: dict[str, str], request_seconds: float, table: str) -> None:
+    def __init__(
+        self, store_path: Path, kafka: KafkaSettings, topics: dict[str, str], request_seconds: float, table: str
+    ) -> None:
         """`table` is where the client's properties came from, for errors."""
         super().__init__(name="events", daemon=True)
         Clients(kafka, table=table).check()

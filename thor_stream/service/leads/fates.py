@@ -124,4 +124,6 @@ def tell(events: Sequence[Event], most: int | None = None) -> None:
     for event in others[:most]:
         log.info("%s", in_words(event))
     if most is not None and len(others) > most:
-        log.info("%s more leads have changed. `thor-stream export leads` lists the live ones.", f"{len(others) - most:,}")
+        log.info(
+            "%s more leads have changed. `thor-stream export leads` lists the live ones.", f"{len(others) - most:,}"
+        )

@@ -62,7 +62,9 @@ def on_arrival(store: Store, after: int, through: int, settings: Settings) -> Ju
     if pool is None or pool["mjd_utc"].nunique() < 2:
         return None
     errors = site_errors.read_learned_errors(store) if settings.errors.learn else ()
-    return find_new(store, tracklets_of(pool.assign(fresh=pool["arrival"] > after)), settings, errors, learn=False).judged
+    return find_new(
+        store, tracklets_of(pool.assign(fresh=pool["arrival"] > after)), settings, errors, learn=False
+    ).judged
 
 
 def _partners(store: Store, table: pd.DataFrame, taken: np.ndarray) -> Leads:
