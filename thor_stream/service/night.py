@@ -17,6 +17,7 @@ from thor_stream.linking.parallel import Runner
 from thor_stream.linking.results import Archive, History, LinkResult, Progress
 from thor_stream.linking.window import link_window
 from thor_stream.service import known, ranking, review
+from thor_stream.service.leads import fates, finding
 from thor_stream.service.listed import grow_listed
 from thor_stream.service.settings import Settings
 from thor_stream.service.status import describe_impact
@@ -26,6 +27,8 @@ from thor_stream.store.review import rejected_linkages
 from thor_stream.store.stream import counts, outbox
 
 log = logging.getLogger(__name__)
+
+_MOST_LEADS_TOLD = 5  # of a night that is past, besides the possible impactors
 
 
 class StaleRunError(Exception):
@@ -43,6 +46,7 @@ class NightResult:
     known: catalog.KnownNight
     noted: review.NightReview
     prepared: tiles.Tiles
+    leads: finding.NewLeads
     expiring: pd.DataFrame | None
     """What the archive is to get, as it stood when the run began."""
     counts: dict[str, int]
@@ -95,7 +99,8 @@ def _compute(store: Store, night: int, settings: Settings, runner: Runner, progr
 
     test_orbits = known.test_orbits_for(settings.test_orbits, pool)
     fresh = pool[pool["fresh"].to_numpy() | (not settings.search.incremental)]
-    places, handed_over = pool[["obs_id", "mjd_utc", "ra_deg", "dec_deg", "arrival", "night", "cell"]], [pool]
+    places = pool[["obs_id", "mjd_utc", "ra_deg", "dec_deg", "arrival", "night", "cell", "density_per_deg2"]]
+    handed_over = [pool]
     del pool  # At Rubin's scale, a copy that stayed here would be a tenth of the run's memory.
     linked = link_window(
         handed_over.pop(), settings, history, test_orbits=test_orbits, runner=runner, progress=progress
@@ -103,7 +108,9 @@ def _compute(store: Store, night: int, settings: Settings, runner: Runner, progr
     linked = grow_listed(store, catalogued, linked, settings)
     catalogued = known.identify_discoveries(store, catalogued, linked, settings.catalog, runner)
     noted = review.review_night(store, places, linked, first_night, night, settings.vetting, catalogued.carried)
-    prepared = _tiles_of(linked, fresh, places)
+    prepared, leads_start = _tiles_of(linked, fresh, places), time.perf_counter()
+    leads = finding.after_linking(store, fresh, places, linked, settings, runner.workers)
+    seconds["leads"] = time.perf_counter() - leads_start
     return NightResult(
         night=night,
         started_at=started_at,
@@ -113,9 +120,10 @@ def _compute(store: Store, night: int, settings: Settings, runner: Runner, progr
         linked=linked,
         known=catalogued,
         noted=noted,
+        leads=leads,
         prepared=prepared,
         expiring=expiring,
-        counts=linked.counts | catalogued.counts | sizes,
+        counts=linked.counts | catalogued.counts | sizes | {"leads": len(leads.judged.rows)},
         seconds=linked.seconds | seconds | {"total": time.perf_counter() - start},
     )
 
@@ -144,6 +152,7 @@ def commit_night(store: Store, result: NightResult, settings: Settings) -> dict[
             raise StaleRunError
         run_counts = result.counts | _save_orbits(store, result)
         review.save_night_review(store, result.noted)
+        events = _save_leads(store, result, settings)
         news = site_errors.write_findings(store, result.linked.site_errors, result.known.clocks)
         run_counts |= _move_window(store, result, settings)
         elapsed = time.perf_counter() - start
@@ -159,10 +168,11 @@ def commit_night(store: Store, result: NightResult, settings: Settings) -> dict[
         )
         ledger.invalidate_runs(store)
     _log_run(result.night, run_counts, seconds["total"])
-    for finding in news:
-        log.warning("%s", finding)
+    for words in news:
+        log.warning("%s", words)
     for impact in result.noted.impacts:
         log.warning("POSSIBLE IMPACT: %s", describe_impact(impact))
+    fates.tell(events, most=None if store.get_meta("daemon") else _MOST_LEADS_TOLD)
     ranking.name_urgent_finds(store, settings.vetting, result.next_orbit_id, run_counts["orbits_created"])
     return run_counts
 
@@ -235,6 +245,11 @@ def _save_orbits(store: Store, result: NightResult) -> dict[str, int]:
         outbox.add_changes(store, changes, night, gained_by_orbit, result.noted.impacts)
     sizes = {f"orbits_{kind}": len(orbit_ids) for kind, orbit_ids in changes.items()}
     return sizes | {"orbits_dormant": len(linked.dormant), "linked_detections": len(gained)}
+
+
+def _save_leads(store: Store, result: NightResult, settings: Settings) -> list[fates.Event]:
+    claimed = [*result.linked.linkages["obs_id"].tolist(), *result.known.linkages["obs_id"].tolist()]
+    return finding.commit_night(store, result.leads, claimed, result.night, result.last_arrival, settings)
 
 
 def _move_window(store: Store, result: NightResult, settings: Settings) -> dict[str, int]:

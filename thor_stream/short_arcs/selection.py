@@ -16,26 +16,16 @@ from thor_stream.astro.constants import DEGREE
 from thor_stream.astro.site_errors import SiteErrors
 from thor_stream.short_arcs import abundance
 from thor_stream.short_arcs.arcs import Arcs, to_arcs, v_magnitudes
+from thor_stream.short_arcs.candidates import Candidates
 from thor_stream.short_arcs.grid import GROUPS
 from thor_stream.short_arcs.judging import describe, spans, weigh
 from thor_stream.short_arcs.surroundings import Attendance, surroundings
-from thor_stream.short_arcs.threads import thread
 
 LIGHT_CURVE_MAG, USUAL_MAG_ERROR = 0.12, 0.15  # spin and colour, which add to each magnitude's error
 _FEWEST_FOR_MEDIAN = 10  # detections of an exposure
 _ROUNDS, _MESSAGES = 6, 3
 _STILL_SIGMAS, _STILL_DAYS = 5.0, 15 / 1440
 _MOST_LOG_ODDS = 30.0
-
-
-class Candidates(NamedTuple):
-    detections: pd.DataFrame
-    """The unlinked pool around them, with density_per_deg2 and fresh."""
-    owners: np.ndarray
-    rows: np.ndarray
-    """For each member: its candidate, numbered from 0, and its detection."""
-    taken: np.ndarray = np.empty(0, np.int64)
-    """The ids of stored detections that are about to be linked."""
 
 
 class Leads(NamedTuple):
@@ -76,7 +66,7 @@ def select(
 ) -> tuple[Leads, np.ndarray]:
     """The leads whose p_real reaches `least`, which share no detection; and the abundances by magnitude and group."""
     detections = candidates.detections
-    arcs = _moving(to_arcs(detections, *thread(detections, candidates.owners, candidates.rows), errors))
+    arcs = _moving(to_arcs(detections, candidates.owners, candidates.rows, errors))
     if not len(arcs.arcs):
         return Leads(describe(detections, arcs, weigh(arcs)), detections[:0], prior[:0]), prior
     ranged, fully = weigh(arcs, workers)

@@ -21,36 +21,26 @@ _MOST_MEETING = 6  # steps at one detection that are compared with each other
 
 
 def thread(detections: pd.DataFrame, owners: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The tracklets, and after them the longer arcs, as an arc's number and a row for each member.
-
-    `detections` has density_per_deg2.
-    """
+    """The longer arcs, as a number and a row for each member. `detections` has density_per_deg2."""
     times = detections["mjd_utc"].to_numpy(float)
     order = np.lexsort((times[rows], owners))
     owners, rows = owners[order], rows[order]
     follows = np.flatnonzero(owners[1:] == owners[:-1])
     starts, ends, whose = rows[follows], rows[follows + 1], owners[follows]
     first, second, is_straight = _meetings(detections, starts, ends)
-    known = _fingerprints(owners, rows)
-    for joins in (is_straight, np.ones_like(is_straight)):
-        graph = coo_array((np.ones(joins.sum()), (whose[first[joins]], whose[second[joins]])), (len(known),) * 2)
-        groups = connected_components(graph, directed=False)[1][owners[: len(order)]]
-        members = pd.DataFrame({"group": groups, "row": rows[: len(order)]})
-        members = members[members["group"].isin(groups[np.searchsorted(owners, whose[first[joins]])])].drop_duplicates()
+    count, found = owners.max(initial=0) + 1, []
+    for turn, joins in enumerate((is_straight, np.ones_like(is_straight))):
+        ones, others = whose[first[joins]], whose[second[joins]]
+        groups = connected_components(coo_array((np.ones(len(ones)), (ones, others)), (count, count)), directed=False)[
+            1
+        ]
+        is_threaded = np.isin(groups, groups[ones[ones != others]])[owners]
+        members = pd.DataFrame({"group": groups[owners[is_threaded]] + turn * count, "row": rows[is_threaded]})
+        members = members.drop_duplicates()
         # An object is in one place at a time.
         members = members[~members.assign(time=times[members["row"]]).duplicated(["group", "time"], keep=False)]
-        groups, own = pd.factorize(members["group"])[0], members["row"].to_numpy()
-        prints = _fingerprints(groups, own)
-        is_new = ~np.isin(prints, known) & (np.bincount(groups) > 2)
-        owners = np.concatenate([owners, (len(known) + np.cumsum(is_new) - 1)[groups[is_new[groups]]]])
-        rows, known = np.concatenate([rows, own[is_new[groups]]]), np.concatenate([known, prints[is_new]])
-    return owners, rows
-
-
-def _fingerprints(owners: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    prints = np.zeros(owners.max(initial=-1) + 1, np.uint64)
-    np.add.at(prints, owners, pd.util.hash_array(rows.astype(np.int64)))
-    return prints
+        found.append(members[members.groupby("group")["row"].transform("size") > 2].to_numpy(np.int64))
+    return np.concatenate(found)[:, 0], np.concatenate(found)[:, 1]
 
 
 def _meetings(detections: pd.DataFrame, starts: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -98,6 +98,20 @@ def detections_of(store: Store, obs_ids: str) -> "pd.DataFrame":
     return store.frame(sql, [obs_ids]).astype({"sigma_assumed": bool})
 
 
+def by_arrival(store: Store, arrivals: Iterable[int]) -> "pd.DataFrame":
+    sql = f"SELECT arrival, {', '.join(HINTED_DETECTION_COLUMNS)} FROM detections WHERE arrival {_LISTED}"
+    return store.frame(sql, [_json(arrivals)]).astype({"sigma_assumed": bool})
+
+
+def of_withdrawn_orbits(store: Store, night: int) -> list[Any]:
+    """A detection of each lead that became an orbit which a night's run has withdrawn."""
+    gone = "SELECT CAST(orbit_id AS TEXT) FROM orbits WHERE state = 'withdrawn' AND updated_night = ?"
+    if not store.scalar(f"SELECT EXISTS ({gone})", [night]):
+        return []
+    sql = f"SELECT json_extract(obs_ids, '$[0]') FROM leads WHERE state = 'orbit' AND became IN ({gone})"
+    return [obs_id for (obs_id,) in store.execute(sql, [night])]
+
+
 def unclaimed(store: Store, after: int, through: int) -> "pd.DataFrame":
     """In a range of arrivals, the place and time of each fresh detection that nothing holds, even provisionally."""
     rows = f"FROM detections NOT INDEXED WHERE arrival > ? AND arrival <= ? AND fresh AND {_UNCLAIMED}"

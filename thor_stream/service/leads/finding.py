@@ -10,13 +10,15 @@ from scipy.spatial import cKDTree
 
 from thor_stream.astro.frames import directions
 from thor_stream.astro.site_errors import SiteErrors
+from thor_stream.linking.results import LinkResult
+from thor_stream.linking.tracklets import members_of
 from thor_stream.service.leads import fates
 from thor_stream.service.leads.recording import Judged, record
 from thor_stream.service.settings import Settings
 from thor_stream.short_arcs import abundance, joins
+from thor_stream.short_arcs.candidates import Candidates, candidates_among, candidates_of, worth_ranging
 from thor_stream.short_arcs.judging import COLUMNS
-from thor_stream.short_arcs.selection import Candidates, Leads, select, stacked
-from thor_stream.short_arcs.tracklets import tracklets_of
+from thor_stream.short_arcs.selection import Leads, select, stacked
 from thor_stream.store import leads, site_errors
 from thor_stream.store.database import Store
 
@@ -30,20 +32,44 @@ class NewLeads(NamedTuple):
     """By magnitude and group, as now learned."""
 
 
-def find_new(
+def after_linking(
+    store: Store, fresh: pd.DataFrame, places: pd.DataFrame, linked: LinkResult, settings: Settings, workers: int
+) -> NewLeads:
+    """The leads among a run's new arcs. `places` has the arrival and density_per_deg2 of its whole pool."""
+    taken, arcs = linked.linkages["arrival"].to_numpy(), worth_ranging(linked.arcs)
+    seen = places[~places["arrival"].isin(fresh["arrival"]).to_numpy() & ~np.isin(places["arrival"], taken)]
+    free = (
+        fresh[~np.isin(fresh["arrival"], taken)].drop(columns="density_per_deg2").merge(linked.prepared, on="arrival")
+    )
+    rows = members_of(arcs, np.concatenate([seen["arrival"], free["arrival"]])).row
+    earlier = seen.iloc[np.unique(rows[rows < len(seen)])]
+    if len(earlier):
+        stored = leads.by_arrival(store, earlier["arrival"]).merge(earlier[["arrival", "density_per_deg2"]])
+        free = pd.concat([free, stored.assign(fresh=False)], ignore_index=True)
+    unmeasured = free["density_per_deg2"].isna()  # as are the rows of a store from an earlier release
+    free.loc[unmeasured, "density_per_deg2"] = free["density_per_deg2"].median()
+    candidates = candidates_of(free, members_of(arcs, free["arrival"].to_numpy()))
+    obs_ids = linked.linkages["obs_id"].to_numpy()
+    return _find(store, candidates, settings, linked.site_errors, obs_ids, workers)
+
+
+def _find(
     store: Store,
     candidates: Candidates,
     settings: Settings,
     errors: Sequence[SiteErrors],
-    *,
-    learn: bool,
+    taken: np.ndarray | None = None,
     workers: int = 1,
 ) -> NewLeads:
-    """Judge the candidates, and join them to the live leads of the nights before."""
+    """Judge the candidates, and join them to the live leads of the nights before.
+
+    A run gives the ids that its orbits have `taken`. It sees whole nights, so it also learns the abundances.
+    """
+    learn = taken is not None
     prior = np.array(store.get_meta(_ABUNDANCE, abundance.NOMINAL))
     new, shares = select(candidates, settings.leads.min_real, prior=prior, learn=learn, errors=errors, workers=workers)
     if len(new.table):
-        both = stacked([new, _partners(store, new.table, candidates.taken)])
+        both = stacked([new, _partners(store, new.table, () if taken is None else taken)])
         new = joins.join(both, np.arange(len(both.table)) < len(new.table), errors, workers)
     return NewLeads(Judged(fates.to_stored(new.table, new.members, new.abundance), new.members["obs_id"]), shares)
 
@@ -62,12 +88,10 @@ def on_arrival(store: Store, after: int, through: int, settings: Settings) -> Ju
     if pool is None or pool["mjd_utc"].nunique() < 2:
         return None
     errors = site_errors.read_learned_errors(store) if settings.errors.learn else ()
-    return find_new(
-        store, tracklets_of(pool.assign(fresh=pool["arrival"] > after)), settings, errors, learn=False
-    ).judged
+    return _find(store, candidates_among(pool.assign(fresh=pool["arrival"] > after), settings), settings, errors).judged
 
 
-def _partners(store: Store, table: pd.DataFrame, taken: np.ndarray) -> Leads:
+def _partners(store: Store, table: pd.DataFrame, taken: Iterable[Any]) -> Leads:
     """The stored leads that may be the same objects as some new ones."""
     since = int(table["first_mjd_utc"].min() - joins.LONGEST_GAP_DAYS)
     with store.snapshot():
@@ -83,11 +107,11 @@ def _partners(store: Store, table: pd.DataFrame, taken: np.ndarray) -> Leads:
 
 
 def commit_night(
-    store: Store, new: NewLeads, moved: Iterable[Any], night: int, arrival: int, settings: Settings
+    store: Store, new: NewLeads, claimed: Iterable[Any], night: int, arrival: int, settings: Settings
 ) -> list[fates.Event]:
-    """Belongs in the night's transaction, after its orbits. `moved` has the detections that have changed hands."""
+    """Belongs in the night's transaction, after its orbits. `claimed` has the detections that it linked."""
     first_night = night - settings.window.nights + 1
-    events = fates.follow_detections(store, moved)
+    events = fates.follow_detections(store, [*claimed, *leads.of_withdrawn_orbits(store, night)])
     events += record(store, new.judged, settings, arrival, is_final=True)
     events += fates.end(store, [(lead, "refuted", "") for lead in leads.unconfirmed(store, night, arrival)])
     events += fates.end(store, [(lead, "expired", "") for lead in leads.live_before(store, first_night)])

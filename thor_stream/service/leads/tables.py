@@ -11,13 +11,14 @@ from thor_stream.columns import ORBIT_COLUMNS
 from thor_stream.errors import InputError
 from thor_stream.linking.parallel import Runner, Threads
 from thor_stream.linking.results import Progress
+from thor_stream.linking.tracklets import members_of
 from thor_stream.linking.window import link_window
 from thor_stream.service.settings import Settings
 from thor_stream.short_arcs import judging
 from thor_stream.short_arcs.arcs import to_arcs
+from thor_stream.short_arcs.candidates import candidates_of, worth_ranging
 from thor_stream.short_arcs.joins import join
 from thor_stream.short_arcs.selection import select
-from thor_stream.short_arcs.tracklets import tracklets_of
 
 _MOST_SAMPLES = 20_000_000  # in all: 2 GB of CSV
 
@@ -45,9 +46,11 @@ def find_leads(
     """Link the table and judge what is left; or, given a name for each row, judge each name's rows as one lead."""
     runner = runner or Threads()
     if names is None:
-        linked = link_window(detections, settings, runner=runner, progress=progress)
-        left, errors = detections[~detections["obs_id"].isin(linked.linkages["obs_id"])], linked.site_errors
-        candidates = tracklets_of(left.assign(fresh=True), runner.workers)
+        pool = detections.assign(arrival=np.arange(1, len(detections) + 1), fresh=True)
+        linked = link_window(pool, settings, runner=runner, progress=progress)
+        left = pool[~pool["obs_id"].isin(linked.linkages["obs_id"])].merge(linked.prepared, on="arrival")
+        arcs, errors = worth_ranging(linked.arcs, np.floor(pool["mjd_utc"]).nunique()), linked.site_errors
+        candidates = candidates_of(left, members_of(arcs, left["arrival"].to_numpy()))
         leads, _ = select(candidates, settings.leads.min_real, errors=errors, workers=runner.workers)
         table, members, factors = join(leads, np.ones(len(leads.table), bool), errors, runner.workers)
         numbers = 1 + table["first_mjd_utc"].argsort(kind="stable").argsort()
