@@ -10,9 +10,13 @@ from thor_stream.astro.sites import is_moving
 from thor_stream.columns import OBSERVER_COLUMNS
 
 
+def has_observers(connection: sqlite3.Connection) -> bool:
+    return bool(connection.execute("SELECT 1 FROM observer_positions LIMIT 1").fetchone())
+
+
 def with_observers(connection: sqlite3.Connection, detections: pd.DataFrame) -> pd.DataFrame:
     """Add OBSERVER_COLUMNS in place, if any row is from a moving site. The rows need obs_id and observatory."""
-    if not connection.execute("SELECT 1 FROM observer_positions LIMIT 1").fetchone():
+    if not has_observers(connection):
         return detections
     sites = detections["observatory"]
     rows = np.flatnonzero(sites.isin([code for code in sites.unique() if is_moving(code)]))
