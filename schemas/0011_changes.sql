@@ -49,6 +49,7 @@ CREATE TABLE ranking (
     last_mjd_utc REAL
 );
 CREATE INDEX ranking_stale ON ranking (orbit_id) WHERE stale;
+CREATE INDEX ranking_by_urgency ON ranking (urgency, priority, orbit_id, review) WHERE NOT stale;
 INSERT INTO ranking (orbit_id) SELECT orbit_id FROM orbits;
 
 CREATE TRIGGER rank_new_orbit AFTER INSERT ON orbits BEGIN

@@ -1,5 +1,6 @@
 """Options that several commands share."""
 
+from collections.abc import Iterable, Mapping
 from datetime import date
 from enum import StrEnum
 from pathlib import Path
@@ -49,6 +50,15 @@ SchedulerOption = Annotated[
 PopulationOption = Annotated[
     Population | None, typer.Option("--population", help="near-earth adds a search for close, fast objects.")
 ]
+FolderOption = Annotated[Path, typer.Option("--out", metavar="DIR", help="The folder to write to.")]
+FieldOption = Annotated[
+    float, typer.Option("--field-deg", metavar="DEG", help="The side of your square field, for a lead.")
+]
+FirstNightOption = Annotated[
+    str | None, typer.Option("--from", metavar="DATE", help="The first night, as YYYY-MM-DD or an MJD.")
+]
+LastNightOption = Annotated[str | None, typer.Option("--to", metavar="DATE", help="The last night, included.")]
+StepOption = Annotated[int, typer.Option("--step", min=1, metavar="NIGHTS", help="How far the window moves each time.")]
 IncludeKnownOption = Annotated[
     bool, typer.Option("--include-known", help="Let alerts that name a known object into the pool.")
 ]
@@ -79,6 +89,17 @@ def night_from(option: str, text: str | None) -> int | None:
         return mjd_of(date.fromisoformat(text))
     except ValueError:
         raise InputError(f"{option} {text} is not a date. Write it as 2020-09-15, or as a whole MJD.") from None
+
+
+def make_folder(out: Path, files: Mapping[str, Iterable[str]], reads: Iterable[Path | None]) -> None:
+    """For tables with the given names and columns, none of which may take the place of a user's own file."""
+    from thor_stream.output.tables import guard_table
+
+    if out.exists() and not out.is_dir():
+        raise InputError(f"--out {out} is a file. Name a folder, which is made if need be.")
+    for name, columns in files.items():
+        guard_table(out / name, reads=reads, columns=columns)
+    out.mkdir(parents=True, exist_ok=True)
 
 
 def consumers_from(names: list[str] | None, schemas: str | None = None) -> "list[Consumer]":

@@ -17,22 +17,30 @@ _UNTESTED_NIGHTS, _UNTESTED_MEMBERS = 3, 8  # such an orbit is no more significa
 _NUDGE = 1e-3
 
 
+def state_columns(variationals: np.ndarray) -> dict[str, np.ndarray]:
+    """The columns of states, elements and their errors, from variational states."""
+    states = variationals[:, :1] + _NUDGE * variationals * (np.arange(variationals.shape[1]) > 0)[:, None]
+    elements = states_to_elements(states.reshape(-1, 6)).reshape(*states.shape[:2], len(ELEMENT_COLUMNS))
+    sigmas = dict(zip(ELEMENT_COLUMNS, np.linalg.norm(elements[:, 1:] - elements[:, :1], axis=1).T / _NUDGE))
+    return {
+        **dict(zip(STATE_COLUMNS, variationals[:, 0].T)),
+        **dict(zip(ELEMENT_COLUMNS, elements[:, 0].T)),
+        **{f"sigma_{name}": sigmas[name] for name in ("a_au", "e", "i_deg", "q_au")},
+        **dict(zip(COVARIANCE_COLUMNS, packed_covariances(variationals).T)),
+    }
+
+
 def orbit_row(solution: Solution, mjd_utc: np.ndarray, widening: float = 1.0) -> dict[str, Any]:
     """ORBIT_COLUMNS but orbit_id and same_object_as. The covariance is widened by the misfit, or by `widening`."""
     (orbit,), members, times = solution.orbit, solution.members, mjd_utc[solution.rows]
     widening = max(widening, np.sqrt((solution.chi2 + _USUAL_RESIDUALS) / (solution.freedom + _USUAL_RESIDUALS)))
-    state, variations = orbit["variational"][0], widening * orbit["variational"][1:]
-    elements = states_to_elements(np.vstack([state, state + _NUDGE * variations]))
-    sigmas = dict(zip(ELEMENT_COLUMNS, np.linalg.norm(elements[1:] - elements[0], axis=0) / _NUDGE))
+    variational = orbit["variational"] * np.array([1.0, *[widening] * 6])[:, None]
     deviations = np.abs(members["h_mag"][np.isfinite(members["h_mag"])] - orbit["h_mag"])
     is_untested = solution.nights <= _UNTESTED_NIGHTS and len(members) <= _UNTESTED_MEMBERS
     jets = [*orbit["non_gravitational"], *(widening * orbit["non_gravitational_sigma"].astype(float))]
     return {
         "mjd_tdb": orbit["epoch"],
-        **dict(zip(STATE_COLUMNS, state)),
-        **dict(zip(ELEMENT_COLUMNS, elements[0])),
-        **{f"sigma_{name}": sigmas[name] for name in ("a_au", "e", "i_deg", "q_au")},
-        **dict(zip(COVARIANCE_COLUMNS, packed_covariances(np.vstack([state, variations])[None])[0])),
+        **{name: column[0] for name, column in state_columns(variational[None]).items()},
         "h_mag": orbit["h_mag"],
         "mag_scatter": _SIGMA_PER_MEDIAN_DEVIATION * float(np.median(deviations)) if len(deviations) else np.nan,
         "n_obs": len(members),

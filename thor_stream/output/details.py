@@ -33,7 +33,20 @@ FLAGS = {
 _ORBIT = dict.fromkeys(
     ("orbit_id", "trk_sub", "grade", "reasons", "candidate", "review", "designation", "state", "orbit_class", "model")
 )
-_ORBIT |= dict.fromkeys((*FLAGS, "n_obs", "n_separated", "n_nights", "n_sent", "held", "follows", "same_object_as"))
+_ORBIT |= dict.fromkeys(
+    (
+        *FLAGS,
+        "n_obs",
+        "n_separated",
+        "n_nights",
+        "n_sent",
+        "standing",
+        "standing_words",
+        "held",
+        "follows",
+        "same_object_as",
+    )
+)
 _ORBIT_NUMBERS = {"mjd_tdb": 8, "arc_days": 2, "h_mag": 2, "mag_scatter": 2, "rms_arcsec": 3, "significance": 1}
 _ORBIT_NUMBERS |= {"reduced_chi2": 2, "extra_sigma_arcsec": 2, "moid_au": 6, "impact_probability": 6}
 _ORBIT_NUMBERS |= dict.fromkeys(("approach_mjd_utc", "sigma_approach_days", "impact_mjd_utc", "sigma_impact_days"), 5)

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import pandas as pd
 
-from thor_stream.columns import LINKAGE_COLUMNS, ORBIT_COLUMNS
+from thor_stream.columns import LINKAGE_COLUMNS, OBSERVER_COLUMNS, ORBIT_COLUMNS
 from thor_stream.output.candidates import Grader
-from thor_stream.store import catalog, review
+from thor_stream.store import catalog, observations, review
 from thor_stream.store.database import Store
 from thor_stream.store.orbits import read_linkages
 from thor_stream.vetting.grades import VETTING_COLUMNS
@@ -18,6 +18,8 @@ EXPORTED_ORBIT_COLUMNS = (
     "candidate",
     "trk_sub",
     "n_sent",
+    "standing",
+    "standing_words",
     "designation",
     "state",
     "created_night",
@@ -37,13 +39,14 @@ def linkage_chunks(store: Store, grader: Grader, only_candidates: bool) -> Itera
     known = None if only_candidates else catalog.known_linkages(store)
     # Every chunk must have the types of the first.
     kinds = {"designation": object} | ({"obs_id": object} if review.has_text_ids(store) else {})
+    columns = [*EXPORTED_LINKAGE_COLUMNS, *(OBSERVER_COLUMNS if observations.has_moving_observers(store) else ())]
     kinds |= {"orbit_id": object} if known is not None and len(known) else {}
     for orbit_ids in grader.batches():
         orbits = grader.outline(orbit_ids).set_index("orbit_id")
         linkages = read_linkages(store, orbits.index[orbits["candidate"] | (not only_candidates)])
         linkages["designation"] = linkages["orbit_id"].map(orbits["designation"])
-        yield linkages[list(EXPORTED_LINKAGE_COLUMNS)].astype(kinds)
+        yield linkages.reindex(columns=columns).astype(kinds)
     if known is not None and len(known):
         # A numbered object is written in brackets, as the MPC does. Bare, it would pass for one of our ids.
         names = known["designation"].astype(str).str.replace(r"^(\d+)$", r"(\1)", regex=True)
-        yield known.assign(orbit_id=names, known_name=None)[list(EXPORTED_LINKAGE_COLUMNS)].astype(kinds)
+        yield known.assign(orbit_id=names, known_name=None).reindex(columns=columns).astype(kinds)

@@ -23,6 +23,40 @@ def as_text(facts: Facts) -> str:
     return "\n\n".join("\n".join(lines) for lines in sections)
 
 
+def lead_as_text(facts: Facts) -> str:
+    chances = ", ".join(f"{name} {number(facts[name], '.3f')}" for name in ("p_real", "p_near_earth", "p_impact"))
+    lost, seen, ahead, judged = facts["lost_mjd_utc"], facts["observations"], facts["pointing"], facts["judgements"]
+    lines = {
+        "WARNING" if facts["verdict"] == "impact" and facts["state"] == "live" else "Verdict": facts["words"],
+        "Standing": ", ".join(filter(None, [facts["state"], facts["review"], facts["remark"]])),
+        "Note": facts["note"],
+        "Chances": chances + ", possibly artificial" * facts["possible_artificial"],
+        "Arc": f"{facts['n_obs']} observations on {facts['n_nights']} night(s), {number(facts['rate_deg_day'], '.2f')} "
+        f"deg/day, V {number(facts['v_mag'], '.1f')}",
+        "Lost": lost and f"{utc_of(lost):%Y-%m-%d %H:%M} UTC, to a field of {facts['field_deg']:g} degrees",
+    }
+    observations = {"obs_id": seen["obs_id"], **_time_and_place(seen), "site": seen["observatory"]}
+    observations["mag"] = [f"{number(mag, '.2f')} {band}" for mag, band in zip(seen["mag"], seen["band"])]
+    figures = {"altitude": ("altitude_deg", ".0f"), "Moon": ("moon_deg", ".0f"), "V": ("v_mag", ".1f")}
+    figures |= {"in the field": ("p_in_field", ".0%"), '90% within"': ("radius_90_arcsec", ",.0f")}
+    pointing = {label: [number(value, form) for value in ahead[name]] for label, (name, form) in figures.items()}
+    judgements = {name: [number(value, ".3f") for value in judged[name]] for name in judged if name.startswith("p_")}
+    sections = [
+        [f"Lead {facts['lead_id']}", *(f"  {label:9} {text}" for label, text in lines.items() if text)],
+        ["Observations", *table_lines(observations)],
+        [
+            f"Where to centre a field of {facts['field_deg']:g} degrees from {facts['observatory']}, at the best times",
+            *table_lines(_time_and_place(ahead) | pointing | {"": ahead["remark"]}),
+        ],
+        [
+            "History",
+            *table_lines({"judged": judged["at"], "observations": judged["n_obs"], **judgements, "": judged["state"]}),
+            *history_lines(facts["history"]),
+        ],
+    ]
+    return "\n\n".join("\n".join(lines) for lines in sections)
+
+
 def history_lines(changes: Sequence[Facts]) -> list[str]:
     columns = {
         "change": [row["change_id"] for row in changes],
@@ -70,6 +104,7 @@ def _summary(facts: Facts) -> list[str]:
         "Scatter": wander and f"the object's own {wander} arcsec is added to its sites' errors",
         "Approach": facts["approach"],
         "MOID": f"{number(facts['moid_au'], '.5f')} au",
+        "MPC": facts["standing_words"],
         "Catalogue": facts["catalog_check"],
     }
     title = f"Orbit {facts['orbit_id']} (trkSub {facts['trk_sub']})"

@@ -2,15 +2,19 @@
 
 import json
 import logging
-from collections.abc import Mapping
+import tomllib
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+from thor_stream.errors import InputError
 from thor_stream.ingest.toml import fields_of
 from thor_stream.linking.settings import LinkSettings
+from thor_stream.service import ranking
 from thor_stream.service.settings import Settings, load_settings
 from thor_stream.store import ledger
 from thor_stream.store.database import Store, open_store
+from thor_stream.store.locks import is_served
 
 log = logging.getLogger(__name__)
 
@@ -56,6 +60,34 @@ def keep(store: Store, settings: Settings, relinking: bool = False) -> None:
         name == "window.nights" or name.split(".")[0] in LinkSettings.model_fields for name in changed
     ):
         log.warning("That holds for nights to come. `thor-stream relink` searches the nights that it has again.")
+
+
+def change(store: Store, config: Path | None, given: Mapping[str, Any], reset: Iterable[str] = ()) -> None:
+    """Keep a file's settings and some by dotted name, and put others, or `all`, back to their defaults."""
+    reset, known = set(reset), _by_name(Settings())
+    for name in given.keys() | reset - {"all"}:
+        if name.split(".")[0] in _NOT_KEPT:
+            raise InputError(f"A store does not keep {name}. Give it to the command that needs it, with --config.")
+        if name in reset and name not in known:
+            raise InputError(f"There is no setting {name}. `thor-stream settings` lists those that the store keeps.")
+    with store.transaction():
+        left = {name: value for name, value in kept(store).items() if not reset & {name, "all"}}
+        settings = load_settings(config, given, kept=left)
+        keep(store, settings)
+    ranking.catch_up(store, settings.vetting)
+    if is_served(store.path):
+        log.warning("The daemon goes on with the settings that it started with, until it is started again.")
+
+
+def assignment(text: str) -> tuple[str, Any]:
+    """From NAME=VALUE. The value is as in TOML, or else text."""
+    name, has_value, value = (part.strip() for part in text.partition("="))
+    if not (name and has_value):
+        raise InputError(f"--set {text}: give a name and a value, as in --set window.nights=20.")
+    try:
+        return name, tomllib.loads(f"v = {value}")["v"]
+    except tomllib.TOMLDecodeError:
+        return name, value
 
 
 def _by_name(settings: Settings) -> dict[str, Any]:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from thor_stream.astro.ephemeris import ephemeris
+from thor_stream.astro.horizon import circumstances, sky_at
 from thor_stream.astro.motion.encounters import impact_times
 from thor_stream.astro.sites import site
 from thor_stream.astro.time import to_utc
@@ -17,30 +18,21 @@ from thor_stream.backends.openorb.session import oorb_ephemeris, open_oorb
 from thor_stream.errors import InputError
 from thor_stream.linking.parallel import Runner
 from thor_stream.linking.results import Progress
-from thor_stream.store import orbits as stored_orbits
-from thor_stream.store.database import Store
+from thor_stream.output.times import iso_seconds, sexagesimal
 
 log = logging.getLogger(__name__)
 
 _ROWS_PER_TASK, _ORBITS_PER_TASK = 20_000, 1000
-_MJD_RANGE = (-94_000, 270_000)  # about 1600 to 2600
 _FAILURES_NAMED = 10
 _TDB_AHEAD_DAYS = 0.001  # of UTC, and a little more
 
 
-def select_stored(store: Store, orbit_ids: Sequence[str] = ()) -> pd.DataFrame:
-    """The store's live orbits, or the given ones. A merged id stands for its survivor."""
-    for text in orbit_ids:
-        if not text.isdecimal():
-            raise InputError(
-                f"--orbit {text}: a stored orbit's id is a number. `thor-stream export orbits` lists them."
-            )
-    with store.snapshot():
-        wanted = [stored_orbits.resolve(store, int(text)) for text in orbit_ids]
-        orbits = stored_orbits.read_orbits(store, wanted or None)
-    for orbit_id in orbits.orbit_id[orbits.state == "withdrawn"]:
-        raise InputError(f"Orbit {orbit_id} was withdrawn. `thor-stream export orbits` lists those that stand.")
-    return orbits
+def with_circumstances(table: pd.DataFrame, observatory: str) -> pd.DataFrame:
+    """An ephemeris with the time and position as people write them, the altitude, and the Sun and Moon."""
+    times, which = np.unique(table["mjd_utc"].to_numpy(float), return_inverse=True)
+    seen = circumstances(sky_at(observatory, times).at(which), table["ra_deg"], table["dec_deg"])
+    written = {"utc": np.array(iso_seconds(times), object)[which], **sexagesimal(table)}
+    return table.assign(**{name: pd.Series(texts, table.index, str) for name, texts in written.items()}, **seen)
 
 
 def select_listed(orbits: pd.DataFrame, orbit_ids: Sequence[str], source: object) -> pd.DataFrame:
@@ -55,7 +47,7 @@ def select_listed(orbits: pd.DataFrame, orbit_ids: Sequence[str], source: object
 def ephemeris_chunks(
     orbits: pd.DataFrame,
     observatory: str,
-    mjd_utc: Sequence[float],
+    mjd_utc: np.ndarray,
     runner: Runner,
     *,
     n_body: bool = True,
@@ -64,9 +56,6 @@ def ephemeris_chunks(
 ) -> Iterator[pd.DataFrame]:
     """The ephemeris, orbit by orbit, in at least one chunk. An orbit that cannot be followed is named in the log."""
     site(observatory)
-    for mjd in mjd_utc:
-        if not _MJD_RANGE[0] <= mjd <= _MJD_RANGE[1]:
-            raise InputError(f"--mjd-utc {mjd} is outside the years 1600 to 2600. If it is a JD, subtract 2400000.5.")
     request = (observatory, np.array(mjd_utc, dtype=float), n_body)
     size = max(1, min(_ROWS_PER_TASK // len(mjd_utc), _ORBITS_PER_TASK))
     tasks = [orbits.iloc[start : start + size] for start in range(0, max(len(orbits), 1), size)]
@@ -84,7 +73,7 @@ def ephemeris_chunks(
             failed += [each for each in chunk.orbit_id[chunk.ra_deg.isna()].unique().tolist() if each not in impacts]
             if progress:
                 progress("Ephemeris", done, len(tasks))
-            yield chunk
+            yield with_circumstances(chunk, observatory)
     for orbit_id, mjd in islice(impacts.items(), _FAILURES_NAMED):
         log.warning("Orbit %s hits the Earth at MJD %.5f UTC, and has no position after that.", orbit_id, mjd)
     if len(impacts) > _FAILURES_NAMED:

@@ -9,6 +9,7 @@ import pandas as pd
 from thor_stream.output.candidates import Grader
 from thor_stream.store import ranking
 from thor_stream.store.database import Store
+from thor_stream.store.orbits import next_orbit_id
 from thor_stream.vetting.settings import VettingSettings
 from thor_stream.vetting.urgency import Urgency, urgency_of
 
@@ -38,8 +39,10 @@ def current_rows(store: Store, settings: VettingSettings) -> str:
 def name_urgent_finds(store: Store, settings: VettingSettings, first_new_id: int, new: int) -> None:
     """After a run's commit. Possible impacts have a warning of their own."""
     catch_up(store, settings)
+    if not new:
+        return
     urgent = (Urgency.NEAR_EARTH, Urgency.UNUSUAL)
-    filters = ranking.Filters(urgencies=urgent, orbit_ids=tuple(range(first_new_id, first_new_id + new)))
+    filters = ranking.Filters(urgencies=urgent, orbit_ids=tuple(range(first_new_id, next_orbit_id(store))))
     with store.snapshot():
         found = ranking.page(store, current_rows(store, settings), filters, "urgency", 0, None)
         if not len(found):

@@ -5,11 +5,14 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from thor_stream.astro.constants import ARCSEC
 from thor_stream.columns import ORBIT_COLUMNS
 from thor_stream.determination.arcs import USUAL_DENSITY_PER_DEG2, Arc, Solution, observations_of, records_of
 from thor_stream.determination.describe import orbit_row, residual_columns
 from thor_stream.determination.growth import extend
 from thor_stream.determination.initial import Errors, determine
+from thor_stream.determination.screening import offsets_from
+from thor_stream.errors import InputError
 from thor_stream.linking.run import fit_limits
 from thor_stream.linking.settings import LinkSettings
 from thor_stream.store.database import Store
@@ -64,6 +67,33 @@ class Refitter:
         orbit = orbit_row(solution, table["mjd_utc"].to_numpy(), self._widening(table.iloc[solution.rows]))
         orbits = pd.DataFrame([orbit], columns=list(ORBIT_COLUMNS)).astype({"same_object_as": "Int64"})
         return Fit(orbits, table.assign(**residual_columns(arc, solution)))
+
+    def with_follow_up(self, orbit: pd.DataFrame, members: pd.DataFrame, new: pd.DataFrame) -> tuple[Fit, pd.DataFrame]:
+        """The fit with those of the new rows that suit it, and the others with their residuals.
+
+        One with a member's id is another measurement of it. If that does not fit, the member stays as it was.
+        """
+        is_again = new["obs_id"].isin(members["obs_id"].tolist())
+        again = new[is_again]
+        while True:
+            held = joined(members[~members["obs_id"].isin(again["obs_id"].tolist())], again)
+            fit = self.fit(orbit, held)
+            own = (
+                again.assign(sigmas=np.inf)
+                if fit is None
+                else fit.rows[fit.rows["obs_id"].isin(again["obs_id"].tolist())]
+            )
+            if not (own["sigmas"] ** 2 > self.limits.outlier_chi2).any():
+                break
+            again = again[again["obs_id"] != own["obs_id"][own["sigmas"].idxmax()]]
+        if fit is None or (fit := self.fit(fit.orbit, held, new[~is_again])) is None:
+            raise InputError("The orbit no longer fits its own observations. `drop` those at fault.")
+        refused = new[is_again & ~new["obs_id"].isin(again["obs_id"].tolist())]
+        if len(refused):
+            missed = offsets_from(fit.orbit, observations_of(refused, self.site_errors), 0.0)
+            east, north = missed.residuals.T / ARCSEC
+            refused = refused.assign(residual_ra_arcsec=east, residual_dec_arcsec=north, sigmas=np.sqrt(missed.chi2))
+        return fit, joined(fit.missed, refused)
 
     def is_good(self, fit: Fit | None) -> bool:
         """Whether a run would keep every member."""

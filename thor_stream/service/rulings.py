@@ -82,6 +82,7 @@ class _Ruled:
         members = [
             fit.members.assign(orbit_id=key).reindex(columns=linked.linkages.columns) for key, fit in fits.items()
         ]
+        members = [part.assign(arrival=0) if "arrival" in part else part for part in members]  # the commit finds them
         linkages = joined(linked.linkages[~linked.linkages["orbit_id"].isin(gone)], *members)
         return replace(
             linked,

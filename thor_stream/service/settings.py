@@ -34,10 +34,11 @@ class ObservingSettings(Section):
     lost_arcsec: float = Field(600, gt=0)
     """An object is lost once its one-sigma uncertainty passes this."""
 
-    @field_validator("site")
+    @field_validator("site", mode="before")
     @classmethod
-    def _is_listed(cls, code: str | None) -> str | None:
-        return code and listed_site(code.strip().upper()).code
+    def _is_listed(cls, code: object) -> str | None:
+        """A code such as 568 may have been written as a number."""
+        return None if code is None else listed_site(str(code).strip().upper().zfill(3)).code
 
 
 class Settings(LinkSettings):

@@ -1,12 +1,27 @@
 """The record of what people changed, with what it takes to undo each change."""
 
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 from thor_stream.store.database import Store, now_iso
 
-_FIELDS = "change_id, made_at, action, summary, note, undone_at"
+HISTORY_COLUMNS = ("change_id", "made_at", "action", "summary", "note", "undone_at")
+_FIELDS = ", ".join(HISTORY_COLUMNS)
+
+
+@contextmanager
+def savepoint(store: Store) -> Iterator[None]:
+    """Within a transaction: an error takes back what was written here, and only that."""
+    store.execute("SAVEPOINT trial")
+    try:
+        yield
+    except Exception:
+        store.execute("ROLLBACK TO trial")
+        raise
+    finally:
+        store.execute("RELEASE trial")
 
 
 def record(

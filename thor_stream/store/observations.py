@@ -73,9 +73,24 @@ def unlinked_nights(store: Store) -> list[int]:
     return sorted(night for (night,) in store.execute(sql))
 
 
-def unlinked_of(store: Store, night: int) -> pd.DataFrame:
-    sql = f"{_HELD} WHERE {IN_POOL} AND night = ?1 UNION ALL {_ARCHIVED} archive WHERE night = ?1"
-    return store.frame(sql, [night])
+def has_moving_observers(store: Store) -> bool:
+    return store.scalar("SELECT 1 FROM observer_positions LIMIT 1") is not None
+
+
+def has_text_ids(store: Store) -> bool:
+    """Text sorts after numbers."""
+    return any(store.scalar(f"SELECT 1 FROM {table} WHERE obs_id >= '' LIMIT 1") for table in ("detections", "archive"))
+
+
+def unlinked_of(store: Store, night: int, archived: bool = True) -> pd.DataFrame:
+    sql = f"{_HELD} WHERE {IN_POOL} AND night = ?1 UNION ALL {_ARCHIVED} archive WHERE night = ?1 AND ?2"
+    return store.frame(sql, [night, archived])
+
+
+def all_between(store: Store, first_night: int, last_night: int) -> pd.DataFrame:
+    between = "night BETWEEN ?1 AND ?2"
+    sql = f"{_HELD} NOT INDEXED WHERE {between} UNION ALL {_ARCHIVED} archive WHERE {between}"
+    return store.frame(sql, [first_night, last_night])
 
 
 def delete(store: Store, rows: pd.DataFrame) -> None:

@@ -74,6 +74,13 @@ def read_followed(store: Store, orbit_ids: np.ndarray | None = None) -> Iterator
         yield store.frame(f"{sql} ORDER BY orbit_id", [as_json(part)])
 
 
+def read_states(store: Store) -> Iterator[pd.DataFrame]:
+    """The first eight of ORBIT_COLUMNS, of the live orbits that no other stands for, a part at a time by id."""
+    sql = f"SELECT {', '.join(ORBIT_COLUMNS[:8])} FROM orbits NOT INDEXED WHERE orbit_id BETWEEN ? AND ? AND {LIVE}"
+    for first in range(0, next_orbit_id(store), _ORBITS_AT_ONCE):
+        yield store.frame(f"{sql} AND same_object_as IS NULL", [first, first + _ORBITS_AT_ONCE - 1])
+
+
 def read_members(store: Store, orbit_ids: np.ndarray) -> pd.DataFrame:
     """The orbits' observations as a run needs them, with no residuals. They are read as they lie in the file."""
     arrivals, _ = _held_by(store, orbit_ids)
@@ -183,6 +190,14 @@ def set_state(store: Store, orbit_ids: Iterable[int], state: str, night: int) ->
         f"WHERE {LIVE} AND orbit_id IN (SELECT value FROM json_each(?3))",
         [state, night, as_json(orbit_ids)],
     )
+
+
+def wake_dormant(store: Store) -> None:
+    store.execute("UPDATE orbits SET state = 'active' WHERE state = 'dormant'")
+
+
+def forget_designation(store: Store, orbit_id: int) -> None:
+    store.execute("UPDATE orbits SET designation = NULL WHERE orbit_id = ?", [orbit_id])
 
 
 def merge(store: Store, survivors: Mapping[int, int], night: int) -> None:

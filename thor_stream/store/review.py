@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from thor_stream.errors import InputError
-from thor_stream.store import audit, ledger, orbits
+from thor_stream.store import audit, ledger, observations, orbits
 from thor_stream.store.archive import remove_from_archive
 from thor_stream.store.database import Store, now_iso
 from thor_stream.store.dataframes import as_json, to_rows
@@ -45,19 +45,17 @@ def reject(store: Store, orbit_id: int, note: str = "") -> None:
         audit.refresh(store, [orbit_id])
 
 
-def undo_reject(store: Store, orbit_id: int) -> None:
-    """Bring a rejected orbit back as it was, unless its detections have gone to another since."""
+def undo_reject(store: Store, orbit_id: int) -> tuple[pd.DataFrame, list[int]]:
+    """Bring a rejected orbit back. Returns the observations that it has again, and the orbits that hold its others."""
     with store.transaction():
         if _decision(store, orbit_id) != "rejected":
             raise InputError(f"Orbit {orbit_id} was not rejected, so there is nothing to undo.")
         members = rejected_members(store, orbit_id)
-        holder = store.scalar(
-            f"SELECT coalesce(orbit_id, designation) AS holder FROM detections WHERE obs_id {orbits.LISTED} "
-            "AND holder IS NOT NULL",
-            [as_json(members["obs_id"])],
-        )
-        if holder is not None:
-            raise InputError(f"Orbit {orbit_id} cannot come back while orbit {holder} holds some of its detections.")
+        held = observations.read(store, members["obs_id"])
+        for designation in held["designation"].dropna():
+            raise InputError(f"Orbit {orbit_id} cannot come back while {designation} holds some of its detections.")
+        held = held[held["orbit_id"].notna()]
+        members = members[~members["obs_id"].isin(held["obs_id"].tolist())]
         night = ledger.linked_night(store) or 0
         orbits.write_orbits(store, orbits.read_orbits(store, [orbit_id]), night)
         orbits.write_linkages(store, members, [orbit_id])
@@ -67,6 +65,7 @@ def undo_reject(store: Store, orbit_id: int) -> None:
         outbox.add(store, "created", [orbit_id], night, {orbit_id: members["obs_id"].tolist()})
         ledger.invalidate_runs(store)
         audit.refresh(store, [orbit_id])
+        return members, sorted(set(held["orbit_id"].tolist()))
 
 
 def rejected_linkages(store: Store) -> list[set[int | str]]:

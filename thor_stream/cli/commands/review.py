@@ -7,7 +7,7 @@ import typer
 
 from thor_stream.cli.changes import DryRun, Note, tell
 from thor_stream.cli.graded import PointingSiteOption, say
-from thor_stream.cli.options import ConfigOption, StoreOption
+from thor_stream.cli.options import ConfigOption, FieldOption, StoreOption
 
 _NAMES = "An orbit's id, trkSub or designation, or a lead's id."
 Subject = Annotated[str, typer.Argument(metavar="ORBIT", help=_NAMES)]
@@ -27,6 +27,7 @@ def show(
     as_json: AsJson = False,
     config: ConfigOption = None,
     observatory: PointingSiteOption = None,
+    field_deg: FieldOption = 0.5,
 ) -> None:
     """Print an orbit's or a lead's verdict, observations and history, and where to point next.
 
@@ -36,18 +37,22 @@ def show(
     """
     import json
 
-    from thor_stream.output.terminal import as_text
+    from thor_stream.output.terminal import as_text, lead_as_text
     from thor_stream.service.desk.opening import open_desk
     from thor_stream.service.desk.showing import details
+    from thor_stream.store.leads import is_lead_id
 
     with open_desk(store, config) as desk:
-        facts = details(desk, orbit, observatory)
+        facts = details(desk, orbit, observatory, field_deg)
     if as_json:
         typer.echo(json.dumps(facts, indent=2))
         return
-    if orbit.strip().isdigit() and int(orbit) != facts["orbit_id"]:
+    given, is_lead = orbit.strip().upper(), facts["kind"] == "lead"
+    if is_lead_id(given) and given != facts.get("lead_id"):
+        say(f"Lead {given} is now {facts['kind']} {facts['lead_id' if is_lead else 'orbit_id']}.\n")
+    elif given.isdecimal() and int(given) != facts["orbit_id"] and given != facts["designation"]:
         say(f"Orbit {orbit} was merged into orbit {facts['orbit_id']}.\n")
-    say(as_text(facts))
+    say(lead_as_text(facts) if is_lead else as_text(facts))
 
 
 def accept(orbits: Subjects, store: StoreOption, note: Note = "", undo: Undo = False) -> None:

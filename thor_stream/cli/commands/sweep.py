@@ -18,14 +18,12 @@ def register(app: typer.Typer) -> None:
 def sweep(
     paths: Annotated[list[Path], typer.Argument(metavar="PATH...", help="Tables, files of alerts, or folders.")],
     store: options.StoreOption,
-    first: Annotated[
-        str | None, typer.Option("--from", metavar="DATE", help="The first night, as YYYY-MM-DD or an MJD.")
-    ] = None,
-    last: Annotated[str | None, typer.Option("--to", metavar="DATE", help="The last night, included.")] = None,
+    first: options.FirstNightOption = None,
+    last: options.LastNightOption = None,
     window: Annotated[
         int | None, typer.Option("--window", min=3, metavar="NIGHTS", help="The window's length.", show_default="15")
     ] = None,
-    step: Annotated[int, typer.Option("--step", min=1, metavar="NIGHTS", help="How far it moves each time.")] = 1,
+    step: options.StepOption = 1,
     archive: Annotated[
         bool | None,
         typer.Option(

@@ -128,7 +128,10 @@ def _free_or_own(desk: Desk, obs_ids: Iterable[Name], orbit_id: int) -> pd.DataF
     wanted = {str(obs_id).strip() for obs_id in obs_ids}
     if not wanted:
         raise InputError("Give the id of at least one observation.")
-    either = [*wanted, *(int(text) for text in wanted if text.removeprefix("-").isdecimal() and len(text) < 21)]
+    either: list[Name] = [
+        *wanted,
+        *(int(text) for text in wanted if text.removeprefix("-").isdecimal() and len(text) < 21),
+    ]
     rows = observations.read(desk.store, either)
     if len(rows) < len(wanted):
         rows = joined(rows, observations.read_archived(desk.store, either))

@@ -11,6 +11,7 @@ from thor_stream.astro.dates import date_of
 from thor_stream.astro.ephemeris import ephemeris
 from thor_stream.errors import InputError
 from thor_stream.output.doubts import impact_warnings
+from thor_stream.service import leads
 from thor_stream.service.desk.changes import Change
 from thor_stream.service.desk.opening import Desk
 from thor_stream.service.refitting import Fit, Refitter, joined
@@ -254,6 +255,7 @@ def _announce(
         kind = state if state in ("merged", "withdrawn") else "created" if is_new else "extended"
         outbox.add(store, kind, [orbit_id], night, by_orbit, impacts)
     audit.refresh(store, orbit_ids)
+    leads.follow_detections(store, joined(before, after)["obs_id"])
 
 
 def _compared(was: pd.DataFrame, now: pd.DataFrame, night: int) -> list[dict[str, Any]]:

@@ -2,13 +2,20 @@
 
 from thor_stream.errors import InputError
 from thor_stream.output.candidates import find_orbit
+from thor_stream.service import leads
 from thor_stream.service.desk.opening import Desk
 from thor_stream.store import orbits, rulings
 
 
 def resolve(desk: Desk, name: int | str) -> int | str:
-    """An orbit's present id, from an id, a merged id, a trkSub or a designation; or a lead's id, which is text."""
+    """An orbit's present id, from an id, a merged id, a trkSub or a designation; or a lead's id, which is text.
+
+    A lead that has become an orbit, or part of another lead, stands for that.
+    """
     text = str(name).strip()
+    if leads.is_lead_id(text):
+        (lead,) = leads.list_leads(desk.store, [text]).to_dict("records")
+        return resolve(desk, lead["became"]) if lead["state"] in ("orbit", "merged") else lead["lead_id"]
     try:
         return find_orbit(desk.store, text, desk.prefix)
     except InputError:
@@ -27,7 +34,7 @@ def resolve_orbit(desk: Desk, name: int | str) -> int:
 def resolve_to_change(desk: Desk, name: int | str) -> int | str:
     """Refuses a merged id: whoever gives one has not seen the orbit as it is now."""
     found, text = resolve(desk, name), str(name).strip()
-    if text.isdigit() and int(text) != found:
+    if text.isdecimal() and int(text) != found and int(text) < orbits.next_orbit_id(desk.store):
         raise InputError(
             f"Orbit {text} has been merged into orbit {found}, which has more observations. "
             f"Look at it with `thor-stream show {found}`, and decide under that id."

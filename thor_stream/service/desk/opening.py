@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +23,7 @@ class Desk:
     stream: Consumer | None = None
     """In place of the one that filled the store."""
 
-    @property
+    @cached_property
     def consumer(self) -> Consumer:
         """The stream that filled the store."""
         last_used = self.store.get_meta("consumer")

@@ -14,9 +14,10 @@ from thor_stream.columns import STATE_COLUMNS
 from thor_stream.errors import InputError
 from thor_stream.output.pointing import LOWEST_ALTITUDE_DEG, TWILIGHT_DEG, best_moments, night_sky
 from thor_stream.output.times import iso_minutes, sexagesimal
-from thor_stream.service.desk.listing import checked
+from thor_stream.service.desk.lead_places import lead_moments
+from thor_stream.service.desk.listing import checked, listed_leads
 from thor_stream.service.desk.opening import Desk
-from thor_stream.service.desk.showing import site_for
+from thor_stream.service.desk.showing import site_needed
 from thor_stream.service.ranking import current_rows
 from thor_stream.store import evidence, ledger, ranking
 from thor_stream.store.ranking import Filters
@@ -37,7 +38,16 @@ TARGET_COLUMNS = (
         "dec_dms",
     ),
     *("ra_deg", "dec_deg", "v_mag", "rate_arcsec_min", "ra_rate_deg_day", "dec_rate_deg_day", "sigma_major_arcsec"),
-    *("sigma_minor_arcsec", "position_angle_deg", "altitude_deg", "moon_deg", "lost_utc", "observatory", "mjd_utc"),
+    *(
+        "sigma_minor_arcsec",
+        "position_angle_deg",
+        "p_in_field",
+        "altitude_deg",
+        "moon_deg",
+        "lost_utc",
+        "observatory",
+        "mjd_utc",
+    ),
     *("up_from_mjd_utc", "up_until_mjd_utc", "lost_mjd_utc", "urgency", "priority"),
 )
 _WORTH_FOLLOWING = (Urgency.IMPACT, Urgency.NEAR_EARTH, Urgency.UNUSUAL, Urgency.CANDIDATE)
@@ -55,7 +65,7 @@ class Targets(NamedTuple):
     dark_utc: tuple[str, str] | None
     """From dusk to dawn, by nautical twilight. None if the Sun does not set that far, and at the geocentre."""
     unexamined: int
-    """Less urgent orbits that were not looked at, since the list was full or `most_examined` was reached."""
+    """Less urgent ones that were left out, since the list was full, or `most_examined` or `most_leads` was reached."""
 
 
 def targets(
@@ -68,11 +78,10 @@ def targets(
     lowest_deg: float = LOWEST_ALTITUDE_DEG,
     limit: int | None = 100,
     most_examined: int | None = None,
+    most_leads: int = 100,
 ) -> Targets:
-    """By default from the home site, on the night after the last linked one, of candidates and possible impactors."""
-    code, store, filters = site_for(desk, observatory), desk.store, checked(filters or Filters())
-    if code is None:
-        raise InputError("Say from where: give --observatory CODE, or set the home site, observing.site.")
+    """By default from the home site, on the night after the last linked one, of candidates, impactors and leads."""
+    code, store, filters = site_needed(desk, observatory), desk.store, checked(filters or Filters())
     if not (filters.urgencies or filters.grades or filters.orbit_ids or filters.candidate is not None):
         filters = replace(filters, urgencies=_WORTH_FOLLOWING)
     with store.snapshot():
@@ -84,7 +93,12 @@ def targets(
         listed = ranking.page(store, rows, filters, "urgency", 0, most_examined)
         faintest = np.inf if limiting_mag is None else limiting_mag
         found, examined = _first_observable(desk, listed, code, night, faintest, lowest_deg, limit)
-        unexamined = ranking.count(store, rows, filters) - examined
+        arcs = listed_leads(desk, filters)
+        unexamined = ranking.count(store, rows, filters) - examined + max(len(arcs) - most_leads, 0)
+        arcs = _observable_leads(desk, arcs.iloc[:most_leads], code, night, faintest, lowest_deg)
+    if len(arcs):
+        found = pd.concat([arcs, found] if len(found) else [arcs]).sort_values(["urgency", "priority"], kind="stable")
+        unexamined, found = unexamined + len(found) - len(found[:limit]), found[:limit]
     dark = iso_minutes(sky.mjd_utc[sky.sun_altitude_deg <= TWILIGHT_DEG])
     return Targets(_for_people(found), code, night, (dark[0], dark[-1]) if len(dark) else None, unexamined)
 
@@ -105,6 +119,18 @@ def _first_observable(
                 found = pd.concat(parts).iloc[:limit]
                 return found, int(found.index[-1]) + 1 if limit else 0
     return pd.concat(parts or [pd.DataFrame(columns=TARGET_COLUMNS)]), len(listed)
+
+
+def _observable_leads(
+    desk: Desk, arcs: pd.DataFrame, code: str, night: int, faintest: float, lowest_deg: float
+) -> pd.DataFrame:
+    parts = []
+    for lead in arcs.to_dict("records"):
+        seen = lead_moments(desk, lead, code, (night,), lowest_deg)
+        if seen["remark"].iloc[0] == "" and not seen["v_mag"].iloc[0] > faintest:
+            own = {name: lead[name] for name in ("kind", "id", "urgency", "priority")}
+            parts.append(seen.assign(**own, name=lead["id"], orbit_class="", grade=""))
+    return pd.concat(parts or [pd.DataFrame()])
 
 
 def _screened(desk: Desk, listed: pd.DataFrame, sky: Sky, faintest: float, lowest_deg: float) -> pd.Series:
@@ -151,9 +177,13 @@ def _lost_times(orbits: pd.DataFrame, code: str, dusk_mjd_utc: float, lost_arcse
 def _for_people(found: pd.DataFrame) -> pd.DataFrame:
     times = {"up_from_utc": "up_from_mjd_utc", "up_until_utc": "up_until_mjd_utc", "lost_utc": "lost_mjd_utc"}
     rates = found[["ra_rate_deg_day", "dec_rate_deg_day"]].to_numpy(float)
-    return found.assign(
-        **{name: iso_minutes(found[mjd]) for name, mjd in (times | {"best_utc": "mjd_utc"}).items()},
-        **sexagesimal(found),
-        rate_arcsec_min=np.hypot(*rates.T) * 3600 / 1440,
-        why=[Urgency(urgency).words for urgency in found["urgency"]],
-    )[list(TARGET_COLUMNS)].reset_index(drop=True)
+    return (
+        found.assign(
+            **{name: iso_minutes(found[mjd]) for name, mjd in (times | {"best_utc": "mjd_utc"}).items()},
+            **sexagesimal(found),
+            rate_arcsec_min=np.hypot(*rates.T) * 3600 / 1440,
+            why=[Urgency(urgency).words for urgency in found["urgency"]],
+        )
+        .reindex(columns=list(TARGET_COLUMNS))
+        .reset_index(drop=True)
+    )

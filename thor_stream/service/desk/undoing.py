@@ -4,9 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 from thor_stream.errors import InputError
-from thor_stream.service.desk import decisions, editing
+from thor_stream.service.desk import adding, decisions, editing, precovery
 from thor_stream.service.desk.changes import Change, changing
 from thor_stream.service.desk.opening import Desk
+from thor_stream.service.mpc import batches, replies
 from thor_stream.store import journal
 
 # Each reverses one kind of step, says so in the change that it is given, or raises InputError with the reason why not.
@@ -15,6 +16,13 @@ UNDOERS: dict[str, Callable[[Desk, Change, Any], None]] = {
     "accept": decisions.undo_accept,
     "reject": decisions.undo_reject,
     "edit": editing.reverse,
+    "lead": adding.undo_lead,
+    "reported": adding.undo_reported,
+    "name": precovery.undo_name,
+    "mark-sent": batches.undo_mark,
+    "unmark-sent": batches.undo_unmark,
+    "mpc-answers": replies.undo_answers,
+    "mpc-verdict": replies.undo_verdict,
 }
 
 
