@@ -47,6 +47,7 @@ def sweep(
     exposure_start: table_options.ExposureStart = None,
     exposure_seconds: table_options.ExposureSeconds = None,
     skip_bad_rows: table_options.SkipBadRows = False,
+    reported: table_options.Reported = False,
 ) -> None:
     """Slide the window over an archive of any length.
 
@@ -69,7 +70,7 @@ def sweep(
     if "archive" not in settings.window.model_fields_set:
         settings = settings.model_copy(update={"window": settings.window.model_copy(update={"archive": True})})
     reading = (column, time_scale, sigma_arcsec, observatory, exposure_start, exposure_seconds, skip_bad_rows)
-    settings = settings.model_copy(update={"table": table_options.table_settings(settings.table, *reading)})
+    settings = settings.model_copy(update={"table": table_options.table_settings(settings.table, *reading, reported)})
     streams = options.consumers_from(consumer, schemas)
     nights = (options.night_from("--from", first) or -math.inf, options.night_from("--to", last) or math.inf)
     # A mistake in these should not leave an empty store behind.
