@@ -153,3 +153,11 @@ def test_a_site_that_is_newer_than_our_list_can_be_described(tmp_path, monkeypat
     monkeypatch.setenv("THOR_STREAM_SITES", str(tmp_path / "sites"))
     states = observers_of(read(tmp_path, text + record("     ABC1"))).states
     assert np.linalg.norm(states[0, :3] - states[1, :3]) * 1.496e8 < 0.1
+
+
+def test_provenance_is_kept_in_plain_form_however_it_was_typed(tmp_path):
+    text = "stn;mjd;ra;dec;rmsCorr;observers;measurers\nI41;59107,2;1;2;-0,30;A.\xa0One;B. M?ller\n"
+    (tmp_path / "t").write_bytes(text.encode().replace(b"?", b"\xfc"))
+    table, notes = read_detections(tmp_path / "t")
+    assert table.filter(["rmsCorr", "observers", "measurers"]).values.tolist() == [["-0.30", "A. One"]]
+    assert any("measurers" in note and "UTF-8" in note for note in notes)

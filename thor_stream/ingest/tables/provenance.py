@@ -1,6 +1,7 @@
 """What rows say of themselves besides the measurement: their names, their observers, and who has reported them."""
 
 import re
+import unicodedata
 
 import numpy as np
 import pandas as pd
@@ -9,10 +10,24 @@ from thor_stream.columns import ADES_ROW_FIELDS, CONTEXT_FIELDS
 from thor_stream.ingest.catalogs.designations import designation_in, is_comet, is_provisional
 from thor_stream.ingest.tables import values
 from thor_stream.ingest.tables.raw import RawDetections
+from thor_stream.ingest.tables.reading import TEXT
+from thor_stream.ingest.text import UNDECODED
 
 # In a table that is not ADES, names such as `notes`, `mode` and `ref` may mean anything.
 _IN_ANY_TABLE = ("permID", "provID", "trkSub", "trkID", "astCat", "photCat", "rmsCorr", "rmsTime", *CONTEXT_FIELDS)
 _LOCATION = ("sys", "ctr", "pos1", "pos2", "pos3", "vel1", "vel2", "vel3")
+_NUMBERS = {
+    *_LOCATION[1:],
+    "rmsTime",
+    "uncTime",
+    "rmsCorr",
+    "photAp",
+    "logSNR",
+    "seeing",
+    "exposure",
+    "rmsFit",
+    "aperture",
+}
 _FROM_THE_MPC = ("obsID", "trkID", "ref")
 _PERMANENT = re.compile(r"\d+([PDI](-[A-Z]+)?)?")
 
@@ -41,6 +56,7 @@ def provenance_of(raw: RawDetections) -> Fields:
     raw.reading.count("Rows that the Minor Planet Center has already, which are not sent again", reported.sum())
     if fields.keys() & ("permID", "provID"):
         known = _first_filled([fields[name] for name in ("permID", "provID") if name in fields], len(raw.rows))
+        raw.reading.count("Rows whose designation makes them a known object's", (known != "").sum())
         fields |= {
             "known_name": np.where(known == "", np.array(None), known),
             "known_distance_arcsec": np.where(known == "", np.nan, 0.0),
@@ -53,7 +69,9 @@ def object_names(raw: RawDetections, fields: Fields) -> np.ndarray:
     ranked = [fields[name] for name in ("permID", "provID", "trkSub") if name in fields]
     if "name" in raw.columns:
         is_first = "name" in raw.mapped or raw.keys["name"] in ("orbitid", "leadid")
-        ranked.insert(0 if is_first else len(ranked), _text(raw, "name", whole_numbers=True))
+        own = _text(raw, "name", whole_numbers=True)
+        own[(own == "0") & (raw.keys["name"] == "ssobjectid")] = ""  # Rubin's mark for none
+        ranked.insert(0 if is_first else len(ranked), own)
     return _first_filled(ranked, len(raw.rows))
 
 
@@ -66,9 +84,19 @@ def _first_filled(ranked: list[np.ndarray], length: int) -> np.ndarray:
 
 def _text(raw: RawDetections, role: str, whole_numbers: bool = False) -> np.ndarray:
     which, distinct = values.distinct_text(raw.cells(role))
+    if role in _NUMBERS:
+        distinct = list(values.plain_digits(pd.Series(distinct, dtype=TEXT), raw.reading))
+    elif not ((joined := "".join(distinct)).isascii() and joined.isprintable()):
+        if UNDECODED in joined:
+            raw.reading.note(f"Values of {role} that are not UTF-8 or UTF-16 are left out. Save the file as UTF-8.")
+        distinct = ["" if UNDECODED in text else _on_one_line(text) for text in distinct]
     if whole_numbers or role in ("permID", "number", "ctr", "nStars"):  # A column with gaps becomes floats.
         distinct = [text[:-2] if re.fullmatch(r"\d+\.0", text) else text for text in distinct]
     return np.array(distinct, object)[which]
+
+
+def _on_one_line(text: str) -> str:
+    return unicodedata.normalize("NFC", re.sub(r"[\x00-\x1f\x7f\xa0]+", " ", text)).strip()
 
 
 def _as_list(people: str) -> str:

@@ -71,7 +71,7 @@ def _parse_numbers(cells: pd.Series, reading: Reading) -> tuple[np.ndarray, np.n
     try:
         return _floats(cells.astype(TEXT)), np.zeros(len(cells), dtype=bool)
     except pa.ArrowInvalid:
-        text = _plain_digits(as_text(cells), reading)
+        text = plain_digits(as_text(cells), reading)
     good = text.str.fullmatch(_NUMBER).to_numpy(dtype=bool)
     return _floats(text.where(good)), ~good & (text != "").to_numpy(dtype=bool)
 
@@ -81,16 +81,17 @@ def _floats(text: pd.Series) -> np.ndarray:
     return np.array(pc.cast(pa.array(text), pa.float64()).to_numpy(zero_copy_only=False))
 
 
-def _plain_digits(text: pd.Series, reading: Reading) -> pd.Series:
+def plain_digits(text: pd.Series, reading: Reading) -> pd.Series:
     """Undo typeset minus signs, full-width digits, digit groups and decimal commas.
 
-    A lone comma is always a decimal mark: only times reach a thousand, and a time needs its fraction.
+    A lone comma is always a decimal mark: of what we read only times and observers' positions reach a thousand,
+    and a time needs its fraction.
     """
     text = text.str.replace("^[\u2212\u2013]", "-", regex=True)
     if text.str.contains("[\uff10-\uff19]").any():
         text = text.astype(object).str.translate(_FULL_WIDTH).astype(TEXT)
     for group, point in ((f"[,{_GAPS}]", r"\."), (f"[.{_GAPS}]", ",")):
-        grouped = text.str.fullmatch(rf"\d{{1,3}}({group}\d{{3}})+{point}\d+")
+        grouped = text.str.fullmatch(rf"[+-]?\d{{1,3}}({group}\d{{3}})+{point}\d+")
         if grouped.any():
             text = text.mask(grouped, text.str.replace(group, "", regex=True))
     if text.str.contains(r"\d,\d").any():
@@ -128,9 +129,7 @@ def degrees(cells: pd.Series, unit: str, reading: Reading, *, is_ra: bool) -> np
 
 
 def _sexagesimal(cells: pd.Series, reading: Reading, is_ra: bool) -> np.ndarray:
-    parts = (
-        _plain_digits(as_text(cells).str.slice(0, 100), reading).astype(object).str.lower().str.extract(_SEXAGESIMAL)
-    )
+    parts = plain_digits(as_text(cells).str.slice(0, 100), reading).astype(object).str.lower().str.extract(_SEXAGESIMAL)
     whole, minutes = parts["whole"].astype(float), parts["minutes"].astype(float)
     seconds = parts["seconds"].astype(float).fillna(0)
     in_hours = (parts["mark"] == "h") | (is_ra & ~parts["mark"].isin(["d", "°", "º"]))
