@@ -19,11 +19,11 @@ from thor_stream.linking.window import link_window
 from thor_stream.service import known, ranking, review
 from thor_stream.service.leads import fates, finding
 from thor_stream.service.listed import grow_listed
+from thor_stream.service.rulings import honour
 from thor_stream.service.settings import Settings
 from thor_stream.service.status import describe_impact
 from thor_stream.store import archive, catalog, detections, ledger, orbits, site_errors, tiles, twins
 from thor_stream.store.database import Store, now_iso
-from thor_stream.store.review import rejected_linkages
 from thor_stream.store.stream import counts, outbox
 
 log = logging.getLogger(__name__)
@@ -105,6 +105,7 @@ def _compute(store: Store, night: int, settings: Settings, runner: Runner, progr
     linked = link_window(
         handed_over.pop(), settings, history, test_orbits=test_orbits, runner=runner, progress=progress
     )
+    linked = honour(store, linked, night, settings)
     linked = grow_listed(store, catalogued, linked, settings)
     catalogued = known.identify_discoveries(store, catalogued, linked, settings.catalog, runner)
     noted = review.review_night(store, places, linked, first_night, night, settings.vetting, catalogued.carried)
@@ -210,7 +211,6 @@ def _history(store: Store, expiring: pd.DataFrame | None, settings: Settings) ->
         orbits=partial(orbits.read_followed, store),
         linkages_of=partial(orbits.read_members, store),
         next_orbit_id=orbits.next_orbit_id(store),
-        rejected=rejected_linkages(store),
         archive=earlier,
         site_errors=site_errors.read_learned_errors(store) if settings.errors.learn else (),
         wrong_clocks=site_errors.read_wrong_clocks(store),

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from thor_stream.astro.compiled import on_first_compile
+from thor_stream.determination.named import fit_named
 from thor_stream.fitting.records import MEMBER, OBSERVATION, ORBIT
 from thor_stream.ingest.consumer import load_consumer
 from thor_stream.ingest.surveys.packet_writer import write_tarballs
@@ -72,6 +73,12 @@ def _attribute_and_fit_named() -> None:
     simulation, orbits = simulate(_SURVEY), _link_by_test_orbits().assign(dormant=False)
     Attributor(lambda: [orbits], LinkSettings()).match(simulation.detections)
     semi_major_axes(simulation.detections.assign(known_name=simulation.labels["label"]).query("known_name != ''"))
+    fit_named(
+        simulation.detections.assign(name=simulation.labels["label"], sigma_assumed=False).query(
+            "name == 'main-belt-1'"
+        ),
+        LinkSettings(),
+    )
 
 
 def _join_fast_pairs() -> None:
