@@ -5,7 +5,7 @@ throughput  broker to committed store, attributing against the orbits of --store
 latency     broker to provisional attribution, at a steady rate
 
 The last two copy --store, which should be a replay of ztf-month, and send the next night's detections of its orbits.
-Their broker is Apache Kafka, which needs Java and `make .kafka`, or with `--broker tansu` the demo's.
+Their broker is Apache Kafka, which needs Java and `make .kafka`.
 """
 
 import argparse
@@ -34,7 +34,6 @@ from thor_stream.ingest.kafka.settings import KafkaSettings
 from thor_stream.ingest.packets import Packet
 from thor_stream.ingest.settings import IngestSettings
 from thor_stream.service.publish import Publisher
-from thor_stream.simulation.broker import local_broker
 from thor_stream.store import detections, ledger, orbits
 from thor_stream.store.backup import back_up
 from thor_stream.store.database import open_store, own_store
@@ -106,17 +105,17 @@ def wait_until(condition, daemon):
         time.sleep(0.02)
 
 
-def broker_named(name):
+def apache_kafka():
     sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
     from tests.kafka.node import kafka_node
 
-    return local_broker() if name == "tansu" else kafka_node(quick_start=False)
+    return kafka_node(quick_start=False)
 
 
 @contextmanager
 def warm_daemon(arguments):
     """Yield the daemon once it has attributed something, its store, a publisher, and the packets still to send."""
-    with tempfile.TemporaryDirectory() as folder, broker_named(arguments.broker) as broker:
+    with tempfile.TemporaryDirectory() as folder, apache_kafka() as broker:
         path, config = Path(folder) / "store.sqlite", Path(folder) / "settings.toml"
         config.write_text("[schedule]\nsettle_seconds = 3600\n")
         with open_store(arguments.store) as original:
@@ -141,8 +140,7 @@ def warm_daemon(arguments):
 
 def cpu_seconds():
     """Of the broker, the daemon, its children, and the rest of the machine."""
-    names = {"broker": "broker", "serve": "daemon", "thor-stream-feed": "feed", "thor-stream-arrivals": "arrivals"}
-    names["kafka.Kafka"] = "broker"
+    names = {"kafka.Kafka": "broker", "serve": "daemon", "thor-stream-feed": "feed", "thor-stream-arrivals": "arrivals"}
     used = Counter()
     for process in psutil.Process().children(recursive=True):
         for word in names.keys() & set(process.cmdline()):
@@ -223,7 +221,6 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("benchmark", choices=benchmarks)
     parser.add_argument("--store", type=Path, help="a store with orbits; it is only read")
-    parser.add_argument("--broker", choices=["kafka", "tansu"], default="kafka")
     parser.add_argument("--orbits", type=int, default=35_000, help="the copy of the store is topped up to this many")
     parser.add_argument("--alerts", type=int, default=26_000, help="each takes about 200 kB of memory")
     parser.add_argument("--rate", type=float, default=1300, help="alerts a second, for latency")

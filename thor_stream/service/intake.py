@@ -290,7 +290,7 @@ def warn_if_too_old(tally: Tally) -> None:
     if tally.too_old:
         log.warning(
             "%s alerts are older than the window, and were counted as filtered (too_old) but not linked. "
-            "To link older nights, run `thor-stream sweep` over them with a new --store.",
+            "`thor-stream backfill` takes in nights older than the window.",
             f"{tally.too_old:,}",
         )
 

@@ -34,11 +34,14 @@ def fingerprint(rows: pd.DataFrame) -> str:
     return hashlib.sha256(np.sort(pd.util.hash_pandas_object(said, index=False).to_numpy("<u8")).data).hexdigest()
 
 
-def reconcile(store: Store, sorter: NightSorter) -> set[int]:
-    """Give the sorter's rows their ids, or raise InputError. Returns the nights that the store has already."""
+def reconcile(store: Store, sorter: NightSorter, again: bool = False) -> set[int]:
+    """Give the sorter's rows their ids, or raise InputError. Returns the nights that the store has already.
+
+    With `again` there are none: every night is to be taken in, since the store may have let its rows expire.
+    """
     contested, swept = _contested_among(sorter), set[int]()
     if last_arrival(store):
-        swept, taken = _against_store(store, sorter, contested)
+        swept, taken = _against_store(store, sorter, contested, again)
         contested = np.union1d(contested, taken)
     pending, renamed, example = sorted(sorter.sizes.keys() - swept), 0, None
     stored = sweeps.StoredNights(store, pending)
@@ -80,10 +83,12 @@ def _contested_among(sorter: NightSorter) -> np.ndarray:
     return keys[counts > 1]
 
 
-def _against_store(store: Store, sorter: NightSorter, contested: np.ndarray) -> tuple[set[int], np.ndarray]:
+def _against_store(
+    store: Store, sorter: NightSorter, contested: np.ndarray, again: bool
+) -> tuple[set[int], np.ndarray]:
     """The nights that were swept before, and the keys of the ids that the store gives to other detections."""
     swept, taken, remeasured = set[int](), [contested[:0]], 0
-    for rows in _unswept(store, sorter, swept):
+    for rows in _unswept(store, sorter, swept, again):
         held = ids.holders(store, rows["obs_id"], archived=True, also=_MEASURED).drop_duplicates("obs_id")
         rows = rows[rows["obs_id"].isin(held["obs_id"])]
         held = held.set_index("obs_id", drop=False).loc[rows["obs_id"]]
@@ -103,12 +108,12 @@ def _against_store(store: Store, sorter: NightSorter, contested: np.ndarray) -> 
     return swept, np.concatenate(taken)
 
 
-def _unswept(store: Store, sorter: NightSorter, swept: set[int]) -> Iterator[pd.DataFrame]:
+def _unswept(store: Store, sorter: NightSorter, swept: set[int], again: bool) -> Iterator[pd.DataFrame]:
     """The rows that need checking, many nights at a time. Nights that the store has are added to `swept`."""
     parts: list[pd.DataFrame] = []
     for night in sorted(sorter.sizes):
         rows = sorter.night(night)
-        if known := sweeps.fingerprints(store, night):
+        if not again and (known := sweeps.fingerprints(store, night)):
             if fingerprint(rows) in known:
                 swept.add(night)
                 continue

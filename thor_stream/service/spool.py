@@ -1,14 +1,21 @@
 """Sorts tables of any length and order into nights, on disk."""
 
+import logging
 import pickle
 from array import array
 from collections import Counter, defaultdict
+from collections.abc import Iterable
+from pathlib import Path
 from typing import IO
 
 import numpy as np
 import pandas as pd
 
 from thor_stream.astro.sites import night_of
+from thor_stream.ingest.tables.load import read_many
+from thor_stream.ingest.tables.settings import TableSettings
+
+log = logging.getLogger(__name__)
 
 
 def keys_of(obs_ids: pd.Series) -> np.ndarray:
@@ -30,6 +37,22 @@ class NightSorter:
         self._offsets: dict[int, array] = defaultdict(lambda: array("q"))
         self._keys, self._replaced = array("q"), set[int]()
         self._text_ids = self._integer_ids = False
+
+    def add_tables(self, paths: Iterable[Path], settings: TableSettings) -> None:
+        """Read files, and log each note on how they were read once."""
+        notes: dict[Path, list[str]] = {}
+        for path, chunk in read_many(paths, settings):
+            self._add(chunk.detections)
+            notes[path] = chunk.notes
+        said: set[str] = set()
+        for path, own in notes.items():
+            for note in (note for note in own if note not in said):
+                said.add(note)
+                log.info("%s: %s", path.name, note)
+
+    def add_table(self, path: Path, settings: TableSettings) -> list[str]:
+        self.add_tables([path], settings)
+        return []
 
     def repeated_keys(self) -> np.ndarray:
         """`keys_of` the ids that more than one row has."""
@@ -58,7 +81,7 @@ class NightSorter:
             parts = [part.astype({"obs_id": str}) for part in parts]
         return pd.concat(parts).sort_values(["mjd_utc", "obs_id", "ra_deg", "dec_deg"], ignore_index=True)
 
-    def add(self, detections: pd.DataFrame) -> None:
+    def _add(self, detections: pd.DataFrame) -> None:
         if not len(detections):
             return
         self._integer_ids |= (is_integer := pd.api.types.is_integer_dtype(detections.obs_id))

@@ -13,7 +13,6 @@ from thor_stream.errors import InputError
 from thor_stream.ingest.consumer import DEFAULT_CONSUMER, Consumer
 from thor_stream.ingest.sources import Source, is_visible_file, sort_files, warn_of_passing_over
 from thor_stream.ingest.tables.formats import is_table
-from thor_stream.ingest.tables.load import read_many
 from thor_stream.linking.parallel import Runner
 from thor_stream.linking.results import Progress
 from thor_stream.service.intake import Intake, Tally, guard_window, warn_of_alerts_left
@@ -116,15 +115,7 @@ class _Sweep:
 
     def sort_tables(self, tables: list[Path], sorter: NightSorter) -> NightSorter:
         """Every table is read before any night is linked, so a bad row stops the sweep before it has begun."""
-        said: set[str] = set()
-        notes: dict[Path, list[str]] = {}
-        for path, chunk in read_many(self._counted(tables), self.settings.table):
-            sorter.add(chunk.detections)
-            notes[path] = chunk.notes
-        for path, own in notes.items():
-            for note in (note for note in own if note not in said):
-                said.add(note)
-                log.info("%s: %s", path.name, note)
+        sorter.add_tables(self._counted(tables), self.settings.table)
         self.progress("Reading tables", len(tables), len(tables))
         if sorter.outside:
             log.info("%s rows lie outside --from and --to.", f"{sorter.outside:,}")
