@@ -5,6 +5,7 @@ import pytest
 
 from tests.catalog_lines import comet_line, mpcorb_line, mpcorb_text
 from tests.commands_in_process import command
+from thor_stream.astro.ephemeris import ephemeris
 from thor_stream.errors import InputError
 from thor_stream.ingest.consumer import load_consumer
 from thor_stream.ingest.surveys.packet_writer import write_tarballs
@@ -73,7 +74,12 @@ def test_bad_lines_are_named_and_a_useless_file_changes_nothing(store):
     printed = load(store, mpcorb_line("00001") + "rubbish\n")
     assert "line 2:" in printed and "1 bad line" in printed
     cut_short = gzip.compress("".join(mpcorb_line(f"{n:05}") for n in range(2, 60_000)).encode(), 1)[:-500]
-    for content, message in ((b"", "holds no orbit"), (b"rubbish\n", "holds no orbit"), (cut_short, "cut off")):
+    for content, message in (
+        (b"", "holds no orbit"),
+        (b"rubbish\n", "holds no orbit"),
+        (cut_short, "cut off"),
+        (b"x" + b"\n" * 300_000, "over the limit"),
+    ):
         with pytest.raises(InputError, match=message):
             load(store, content, "--replace")
     assert entries(store) == {"1": 15}
@@ -184,3 +190,33 @@ def test_test_orbits_from_a_catalogue_find_other_objects(store, tmp_path):
     simulate(survey).detections.to_parquet(tmp_path / "d.parquet")
     command("sweep", tmp_path / "d.parquet", "--store", store, "--config", tmp_path / "settings.toml")
     assert 24 <= len(exported(store, "orbits")) <= 30
+
+
+@pytest.mark.parametrize("later", [(7, 9), (440, 442)], ids=["next week", "next apparition"])
+def test_a_discovery_goes_on_growing_once_the_catalogue_lists_it(store, tmp_path, later):
+    sim = simulate(Survey({"main-belt": 1}, width_deg=25, first_night=59114, nights=(0, 2, 4, 6), seed=10))
+    sim.detections.to_parquet(tmp_path / "first.parquet")
+    command("sweep", tmp_path / "first.parquet", "--store", store)
+    command("export", "ades", "--store", store, "--out", tmp_path / "b.psv", "--submitter", "T. Ester", "--mark-sent")
+    assert "Orbit 1 is 1 (sent as h" in load(store, mpcorb_text(sim.orbits))
+    times = [59114 + night + hour for night in later for hour in (0.33, 0.36)]
+    seen = ephemeris(sim.orbits, "500", times)[["mjd_utc", "ra_deg", "dec_deg", "observatory"]]
+    seen.assign(obs_id=range(1000, 1004), sigma_arcsec=0.1).to_parquet(tmp_path / "later.parquet")
+    command("sweep", tmp_path / "later.parquet", "--store", store)
+    assert exported(store, "orbits")[["n_obs", "designation"]].to_numpy().tolist() == [[12, "1"]]
+    assert exported(store, "linkages").orbit_id.tolist() == [1] * 12
+
+
+def test_alerts_that_name_our_own_discovery_are_let_in(sim, store, tmp_path):
+    early = sim.detections.mjd_utc < 59122
+    sim.detections[early].to_parquet(tmp_path / "d.parquet")
+    command("sweep", tmp_path / "d.parquet", "--store", store)
+    command("export", "ades", "--store", store, "--out", tmp_path / "b.psv", "--submitter", "T. Ester", "--mark-sent")
+    (tmp_path / "mail").write_text("{} K20S07A\n{} (K10A00A".format(*exported(store, "orbits").trk_sub))
+    command("mpc-reply", tmp_path / "mail", "--store", store)
+    labels = exported(store, "linkages").merge(sim.labels).groupby("orbit_id").label.first()
+    names = sim.labels.label.map({labels[1]: "2020SA07", labels[2]: "2010AA"})
+    command(
+        "replay", *write_tarballs(sim.detections.assign(known_name=names)[~early], tmp_path / "t"), "--store", store
+    )
+    assert exported(store, "orbits").n_obs.tolist()[:2] == [10, 8]

@@ -43,14 +43,13 @@ def _import(
     Example:
       thor-stream catalog import MPCORB.DAT.gz --store survey.sqlite
     """
-    from thor_stream.ingest.text import compression_of
+    from thor_stream.ingest.text import rereadable
     from thor_stream.linking.parallel import Threads
     from thor_stream.service import ranking
     from thor_stream.service.catalog_import import import_catalog
     from thor_stream.service.kept_settings import settings_of
     from thor_stream.store.database import open_store
 
-    compression_of(file)  # A mistyped path must not leave a new store behind.
     settings = settings_from(config, store=store)
     bad_lines = 0
 
@@ -60,7 +59,8 @@ def _import(
         if bad_lines <= _BAD_LINES_SHOWN:
             log.warning("%s", message)
 
-    with open_store(store, create=True) as opened, progress_display() as progress:
+    # The file comes first, so that a mistyped path leaves no new store behind.
+    with rereadable(file), open_store(store, create=True) as opened, progress_display() as progress:
         summary = import_catalog(
             opened, file, settings.catalog, report, replace_all=replace, runner=Threads(workers), progress=progress
         )

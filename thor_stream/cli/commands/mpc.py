@@ -234,13 +234,13 @@ def mpc_reply(
     Example:
       thor-stream mpc-reply designations.txt --store survey.sqlite
     """
-    from thor_stream.ingest.text import open_text
+    from thor_stream.ingest.text import rereadable, whole_text
     from thor_stream.output.mpc.replies import MOST_BYTES
     from thor_stream.service.desk.opening import open_desk
     from thor_stream.service.mpc.replies import read_reply
 
-    with open_text(file) as opened:
-        text = opened.read(MOST_BYTES + 1)
+    with rereadable(file):
+        text = whole_text(file, MOST_BYTES)
     with open_desk(store, write=True) as desk:
         reply = read_reply(desk, text, str(file), batch and _batch(batch), note, dry_run)
     _tell_of(reply.change)

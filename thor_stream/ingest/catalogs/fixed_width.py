@@ -11,6 +11,7 @@ import pandas as pd
 
 from thor_stream.astro.motion.elements import cometary_to_states, keplerian_to_states
 from thor_stream.columns import STATE_COLUMNS
+from thor_stream.ingest import limits
 from thor_stream.ingest.catalogs.designations import designation_in, mjd_of_date, unpack_date, unpack_designation
 from thor_stream.ingest.tables.reading import Reading
 from thor_stream.ingest.text import open_text
@@ -30,11 +31,14 @@ def holds_orbits(lines: list[str]) -> bool:
 
 def fixed_width_chunks(path: Path, opening: list[str], reading: Reading) -> Iterator[pd.DataFrame]:
     """Chunks of orbit_id, designation, is_comet, mjd_tdb, the state and brightness. `opening` is the first lines."""
-    reading.counted_in = "line"
+    reading.counted_in, orbits = "line", 0
     with open_text(path) as file:
         lines = islice(enumerate(file, 1), _header_length(opening), None)
         while chunk := list(islice(lines, _CHUNK_LINES)):
-            yield from _entries(chunk, reading)
+            for entries in _entries(chunk, reading):
+                orbits += len(entries)
+                yield entries
+            limits.check_idle_lines(path, chunk[-1][0], orbits)
     reading.note("Elements are heliocentric, in the ecliptic of J2000, with epochs in TT, as the format lays down.")
 
 

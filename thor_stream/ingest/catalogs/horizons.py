@@ -16,10 +16,10 @@ from thor_stream.astro.motion.planets import EARTH, MOON, SUN, barycentric_state
 from thor_stream.astro.time import convert
 from thor_stream.columns import STATE_COLUMNS
 from thor_stream.errors import InputError
+from thor_stream.ingest import limits
 from thor_stream.ingest.tables.reading import Reading
-from thor_stream.ingest.text import open_text
+from thor_stream.ingest.text import whole_text
 
-_MOST_CHARACTERS = 16 * 2**20
 _HEADER_CHARACTERS = 20_000
 _CENTRES = {"10": SUN, "0": None, "399": EARTH, "301": MOON}
 _UNITS = {"AU-D": (1.0, 1.0), "KM-D": (1 / AU_KM, 1 / AU_KM), "KM-S": (1 / AU_KM, DAY_S / AU_KM)}  # to au and au/day
@@ -34,10 +34,7 @@ def is_horizons(opening: list[str]) -> bool:
 
 def horizons_table(path: Path, reading: Reading) -> pd.DataFrame:
     """A row for each target, under names that a table of orbits may have."""
-    with open_text(path) as file:
-        text = file.read(_MOST_CHARACTERS + 1)
-    if len(text) > _MOST_CHARACTERS:
-        raise InputError(f"{path} is over {_MOST_CHARACTERS >> 20} MB. One time for each object is enough.")
+    text = whole_text(path, limits.RECORD_CHARACTERS)
     if text.lstrip().startswith("{"):
         try:
             text = str(json.loads(text)["result"])

@@ -18,6 +18,7 @@ from thor_stream.ingest.tables.delimited import find_header
 from thor_stream.ingest.tables.mpc import is_obs80
 from thor_stream.ingest.tables.names import Vocabulary
 from thor_stream.ingest.tables.reading import Reading
+from thor_stream.ingest.text import rereadable
 
 log = logging.getLogger(__name__)
 
@@ -57,6 +58,11 @@ def read_catalog(path: Path, on_bad_line: OnBadLine) -> Iterator[pd.DataFrame]:
 
 
 def _chunks(path: Path, reading: Reading) -> Iterator[pd.DataFrame]:
+    with rereadable(path):
+        yield from _in_its_format(path, reading)
+
+
+def _in_its_format(path: Path, reading: Reading) -> Iterator[pd.DataFrame]:
     opening = formats.opening_lines(path)
     if not "".join(opening).strip():
         raise InputError(f"{path} is empty, and so holds no orbit. Check the path.")

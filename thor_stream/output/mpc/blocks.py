@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from thor_stream.columns import CONTEXT_FIELDS
+from thor_stream.columns import CONTEXT_FIELDS, TRAILED_ARCSEC
 from thor_stream.ingest.ades_header import SiteHeader
 from thor_stream.output.mpc import rules
 from thor_stream.output.mpc.holdings import given
@@ -32,7 +32,7 @@ class Block(NamedTuple):
             usual = usual.replace("Z", "")
         cells = [own or usual for own in given(self.rows, field).tolist()]
         if field == "notes" and "trail_arcsec" in self.rows:
-            trailed = (self.rows["trail_arcsec"] > 0).tolist()
+            trailed = (self.rows["trail_arcsec"] >= TRAILED_ARCSEC).tolist()
             return [notes[:5] + "t" if trail and "t" not in notes else notes for notes, trail in zip(cells, trailed)]
         return cells
 

@@ -148,6 +148,9 @@ def draft_identifications(
         )
     if unsure := sum(link.is_unanswered for link in sound):
         notes.append(f"No reply has said that all the tracklets of {counted(unsure, 'link')} are in the ITF. Ask WAMO.")
+    had = chosen.rows["orbit_id"][chosen.rows["at_mpc"] != ""]
+    if whole := had[~had.isin([link.orbit_id for link in found])].nunique():
+        notes.append(f"The MPC has {counted(whole, 'orbit')} under one name each, and so nothing in them to join.")
     if len(links) > len(sound):
         notes.append(f"Held back {counted(len(links) - len(sound), 'link')} that the MPC would refuse.")
     if len(found) > len(links):
