@@ -23,6 +23,7 @@ from thor_stream.service.desk.opening import Desk
 from thor_stream.service.intake import Intake, Tally
 from thor_stream.service.kept_settings import keep
 from thor_stream.service.night import link_night
+from thor_stream.service.reconciling import reconcile
 from thor_stream.service.settings import Settings
 from thor_stream.service.spool import NightSorter
 from thor_stream.service.sweep import check_range, find_inputs
@@ -91,9 +92,8 @@ def backfill(
     intake, tally = Intake(store, desk.consumer, _with_window(settings, nights=_EVERY_NIGHT)), Tally()
     with tempfile.TemporaryFile(dir=store.path.parent) as scratch:
         sorter = NightSorter(scratch, (-math.inf, linked))
-        for path in inputs.tables:  # All are read first, so that a bad row changes nothing.
-            for note in sorter.add_table(path, settings.table):
-                log.info("%s: %s", path.name, note)
+        sorter.add_tables(inputs.tables, settings.table)  # All are read first, so that a bad row changes nothing.
+        reconcile(store, sorter, again=True)
         for night in sorted(sorter.sizes):
             with store.transaction():
                 observations.from_archive(store, night, night)  # so that what the store has counts as duplicates
