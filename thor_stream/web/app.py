@@ -1,10 +1,7 @@
 """The application: its guard, its answers to errors, the pages and the API."""
 
-import logging
 import sqlite3
-import threading
-from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import asynccontextmanager
+from collections.abc import Awaitable, Callable
 from importlib.metadata import version
 from pathlib import Path
 
@@ -15,15 +12,12 @@ from fastapi.staticfiles import StaticFiles
 from starlette.exceptions import HTTPException
 
 from thor_stream.errors import InputError, ThorStreamError
-from thor_stream.service import ranking
 from thor_stream.store.database import explain
 from thor_stream.web import pages
 from thor_stream.web.access import COOKIE, SIGN_IN, Access
 from thor_stream.web.api import observing, reviewing, status, submitting
 from thor_stream.web.api.calls import Served, read_body
 from thor_stream.web.rendering import STATIC, render
-
-log = logging.getLogger(__name__)
 
 _HEADERS = {
     "Cache-Control": "no-store",
@@ -49,7 +43,6 @@ def create_app(store: Path, access: Access, config: Path | None = None) -> FastA
         openapi_url="/api/openapi.json",
         docs_url=None,  # FastAPI's two viewers load their scripts from the network.
         redoc_url=None,
-        lifespan=_preparing,
     )
     app.state.served = served
     for module in (status, reviewing, observing, submitting):
@@ -77,22 +70,6 @@ def create_app(store: Path, access: Access, config: Path | None = None) -> FastA
         return response
 
     return app
-
-
-@asynccontextmanager
-async def _preparing(app: FastAPI) -> AsyncIterator[None]:
-    threading.Thread(target=_prepare, args=[app.state.served], name="prepare", daemon=True).start()
-    yield
-
-
-def _prepare(served: Served) -> None:
-    """Do before the first visit what would make it slow."""
-    try:
-        if not served.read_only and not served.config:
-            with served.desk(write=True) as desk:
-                ranking.catch_up(desk.store, desk.settings.vetting)
-    except ThorStreamError as error:
-        log.warning("%s", error)
 
 
 def _explained(request: Request, error: Exception) -> Response:

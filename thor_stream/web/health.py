@@ -4,7 +4,6 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from thor_stream.effort import set_aside
-from thor_stream.service.status import seconds_since
 
 _MOST_SITE_WARNINGS = 5  # the table of sites has the rest
 
@@ -16,7 +15,7 @@ def health_of(status: Mapping[str, Any], was_served: bool) -> dict[str, Any]:
     is_stopped = was_served and not status["writer"]
     if problems:
         level, headline = "bad", "The last run failed" if status["failed_run"] else "Something is wrong"
-    elif is_stopped or (daemon and not daemon["connected"]):
+    elif is_stopped or status["stream_state"] == "disconnected":
         level, headline = "bad", "The stream is not being read"
     elif status["warnings"] or status["gaps"]:
         level, headline = "doubt", "The stream has gaps" if status["gaps"] else "Working, with warnings"
@@ -38,19 +37,22 @@ def minute(iso: str) -> str:
 
 
 def _stream(status: Mapping[str, Any], was_served: bool) -> str:
-    daemon = status["daemon"]
-    if not daemon:
+    daemon, state = status["daemon"], status["stream_state"]
+    if state == "stopped":
         if status["writer"]:
             return f"No stream is being read just now. The store is in use by {status['writer']}."
         if was_served:
             return "The daemon has stopped, so no stream is being read. `thor-stream serve` carries on from there."
         return "No stream is being read: the store was filled from files."
-    if down := [name for name, stream in daemon["streams"].items() if not stream["connected"]]:
+    if state == "starting":
+        return "The daemon is starting, and has not read the stream yet."
+    if state == "disconnected":
+        down = [name for name, stream in daemon["streams"].items() if not stream["connected"]]
         return f"The daemon runs, but is not connected to {', '.join(down)}."
     if daemon["unreadable"]:
         return f"{daemon['unreadable']:,} of the stream's {daemon['partitions']:,} partitions cannot be read."
-    if daemon["problems"] or seconds_since(daemon["updated_at"]) > daemon["stuck_seconds"]:
-        return "The daemon is in trouble, so the stream may not be read."
+    if state == "stalled" or any("is not being read" in problem for problem in daemon["problems"]):
+        return "The daemon runs, but has stopped reading."
     return f"The stream is being read, {daemon['lag']:,} messages behind."
 
 

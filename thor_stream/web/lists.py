@@ -1,6 +1,6 @@
 """The lists that a reviewer chooses among, as narrow rows."""
 
-from contextlib import suppress
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -8,10 +8,11 @@ import pandas as pd
 
 from thor_stream.errors import InputError
 from thor_stream.output.details import FLAGS
-from thor_stream.service.desk.listing import CLASSES, list_orbits
+from thor_stream.service.desk.listing import CLASSES, KINDS, list_all
 from thor_stream.service.desk.names import resolve
 from thor_stream.service.desk.opening import Desk
-from thor_stream.store import ledger
+from thor_stream.service.leads import list_leads
+from thor_stream.store import journal, ledger
 from thor_stream.store.ranking import Filters
 from thor_stream.vetting.urgency import Urgency
 from thor_stream.web.rendering import records
@@ -27,6 +28,7 @@ ORDERS = {"": "Most urgent first", "newest": "Newest first", "last-seen": "Last 
 class Show(NamedTuple):
     label: str
     filters: Filters
+    kinds: tuple[str, ...] = KINDS
 
 
 def shows(desk: Desk) -> dict[str, Show]:
@@ -35,6 +37,7 @@ def shows(desk: Desk) -> dict[str, Show]:
     return {
         "queue": Show("To review", Filters(review="unreviewed", urgencies=worth_a_look)),
         "candidates": Show("Candidates", Filters(candidate=True)),
+        "leads": Show("Leads", Filters(), ("lead",)),
         "new": Show("New candidates", Filters(candidate=True, new_since=ledger.linked_night(desk.store))),
         "impact": Show("Impact?", Filters(flags=("possible_impact",))),
         "near-earth": Show(
@@ -54,25 +57,37 @@ def list_page(desk: Desk, show: str, search: str, order: str, offset: int, limit
     """`search` is part of a class's name, or any name of one object. That is found whatever the list."""
     if show not in (choices := shows(desk)):
         raise InputError(f"There is no list {show!r}. Give one of: {', '.join(choices)}.")
-    filters, wanted = choices[show].filters, search.strip()
+    (_, filters, kinds), wanted = choices[show], search.strip()
     if classes := tuple(name for name in CLASSES if wanted and wanted.lower() in name.lower()):
         filters = replace(filters, classes=classes)
     elif wanted:
-        filters = Filters(orbit_ids=())
-        with suppress(InputError):
-            filters = Filters(review="any", orbit_ids=(int(resolve(desk, wanted)),))
-    return list_orbits(desk, filters, offset, limit, order or "urgency")
+        found = _named(desk, wanted)
+        return found.iloc[offset : offset + limit], len(found)
+    return list_all(desk, filters, offset, limit, order or "urgency", kinds)
+
+
+def _named(desk: Desk, name: str) -> pd.DataFrame:
+    try:
+        subject = resolve(desk, name)
+    except InputError:
+        return pd.DataFrame()
+    if isinstance(subject, int):
+        return list_all(desk, Filters(review="any", orbit_ids=(subject,))).rows
+    review = journal.lead_decisions(desk.store).get(subject, "")
+    rows = list_leads(desk.store, [subject])
+    verdicts = {"possible_impact": rows["verdict"] == "impact", "possible_near_earth": rows["verdict"] != ""}
+    return rows.assign(kind="lead", id=subject, review=review, last_mag=rows["v_mag"], **verdicts)
 
 
 def narrow_rows(rows: pd.DataFrame) -> list[dict[str, Any]]:
     """ROW_COLUMNS, and `flags`, the words that stand out in a list."""
-    rows = rows.assign(kind="orbit", id=rows["orbit_id"].astype(str))
-    tags = {
-        **{tag: rows[name] for name, (tag, _) in FLAGS.items()},
-        "follower": rows["follows"] != "",
-        "accepted": rows["review"] == "accepted",
-        "rejected": rows["review"] == "rejected",
-        "sent": rows["n_sent"] > 0,
-    }
-    flags = [[tag for tag, holds in zip(tags, row) if holds] for row in zip(*tags.values())]
-    return [row | {"flags": own} for row, own in zip(records(rows.reindex(columns=ROW_COLUMNS)), flags)]
+    return [
+        {name: row[name] for name in ROW_COLUMNS} | {"id": str(row["id"]), "flags": _flags(row)}
+        for row in records(rows.reindex(columns=[*ROW_COLUMNS, *FLAGS, "follows", "n_sent"]))
+    ]
+
+
+def _flags(row: Mapping[str, Any]) -> list[str]:
+    flags = {tag: row[name] for name, (tag, _) in FLAGS.items()}
+    flags |= {"follower": row["follows"], row["review"]: row["review"], "sent": row["n_sent"]}
+    return [tag for tag, holds in flags.items() if holds]

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from thor_stream.output import doubts
+from thor_stream.service.desk.listing import listed_leads
 from thor_stream.service.desk.opening import Desk
 from thor_stream.service.ranking import current_rows
 from thor_stream.service.status import read_status
@@ -92,6 +93,7 @@ def last_night(desk: Desk) -> dict[str, Any]:
         runs, alerts, night = ledger.read_runs(store), counts.by_night(store), ledger.linked_night(store) or 0
         rows, lists = current_rows(store, desk.settings.vetting), shows(desk)
         totals = {name: ranking.count(store, rows, lists[name].filters) for name in _HEADLINES}
+        listed = {name: totals[name] + len(listed_leads(desk, lists[name].filters)) for name in _HEADLINES}
         too_bright = ranking.count(store, rows, Filters(candidate=True, flags=("too_bright",)))
         states, trends = counts.orbits_by_state(store), _trends(alerts, runs)
         live = states["active"] + states["dormant"]
@@ -100,8 +102,9 @@ def last_night(desk: Desk) -> dict[str, Any]:
         return {
             "orbits": live,
             "headlines": [
-                *({"show": name, "label": label, "count": totals[name]} for name, label in _HEADLINES.items()),
+                *({"show": name, "label": label, "count": listed[name]} for name, label in _HEADLINES.items()),
                 {"show": "all", "label": "orbits", "count": live},
+                {"show": "leads", "label": "live leads", "count": leads.count_live(store)["live"]},
                 {"show": None, "label": "unlinked detections", "count": counts.pool_size(store)},
             ],
             "doubts": [doubts.catalog_check(store)]

@@ -6,6 +6,7 @@ import uuid
 from collections import defaultdict
 from collections.abc import Collection, Iterator
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -17,8 +18,8 @@ from thor_stream.files import guard_output
 from thor_stream.ingest.consumer import Consumer
 from thor_stream.output.details import describe
 from thor_stream.output.tables import atomic_file
-from thor_stream.service.desk.listing import list_orbits
-from thor_stream.service.desk.names import resolve_orbit
+from thor_stream.service.desk.listing import list_orbits, listed_leads
+from thor_stream.service.desk.names import resolve
 from thor_stream.service.desk.opening import Desk, open_desk
 from thor_stream.service.desk.showing import site_for, story
 from thor_stream.service.ranking import current_rows
@@ -28,11 +29,11 @@ from thor_stream.store.ranking import Filters
 from thor_stream.store.stream import streams
 from thor_stream.web import overview
 from thor_stream.web.lists import ORDERS, narrow_rows, shows
-from thor_stream.web.objects import orbit_views, stamps_of
+from thor_stream.web.objects import object_view, orbit_views, stamps_of
 from thor_stream.web.rendering import render
 
 IDS_PER_FILE = 250
-MOST_LISTED = 20_000
+MOST_LISTED, MOST_LEADS = 20_000, 50  # Each lead is sampled afresh.
 MOST_WITH_STAMPS, MOST_STAMPS = 2000, 24  # orbits, and stamps of each: some 50 MB in all
 _ORBITS_PER_BATCH = 2500
 _PAGE_MARK, _SCRIPT_MARK = b"<title>thor-stream", b"addOrbits("
@@ -57,14 +58,15 @@ def write_report(
     with open_desk(store, config) as opened, opened.store.snapshot():
         desk = replace(opened, stream=consumer)
         parts = overview.attention(desk) | overview.last_night(desk)
-        named = [resolve_orbit(desk, name) for name in asked_for]
-        listed = _chosen(
-            desk,
-            {*named, *(int(each["id"]) for each in parts["impacts"] if each["kind"] == "orbit")},
-            limit or MOST_LISTED,
+        named = {resolve(desk, name) for name in asked_for}
+        needed = named | {each["id"] if each["kind"] == "lead" else int(each["id"]) for each in parts["impacts"]}
+        orbits, leads = _chosen_orbits(desk, needed, limit or MOST_LISTED), _chosen_leads(desk, needed)
+        with_stamps, site = named | set(orbits["id"][:MOST_WITH_STAMPS]), site_for(desk, observatory)
+        of_leads = {"leads": [object_view(desk, lead_id, site, MOST_STAMPS) for lead_id in leads["id"]]}
+        sites = _write_details(
+            scripts, chain([of_leads] if len(leads) else [], _views(desk, orbits, with_stamps, site))
         )
-        with_stamps = {*named, *listed["orbit_id"][:MOST_WITH_STAMPS].tolist()}
-        sites = _write_details(scripts, _views(desk, listed, with_stamps, site_for(desk, observatory)))
+        listed = pd.concat([leads, orbits]).sort_values(["urgency", "priority"], kind="stable", ignore_index=True)
         rows = [row | {"sites": sites[row["id"]]} for row in narrow_rows(listed)]
         labels, members = _lists(desk, listed)
         source = ", ".join(stream["name"] for stream in streams.read_streams(desk.store))
@@ -82,7 +84,7 @@ def write_report(
         data=data,
         source=source,
         store=Path(store).name,
-        listed=int((listed["review"] != "rejected").sum()),
+        listed=int((orbits["review"] != "rejected").sum()),
         shows=labels,
         orders={"": ORDERS[""]},
         review="",
@@ -92,9 +94,14 @@ def write_report(
     return page
 
 
-def _chosen(desk: Desk, needed: set[int], limit: int) -> pd.DataFrame:
+def _chosen_leads(desk: Desk, needed: set[int | str]) -> pd.DataFrame:
+    rows = listed_leads(desk, Filters(review="any"))
+    return rows[rows["id"].isin(needed) | (rows.index < MOST_LEADS)]
+
+
+def _chosen_orbits(desk: Desk, subjects: set[int | str], limit: int) -> pd.DataFrame:
     """Most urgent first. Rejected orbits have a limit of their own."""
-    rows = current_rows(desk.store, desk.settings.vetting)
+    rows, needed = current_rows(desk.store, desk.settings.vetting), {each for each in subjects if isinstance(each, int)}
     live, rejected = (
         ranking.page(desk.store, rows, Filters(review=review), "urgency", 0, limit)["orbit_id"].tolist()
         for review in (None, "rejected")
@@ -106,12 +113,16 @@ def _chosen(desk: Desk, needed: set[int], limit: int) -> pd.DataFrame:
 def _lists(desk: Desk, listed: pd.DataFrame) -> tuple[dict[str, str], dict[str, list[int]]]:
     """The label of each list, and its members' places among the listed."""
     rows = current_rows(desk.store, desk.settings.vetting)
-    lists = {
-        name: (show.label, listed["orbit_id"].isin(ranking.ids(desk.store, rows, show.filters)))
-        for name, show in shows(desk).items()
-    }
-    lists["faint"] = ("Faint enough to be new", listed["candidate"] & ~listed["too_bright"])
-    lists["unsent"] = ("Not yet sent", listed["candidate"] & (listed["n_sent"] == 0))
+    lists = {}
+    for name, (label, filters, kinds) in shows(desk).items():
+        members = {
+            *listed_leads(desk, filters)["id"],
+            *(ranking.ids(desk.store, rows, filters).tolist() if "orbit" in kinds else ()),
+        }
+        lists[name] = (label, listed["id"].isin(members))
+    candidates = listed["candidate"].astype(bool) & (listed["kind"] == "orbit")
+    lists["faint"] = ("Faint enough to be new", candidates & listed["too_bright"].eq(False))
+    lists["unsent"] = ("Not yet sent", candidates & listed["n_sent"].eq(0))
     return (
         {name: f"{label} ({holds.sum():,})" for name, (label, holds) in lists.items()},
         {name: np.flatnonzero(holds).tolist() for name, (_, holds) in lists.items()},
@@ -119,7 +130,7 @@ def _lists(desk: Desk, listed: pd.DataFrame) -> tuple[dict[str, str], dict[str, 
 
 
 def _views(
-    desk: Desk, listed: pd.DataFrame, with_stamps: set[int], observatory: str | None
+    desk: Desk, listed: pd.DataFrame, with_stamps: set[int | str], observatory: str | None
 ) -> Iterator[dict[str, list[dict[str, Any]]]]:
     """By the names of their files. Batches bound the memory, and each ends where a file does."""
     store, grader, ordered = desk.store, desk.grader(), np.sort(listed["orbit_id"].to_numpy())

@@ -16,6 +16,7 @@ log = logging.getLogger(__name__)
 
 _START_SECONDS = 120.0
 _RESTART_SECONDS = 5.0
+_PREPARING_SECONDS = 15.0  # The first visitor waits this long at most, and then gets a slower page.
 
 
 class Server:
@@ -25,8 +26,10 @@ class Server:
         import uvicorn
 
         from thor_stream.web.app import create_app
+        from thor_stream.web.preparing import prepare
 
         app = create_app(store, access, config)
+        self._preparation = threading.Thread(target=prepare, args=[store, access.read_only], daemon=True)
         family = socket.AF_INET6 if ":" in access.host else socket.AF_INET
         try:
             self._socket = socket.create_server((access.host, port), family=family)
@@ -46,6 +49,8 @@ class Server:
     def run(self) -> None:
         """Until `stop`, or a signal if this is the main thread."""
         with self._socket:
+            self._preparation.start()
+            self._preparation.join(_PREPARING_SECONDS)
             self._server.run([self._socket])
 
     def stop(self) -> None:

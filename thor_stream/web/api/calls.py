@@ -8,7 +8,9 @@ from typing import Annotated, Any, NamedTuple
 from fastapi import Depends, HTTPException, Query, Request
 from pydantic import BaseModel, Field
 
+from thor_stream.errors import InputError
 from thor_stream.service.desk.changes import Change
+from thor_stream.service.desk.names import resolve
 from thor_stream.service.desk.opening import Desk, open_desk
 
 _LARGEST_UPLOAD_BYTES = 50_000_000
@@ -49,6 +51,14 @@ async def read_body(request: Request, most_bytes: int) -> bytes:
 
 async def _upload(request: Request) -> bytes:
     return await read_body(request, _LARGEST_UPLOAD_BYTES)
+
+
+def existing(desk: Desk, name: str) -> str:
+    try:
+        resolve(desk, name)
+    except InputError as error:
+        raise HTTPException(404, str(error)) from None
+    return name
 
 
 class Page(BaseModel):

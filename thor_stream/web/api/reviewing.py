@@ -3,17 +3,15 @@
 from datetime import date
 from typing import Annotated, Any, Literal
 
-from fastapi import APIRouter, HTTPException, Query
+from fastapi import APIRouter, Query
 from pydantic import BaseModel, Field
 
 from thor_stream.astro.dates import mjd_of
-from thor_stream.errors import InputError
 from thor_stream.service.desk import decisions, showing, undoing
-from thor_stream.service.desk.listing import list_orbits
-from thor_stream.service.desk.names import resolve
-from thor_stream.service.desk.opening import Desk
+from thor_stream.service.desk.listing import list_all, list_orbits
+from thor_stream.service.leads import LEAD_COLUMNS
 from thor_stream.store.ranking import Filters
-from thor_stream.web.api.calls import Done, Page, Paging, Reading, Writing, done
+from thor_stream.web.api.calls import Done, Page, Paging, Reading, Writing, done, existing
 from thor_stream.web.lists import list_page, narrow_rows
 from thor_stream.web.objects import object_view
 from thor_stream.web.rendering import records
@@ -21,6 +19,7 @@ from thor_stream.web.rendering import records
 router = APIRouter(tags=["review"])
 
 Several = Annotated[list[str] | None, Query()]
+Review = Literal["unreviewed", "accepted", "rejected", "any"] | None
 Order = Literal["urgency", "newest", "last-seen", "id"]
 
 
@@ -39,7 +38,7 @@ def queue(desk: Reading, pager: Paging, show: str = "queue", q: str = "", order:
 def orbits(
     desk: Reading,
     pager: Paging,
-    review: Literal["unreviewed", "accepted", "rejected", "any"] | None = None,
+    review: Review = None,
     candidate: bool | None = None,
     grade: Several = None,
     orbit_class: Several = None,
@@ -60,11 +59,18 @@ def orbits(
     return pager.page(records(rows), total)
 
 
+@router.get("/leads")
+def leads(desk: Reading, pager: Paging, review: Review = None) -> Page:
+    """Live leads with the columns of `export leads`, most urgent first."""
+    rows, total = list_all(desk, Filters(review=review), pager.offset, pager.limit, kinds=("lead",))
+    return pager.page(records(rows[[*LEAD_COLUMNS, "why", "review"]]) if len(rows) else [], total)
+
+
 @router.get("/orbits/{name}")
 @router.get("/leads/{name}")
 def one(desk: Reading, name: str, observatory: str | None = None) -> dict[str, Any]:
     """What `show --json` prints, with stamps and the orbit's diagram."""
-    return object_view(desk, _found(desk, name), observatory)
+    return object_view(desk, existing(desk, name), observatory)
 
 
 @router.post("/orbits/{name}/{action}")
@@ -72,7 +78,7 @@ def one(desk: Reading, name: str, observatory: str | None = None) -> dict[str, A
 def decide(desk: Writing, name: str, action: Literal["accept", "reject", "note"], remark: Remark | None = None) -> Done:
     """`action` is accept, reject or note."""
     make = {"accept": decisions.accept, "reject": decisions.reject, "note": decisions.note}[action]
-    return done(make(desk, _found(desk, name), remark.note if remark else ""))
+    return done(make(desk, existing(desk, name), remark.note if remark else ""))
 
 
 @router.get("/changes")
@@ -85,11 +91,3 @@ def changes(desk: Reading, pager: Paging) -> Page:
 def undo(desk: Writing, change_id: int) -> Done:
     """Take a change back."""
     return done(undoing.undo(desk, change_id))
-
-
-def _found(desk: Desk, name: str) -> str:
-    try:
-        resolve(desk, name)
-    except InputError as error:
-        raise HTTPException(404, str(error)) from None
-    return name

@@ -42,7 +42,7 @@ function pointingTable(object, ahead, ...uncertainty) {
   return ahead.length > 0 && [element("h3", {}, `Where to point from ${object.observatory}`), table("Where to point", [
     column("UTC", (row) => (row.remark ? `${utc(row.mjd_utc, 10)}: ${row.remark}` : utc(row.mjd_utc))),
     ...[...PLACE, numbers("V (mag)", "v_mag", 1),
-      column("Rate (\u2033/min)", (row) => `${fixed(row.ra_rate_arcsec_min, 2)}, ${fixed(row.dec_rate_arcsec_min, 2)}`, "number"),
+      column("RA, Dec rates (\u2033/min)", (row) => ["ra", "dec"].map((axis) => fixed(row[axis + "_rate_arcsec_min"] ?? row[axis + "_rate_deg_day"] * 2.5, 2)).join(", "), "number"),
       ...uncertainty, numbers("Altitude (\u00b0)", "altitude_deg", 0), numbers("Moon (\u00b0)", "moon_deg", 0),
       numbers("Elongation (\u00b0)", "elongation_deg", 0)].map(unless),
   ], ahead)];
@@ -78,7 +78,7 @@ function orbitParts(orbit, seen, ahead) {
     `Closest approach: ${orbit.approach}.`,
     orbit.held && `It is held until accepted: ${orbit.held}.`,
     orbit.state === "dormant" && "It is dormant: too uncertain for new detections to be attributed to it.",
-    orbit.n_sent && `${counted(orbit.n_sent, "observation")} of it went to the MPC.`,
+    orbit.standing !== "unsent" && `At the MPC: ${orbit.standing_words}.`,
   ];
   return {
     names: [orbit.designation, orbit.trk_sub, orbit.orbit_class],
@@ -94,14 +94,16 @@ function orbitParts(orbit, seen, ahead) {
 
 function leadParts(lead, seen, ahead) {
   return {
-    names: [lead.fate],
+    names: [lead.state !== "live" && lead.state],
     verdict: [`Real: ${percent(lead.p_real)}. Near-Earth: ${percent(lead.p_near_earth)}. Impact within 30 days: ${percent(lead.p_impact)}. `, lead.flags.map(tag)],
-    findings: [`${counted(lead.n_obs, "observation")} on ${counted(lead.n_nights, "night")}, with an rms of ${twoDigits(lead.rms_arcsec)}\u2033.`, lead.remark],
+    findings: [`${counted(lead.n_obs, "observation")} on ${counted(lead.n_nights, "night")}, with an rms of ${twoDigits(lead.rms_arcsec)}\u2033.`, lead.remark,
+      lead.state !== "live" && lead.words,
+      lead.lost_mjd_utc && `It is lost at ${utc(lead.lost_mjd_utc)} UTC: after that, no field of ${lead.field_deg}\u00b0 holds it with even odds.`],
     values: ["Motion and distance", [
       ["Rate (\u00b0/day)", twoDigits(lead.rate_deg_day)], ["Towards PA (\u00b0)", fixed(lead.position_angle_deg, 0)], lastMagnitude(seen),
       ["Likely distance (au)", twoDigits(lead.distance_au)], ["Likely H (mag)", fixed(lead.h_mag, 1)],
     ]],
-    pointing: pointingTable(lead, ahead, numbers("90% within (\u2033)", "radius_90_arcsec", twoDigits)),
+    pointing: pointingTable(lead, ahead, numbers("90% within (\u2033)", "radius_90_arcsec", twoDigits), numbers(`In a ${lead.field_deg}\u00b0 field`, "p_in_field", percent)),
   };
 }
 
@@ -119,7 +121,7 @@ function objectPanel(object, steps, decisions) {
       object.review && `It is ${object.review}. `, object.note && ["Note: ", element("q", {}, object.note)]),
     decisions,
     stampRow(object, seen),
-    element("div", { class: "plots" }, skyPlot("Track on the sky", track), timePlots(seen), orbitDiagram(object.diagram), object.cloud && cloudPlot(rowsOf(object.cloud))),
+    element("div", { class: "plots" }, skyPlot("Track on the sky", track), timePlots(seen), object.diagram && orbitDiagram(object.diagram), object.cloud && cloudPlot(rowsOf(object.cloud))),
     element("div", { class: "two" },
       element("div", {}, element("h3", {}, "Findings"), element("ul", {}, findings.filter(Boolean).map((text) => element("li", {}, prose(text)))), historyList(object)),
       element("div", {}, element("h3", {}, values[0]), pairs(values[1]))),

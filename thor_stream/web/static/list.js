@@ -54,7 +54,7 @@ class Review {
     return [
       column("Object", (row) => [link(row), " ", row.grade && gradeBadge(row.grade)]),
       column("Flags", (row) => row.flags.map(tag), "words"),
-      column("Class", (row) => row.orbit_class ?? MISSING),
+      column("Class", (row) => row.orbit_class || "short arc"),
       column("Real", (row) => (isLead(row.id) ? percent(row.p_real) : "sig. " + fixed(row.significance, 0)), "number"),
       numbers("Near-Earth", "p_near_earth", percent), numbers("Last mag", "last_mag", 1), numbers("H (mag)", "h_mag", 1),
       ...[numbers("a (au)", "a_au", 2), numbers("e", "e", 2), numbers("i (\u00b0)", "i_deg", 1), numbers("MOID (au)", "moid_au", twoDigits),
@@ -152,7 +152,7 @@ class Review {
     ];
     if (object.error) return filled(panel, element("div", { class: "controls" }, element("h2", { tabindex: -1 }, titleOf(this.view.open)), steps), warning(object.error));
     this.object = object;
-    const renamed = /^\d+$/.test(this.view.open) && object.id !== this.view.open && warning(`Orbit ${this.view.open} was merged into this one.`);
+    const renamed = /^L?\d+$/.test(this.view.open) && object.id !== this.view.open && warning(`${titleOf(this.view.open)} has become part of this one.`);
     filled(panel, renamed, objectPanel(object, steps, this.source.decisions(object)));
   }
 }

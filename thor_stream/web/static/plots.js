@@ -121,7 +121,6 @@ function conic(state, reach) {
 
 // `states` has the best fit, or several equally likely orbits.
 function orbitDiagram({ states, earth }) {
-  if (!states.length) return picture("Orbit", aside("No orbit fits."));
   const distances = states.map((state) => Math.hypot(...state.slice(0, 3))).sort((a, b) => a - b);
   const paths = states.map((state) => conic(state, Math.max(4 * distances[distances.length >> 1], 6)));
   const extents = paths.map((path) => bounds(path.map((point) => Math.hypot(...point)))[1]).sort((a, b) => a - b);

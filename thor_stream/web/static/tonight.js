@@ -64,9 +64,9 @@ function drawAdded(added, isDry) {
     element("p", {}, prose(added.summary), isDry && " This was a check, and nothing was changed."), [...added.warnings, ...added.notes].map(warning),
     added.observations.length > 0 && table("Uploaded observations", [
       column("UTC", (row) => utc(row.mjd_utc, 19)), column("Site", (row) => row.observatory),
-      column("Object", (row) => (row.owner ? element("a", { href: objectAddress(row.owner) }, titleOf(row.owner)) : MISSING)),
+      column("Object", (row) => (row.orbit_id ? element("a", { href: objectAddress(row.orbit_id) }, titleOf(row.orbit_id)) : MISSING)),
       numbers("O \u2212 C RA (\u2033)", "residual_ra_arcsec", 2), numbers("O \u2212 C Dec (\u2033)", "residual_dec_arcsec", 2),
-      column("Outcome", (row) => prose(row.outcome), "words"),
+      column("Outcome", (row) => [row.outcome, row.remark && [": ", prose(row.remark)]], "words"),
     ], added.observations));
 }
 
