@@ -83,7 +83,7 @@ def test_the_queue_is_worked_from_the_keyboard(start, store, page):
 def test_tonights_list_its_file_a_cloud_and_an_upload(start, store, page, tmp_path):
     page.goto(start() + "/tonight")
     rows = page.locator("#targets tbody th a")
-    expect(rows).to_have_count(6)
+    expect(rows).to_have_count(5)
     everything = page.locator("#targets td[data-label='V (mag)']").all_inner_texts()
     faintest = sorted(map(float, everything))[2] + 0.05
     page.click("#to-cloud-L1")
@@ -99,7 +99,7 @@ def test_tonights_list_its_file_a_cloud_and_an_upload(start, store, page, tmp_pa
     saved = pd.read_csv(download.value.path())
     assert len(saved) == 3 and (saved["v_mag"] <= faintest).all()
     page.go_back()
-    expect(rows).to_have_count(6)
+    expect(rows).to_have_count(5)
     expect(page.locator("[name=limiting_mag]")).to_have_value("")
 
     follow_up(3).to_csv(tmp_path / "mine.csv", index=False)

@@ -30,7 +30,7 @@ class TargetPage(Page):
     observatory: str
     night: date = Field(description="The local date on which it ends.")
     dark_utc: tuple[str, str] | None
-    unexamined: int = Field(description="Less urgent orbits that were not looked at.")
+    unexamined: int = Field(description="Less urgent objects that were left out, or not looked at.")
 
 
 class Cloud(Page):
@@ -56,11 +56,21 @@ def _targets(
         Query(description="By default, the one after the last linked."),
     ] = None,
     limiting_mag: Annotated[float | None, Query(ge=-30, le=40)] = None,
-    most: Annotated[int, Query(ge=1, le=5000, description="The list ends at this many.")] = 100,
+    most: Annotated[
+        int, Query(ge=1, le=5000, description="The list ends at this many, of which a third may be leads.")
+    ] = 100,
 ) -> Targets:
     observatory = observatory or usual_site(desk)
     night_mjd = mjd_of(night) if night else None
-    return targets(desk, observatory, night_mjd, limiting_mag, limit=most, most_examined=_MOST_EXAMINED)
+    return targets(
+        desk,
+        observatory,
+        night_mjd,
+        limiting_mag,
+        limit=most,
+        most_examined=_MOST_EXAMINED,
+        most_leads=max(most // 3, 1),
+    )
 
 
 def usual_site(desk: Desk) -> str:

@@ -35,7 +35,7 @@ async function drawTargets() {
   const isPast = Date.parse(night) < Date.now() - 2 * 86400e3;
   filled(byId("targets"),
     element("p", {}, `${counted(items.length, "target")} from ${observatory}, most urgent first. `, dark && `It is dark from ${moment(dark[0])} to ${moment(dark[1])} UTC. `,
-      unexamined > 0 && `${grouped(unexamined)} less urgent orbits were not looked at.`),
+      unexamined > 0 && `${grouped(unexamined)} others were left out or not looked at.`),
     isPast && !asked.night && warning("This is the night after the store's last linked one, and it is past. Choose another above."),
     items.length > 0 && table("Targets", TARGET_COLUMNS, items));
   if (!before) fillChoice();
