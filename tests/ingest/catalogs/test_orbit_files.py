@@ -141,3 +141,8 @@ def test_astorb_is_read_in_both_editions_and_where_its_columns_touch(tmp_path, g
     entries, _ = read(tmp_path / "o")
     assert entries.loc[0, ["designation", "h_mag", "mjd_tdb"]].tolist() == ["2020 AB1", 17.25, 59000]
     np.testing.assert_allclose(entries[STATE], [[0, 4, 0, GAUSS_K / 2, 0, 0]], atol=1e-9)
+
+
+def test_a_trk_sub_stands_where_an_orbit_has_no_designation(tmp_path):
+    (tmp_path / "o.dat").write_text(mpcorb_line("hdsswml"))
+    assert read_orbits(tmp_path / "o.dat").orbit_id.tolist() == ["hdsswml"]

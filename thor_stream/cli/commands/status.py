@@ -51,7 +51,7 @@ def _alerts(facts: dict[str, Any]) -> Iterator[tuple[str, str]]:
     for outcome in ("accepted", "filtered", "duplicates", "quarantined"):
         yield f"  {outcome}", f"{facts[outcome]:,}{_parts(facts.get(f'{outcome}_by_reason', {}))}"
     if "too_old" in facts["filtered_by_reason"]:
-        yield "", "Alerts older than the window can be linked with `thor-stream sweep` and a new store."
+        yield "", "Alerts older than the window can be taken in with `thor-stream backfill`."
 
 
 def _orbits(facts: dict[str, Any]) -> Iterator[tuple[str, str]]:

@@ -19,6 +19,7 @@ from thor_stream.ingest.text import open_text
 EPOCH_RANGE_MJD = (-94_000, 270_000)  # about 1600 to 2600
 _CHUNK_LINES = 50_000
 _COMET_LINE = re.compile(r"[ 0-9]{4}[ACDIPX].{7}  [- 0-9]{4} [ 0-9]{2} ")
+_OUR_NAME = re.compile(r"[a-z][a-z0-9]{6} ")  # a trkSub, which `export orbits` writes for want of a designation
 _ASTORB_LINE = re.compile(r"[ 0-9]{6}.{98,99} ([0-9]{8}) ")
 
 Elements = tuple[str, float, float, float, float, float, float, float, float, float]
@@ -91,7 +92,7 @@ def _entries(lines: list[tuple[int, str]], reading: Reading) -> Iterator[pd.Data
 def _mpcorb(line: str) -> Elements:
     _need_length(line, 103)
     return (
-        unpack_designation(line[:7].strip()),
+        line[:7] if _OUR_NAME.match(line) else unpack_designation(line[:7].strip()),
         _field(line, 9, 13, "H", -5, 99.99) if line[8:13].strip() else math.nan,
         _optional(line, 15, 19),
         unpack_date(line[20:25]),
