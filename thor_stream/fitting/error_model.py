@@ -1,11 +1,16 @@
-"""The error of an observation of a given object: its site's, the object's own, and a part along its track."""
+"""The error of an observation of a given object: its site's, the object's own, and a part along its track.
+
+    C = diag(sigma_east^2, sigma_north^2) + sigma_extra^2 I + (sigma_t^2 + sigma_trail^2 / |w|^2) w w'
+
+where w is the object's rate on the sky and sigma_t the error of the time.
+"""
 
 import math
 from typing import NamedTuple
 
 from thor_stream.astro.compiled import Record, kernel
 from thor_stream.astro.constants import DEGREE, GM_SUN
-from thor_stream.astro.vectors import Vector, cross, dot, minus, norm, vector
+from thor_stream.astro.vectors import Vector, cross, dot, norm, step, vector
 
 # Earth's mean orbit, J2000 (Standish 1992): its eccentricity as a vector towards perihelion.
 _EARTH_E, _EARTH_PERIHELION = 0.01671, 102.94 * DEGREE
@@ -22,23 +27,23 @@ class Ellipse(NamedTuple):
 
 
 @kernel
-def _earth_velocity(observer: Vector) -> Vector:
+def relative_to_earth(velocity: Vector, observer: Vector) -> Vector:
     """From the hodograph of a Kepler orbit. It lacks the spin, 0.4 km/s, which is too little to matter to an error."""
     per_r = 1 / norm(observer)
-    return -_EARTH_SPEED * (observer[1] * per_r + _EARTH_E_Y), _EARTH_SPEED * (observer[0] * per_r + _EARTH_E_X), 0.0
+    return step(velocity, _EARTH_SPEED, (observer[1] * per_r + _EARTH_E_Y, -observer[0] * per_r - _EARTH_E_X, 0.0))
 
 
 @kernel
-def error_ellipse(observation: Record, velocity: Vector, distance: float, extra_variance: float) -> Ellipse:
+def error_ellipse(observation: Record, orbit: Record, velocity: Vector, distance: float) -> Ellipse:
     """A wrong time, or a centroid that slips along a trail, moves an object along its track and not across it."""
-    relative, east = minus(velocity, _earth_velocity(vector(observation.observer, 0))), vector(observation.east, 0)
+    relative, east = relative_to_earth(velocity, vector(observation.observer, 0)), vector(observation.east, 0)
     x, y = dot(relative, east), dot(relative, cross(vector(observation.direction, 0), east))
-    along = (observation.sigma_days / distance) ** 2
+    along = (max(observation.sigma_days, orbit.least_sigma_days) / distance) ** 2
     if observation.sigma_trail > 0:
         along += observation.sigma_trail**2 / (x * x + y * y + 1e-30)
     return Ellipse(
-        observation.sigma_east**2 + extra_variance + along * x * x,
-        observation.sigma_north**2 + extra_variance + along * y * y,
+        observation.sigma_east**2 + orbit.extra_variance + along * x * x,
+        observation.sigma_north**2 + orbit.extra_variance + along * y * y,
         along * x * y,
     )
 

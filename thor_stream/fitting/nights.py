@@ -11,7 +11,7 @@ from scipy.special import ndtri
 
 from thor_stream.astro.compiled import Record, kernel
 from thor_stream.astro.vectors import step, vector
-from thor_stream.fitting.correction import NEARNESS
+from thor_stream.fitting.correction import GAMMA
 from thor_stream.fitting.least_squares import add_equation, along_variation, clear, log_volume, solve
 from thor_stream.fitting.odds import log_likelihood
 from thor_stream.fitting.records import Fitter
@@ -34,18 +34,18 @@ def _mean_population(orbit: Record, whole: Record, spread: Record) -> float:
     """How common such orbits are, over a spread that is given in sigmas of the whole fit."""
     total = 0.0
     for deviates in _DEVIATES:
-        moved, sped, nearness = (0.0, 0.0, 0.0), (0.0, 0.0, 0.0), 1.0
+        moved, sped, gamma_ratio = (0.0, 0.0, 0.0), (0.0, 0.0, 0.0), 1.0
         for k in range(6):
             sigmas = spread.step[k]
             for j in range(k, 6):
                 sigmas += deviates[j] * spread.inverse_root[j, k]
             variation = orbit.variational[k + 1]
             moved, sped = step(moved, sigmas, vector(variation, 0)), step(sped, sigmas, vector(variation, 3))
-            nearness += sigmas * whole.inverse_root[k, NEARNESS] * (k >= NEARNESS)
-        if nearness > 0.05:  # the fit is linear in the inverse distance
-            position = step(vector(orbit.variational[0], 0), 1 / nearness, moved)
-            velocity = step(vector(orbit.variational[0], 3), 1 / nearness, sped)
-            total += population_density(position, velocity, orbit.distance / nearness) / nearness**4
+            gamma_ratio += sigmas * whole.inverse_root[k, GAMMA] * (k >= GAMMA)
+        if gamma_ratio > 0.05:  # the fit is linear in the inverse distance
+            position = step(vector(orbit.variational[0], 0), 1 / gamma_ratio, moved)
+            velocity = step(vector(orbit.variational[0], 3), 1 / gamma_ratio, sped)
+            total += population_density(position, velocity, orbit.distance / gamma_ratio) / gamma_ratio**4
     return total + 1e-300
 
 
@@ -87,7 +87,7 @@ def judge_nights(fitter: Fitter, orbit: Record, nights: int) -> None:
         log_widening, log_gain = log_volume(rest) - 3 * math.log(2 * math.pi), 0.0
         log_odds: float = np.float64(fitter.members[first].log_odds)
         if stop - first > 1:
-            log_odds = log_members_odds(fitter, orbit, first, stop, 0) + log_likelihood(fall) - log_likelihood(0.0)
+            log_odds = log_members_odds(fitter, first, stop, 0) + log_likelihood(fall) - log_likelihood(0.0)
             log_odds -= log_widening + max(
                 log_tracklet_odds(fitter, orbit, first, stop) + math.log(_CROWDED_RATES), 0.0
             )

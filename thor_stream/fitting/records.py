@@ -50,6 +50,7 @@ ORBIT = np.dtype(
         ("non_gravitational", "f8", 3),  # see astro.motion.nbody; the kernels' fits hold it fixed
         ("non_gravitational_sigma", "f4", 3),
         ("extra_variance", "f4"),  # the object's own scatter, in square radians
+        ("least_sigma_days", "f4"),  # of its observations' times, while their clocks are in doubt
         ("chi2", "f8"),
         ("prior_chi2", "f8"),
         ("log_volume", "f8"),  # of the region that the fit allows, in the fit's own parameters
@@ -74,9 +75,19 @@ _ALGEBRA = np.dtype(
         ("step", "f8", 6),
         ("partials", "f8", 6),
         ("start", "f8", (7, 6)),
-        ("extra_variance", "f8"),  # of the orbit that was last predicted
+        ("settled_chi2", "f8"),  # the orbit's, for as long as another fit would change nothing; else NaN
     ]
 )
+
+# What the odds of a member are made of.
+_TERMS = np.dtype(
+    [
+        ("redundancy", "f8"),  # det(I - H), where H is its block of the hat matrix
+        ("log_position_odds", "f8"),  # these two are for the orbit as fitted
+        ("log_brightness_odds", "f8"),
+    ]
+)
+_MOST_SLICES = 256  # of a night: they hold a flyby at 40,000 km to an arcsecond
 
 
 class FitLimits(NamedTuple):
@@ -101,8 +112,11 @@ class Fitter(NamedTuple):
     limits: FitLimits
     members: np.ndarray
     partials: np.ndarray
+    terms: np.ndarray
     times: np.ndarray
-    variationals: np.ndarray
+    variationals: np.ndarray  # at the members' times after a fit, and on each night after a prediction
+    slice_times: np.ndarray  # within one night
+    slice_variationals: np.ndarray
     integrator: np.ndarray
     algebra: np.ndarray
 
@@ -112,10 +126,13 @@ def new_fitter(observations: np.ndarray, planets: Planets, limits: FitLimits, ca
         observations,
         planets,
         limits,
-        np.zeros(capacity, MEMBER),
+        np.empty(capacity, MEMBER),
         np.empty((capacity, 2, 6)),
+        np.empty(capacity, _TERMS),
         np.empty(capacity),
         np.empty((capacity, 7, 6)),
+        np.empty(_MOST_SLICES),
+        np.empty((_MOST_SLICES, 7, 6)),
         np.empty(SCRATCH_SHAPE),
         np.zeros(2, _ALGEBRA),  # the second is for the orbit less one night
     )

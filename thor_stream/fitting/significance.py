@@ -11,7 +11,6 @@ from thor_stream.astro.compiled import Record, kernel
 from thor_stream.astro.constants import DEGREE, GM_SUN
 from thor_stream.astro.vectors import Vector, cross, dot, minus, norm, scale, unit, vector
 from thor_stream.fitting.correction import prograde
-from thor_stream.fitting.odds import log_brightness_odds, log_chance, log_likelihood
 from thor_stream.fitting.records import Fitter
 
 _REAL_SHARE = 0.3  # of unlinked detections, those taken to be moving objects
@@ -72,16 +71,13 @@ def population_density(position: Vector, velocity: Vector, distance: float) -> f
 
 
 @kernel
-def log_members_odds(fitter: Fitter, orbit: Record, first: int, stop: int, unknown_mags: int) -> float:
+def log_members_odds(fitter: Fitter, first: int, stop: int, unknown_mags: int) -> float:
     """The odds of a run of members, given the orbit. An unknown brightness uses up one magnitude."""
     total, magnitudes, brightness = 0.0, 0, 0.0
     for k in range(first, stop):
-        member = fitter.members[k]
-        observation = fitter.observations[member.row]
-        total += log_likelihood(member.residual_east**2 + member.residual_north**2) - log_chance(observation, member)
-        if not math.isnan(observation.v_mag):
-            magnitudes += 1
-            brightness += log_brightness_odds(observation, observation.v_mag + orbit.h_mag - member.h_mag)
+        total += fitter.terms[k].log_position_odds
+        brightness += fitter.terms[k].log_brightness_odds
+        magnitudes += not math.isnan(fitter.members[k].h_mag)
     return total + (brightness * (magnitudes - unknown_mags) / magnitudes if magnitudes else 0.0)
 
 
@@ -112,7 +108,7 @@ def log_tracklet_odds(fitter: Fitter, orbit: Record, first: int, stop: int) -> f
     return (
         math.log(rates_allowed * 2 * math.pi / weights)
         + _log_objects(fitter, orbit)
-        + log_members_odds(fitter, orbit, first, stop, 1)
+        + log_members_odds(fitter, first, stop, 1)
     )
 
 
@@ -124,7 +120,7 @@ def weigh(fitter: Fitter, orbit: Record) -> None:
     """
     density = population_density(vector(orbit.variational[0], 0), vector(orbit.variational[0], 3), orbit.distance)
     log_prior = _log_objects(fitter, orbit) + math.log(density * orbit.distance**3 + 1e-300)
-    orbit.log_evidence = log_prior + orbit.log_volume + log_members_odds(fitter, orbit, 0, orbit.count, 1)
+    orbit.log_evidence = log_prior + orbit.log_volume + log_members_odds(fitter, 0, orbit.count, 1)
     rival, first, has_tracklet = 0.0, 0, False
     for stop in range(1, orbit.count + 1):
         night = fitter.observations[fitter.members[first].row].night

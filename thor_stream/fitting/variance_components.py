@@ -83,7 +83,7 @@ class _AlongAndAcross:
     def _solved(self, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """Each residual's variance by its three numbers, then its partials, gain and value in a new fit, in sigmas.
 
-        A long arc is allowed jets, so that a comet's are not taken for its sites' errors.
+        A long arc is allowed a non-gravitational acceleration, lest a comet's be taken for its sites' errors.
         """
         variance = np.sum(self.terms * numbers, axis=1) + self.known
         rows, sigmas = self.partials / np.sqrt(variance)[:, None], self.residuals / np.sqrt(variance)

@@ -12,12 +12,14 @@ from thor_stream.linking.pool import Pool
 from thor_stream.linking.results import History
 from thor_stream.linking.run import Run
 from thor_stream.linking.sky_index import SkyIndex
-from thor_stream.linking.tracks.arrays import Tracks, owners_of, pick
+from thor_stream.linking.tracks.arrays import Tracks, owners_of, pick, replaced
 from thor_stream.linking.tracks.growth import SECURE_SIGNIFICANCE
 from thor_stream.linking.tracks.rivals import settle
 
 _MEMBERS_PER_SITE = 8000  # they fix a scale to 1%, and its tail to 3%
 _NEAREST_TRACKS = 30  # are always in the sample: they are the fast ones, which alone show a timing error
+# Most clocks are good to a second, but a few are tens of seconds off, and only a close object shows it.
+_DOUBTFUL_CLOCK_SECONDS = 5.0
 _UNKNOWN_SHARE = 0.2  # a pilot search is made when this much of what is fresh comes from sites not met before
 _FEWEST_TRACKS = 3
 _TRIAL_SCALE = 4.0  # a search finds some orbits with errors 4 times too small, so a second try reaches 16
@@ -53,7 +55,7 @@ def learn_after_search(run: Run, history: History, tracks: Tracks, index: SkyInd
     if not run.settings.errors.learn or len(tracks.orbits) == 0:
         return False
     learned = _learned(run, history, tracks, index)
-    changed = abs(np.log(_growth(used, learned))).max(axis=1) > _NEGLIGIBLE
+    changed = abs(np.log(_growth(used, learned, tracks))).max(axis=1) > _NEGLIGIBLE
     pool.set_errors(
         [
             new if change else old._replace(stated_arcsec=new.stated_arcsec, detections=new.detections, tail=new.tail)
@@ -74,15 +76,27 @@ def _learned(run: Run, history: History, tracks: Tracks, index: SkyIndex) -> lis
     for rounds_left in reversed(range(_MOST_ROUNDS)):
         if len(tracks.orbits) == 0:
             break
-        learned = estimate_errors(_as_sample(pool, tracks), believed, pool.site_errors)
+        tracks, start = _with_doubtful_clocks(run, tracks, index)
+        learned = estimate_errors(_as_sample(pool, tracks), believed, start)
         learned = [old if _is_belied(new, history) else new for old, new in zip(believed, learned)]
-        cut_off = _growth(pool.site_errors, learned).max(axis=1) > _CUT_OFF_FACTOR
+        cut_off = _growth(pool.site_errors, learned, tracks).max(axis=1) > _CUT_OFF_FACTOR
         if cut_off[pool.site[tracks.members["row"]]].mean() < _CUT_OFF_SHARE or not rounds_left:
             break
         pool.set_errors(learned)
         index = run.reindex(index)
         tracks = _trusted(settle(run, run.extend(tracks, index), index))
     return learned
+
+
+def _with_doubtful_clocks(run: Run, tracks: Tracks, index: SkyIndex) -> tuple[Tracks, list[SiteErrors]]:
+    """The tracks, of which the close ones have taken what a wrong clock kept out, and errors that allow for that."""
+    places = np.flatnonzero(tracks.orbits["nearest"] < run.settings.fit.n_body_distance_au)
+    close, seconds = pick(tracks, places), _DOUBTFUL_CLOCK_SECONDS if len(places) else 0.0
+    close.orbits["least_sigma_days"] = seconds / DAY_S
+    close = run.refit(close, index)
+    close.orbits["least_sigma_days"], sound = 0, close.orbits["count"] > 0
+    start = [site._replace(timing_seconds=max(site.timing_seconds, seconds)) for site in run.pool.site_errors]
+    return replaced(tracks, places[sound], pick(close, sound)), start
 
 
 def _is_belied(site: SiteErrors, history: History) -> bool:
@@ -92,10 +106,14 @@ def _is_belied(site: SiteErrors, history: History) -> bool:
     return bool(usual_arcsec > _BEYOND_CATALOG * shown_arcsec)
 
 
-def _growth(old: list[SiteErrors], new: list[SiteErrors]) -> np.ndarray:
-    """Each site's factors of change: for a precise, a usual and a poor detection, of a slow and a fast object."""
-    usual = np.array([site.stated_arcsec for site in new])[:, None]
-    stated, rate = np.nan_to_num(usual, nan=1.0) * np.tile([0.5, 1, 2], 2), _USUAL_ARCSEC_PER_S * np.repeat([1, 10], 3)
+def _growth(old: list[SiteErrors], new: list[SiteErrors], tracks: Tracks) -> np.ndarray:
+    """Each site's factors of change: for a precise, a usual and a poor detection, of a slow and the closest object."""
+    usual, fastest = (
+        np.array([site.stated_arcsec for site in new])[:, None],
+        max(1 / tracks.orbits["nearest"].min(), 10),
+    )
+    stated = np.nan_to_num(usual, nan=1.0) * np.tile([0.5, 1, 2], 2)
+    rate = _USUAL_ARCSEC_PER_S * np.repeat([1, fastest], 3)
     before, after = (
         np.hypot(np.hypot(scale * stated, floor), timing * rate)
         for scale, floor, timing in (np.array([site.model for site in sites]).T[:, :, None] for sites in (old, new))

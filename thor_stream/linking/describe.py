@@ -1,5 +1,7 @@
 """Turns tracks into the two tables that users see."""
 
+from itertools import count
+
 import numpy as np
 import pandas as pd
 
@@ -21,14 +23,15 @@ from thor_stream.linking.pool import Pool
 from thor_stream.linking.tracks.arrays import (
     Tracks,
     freedom_of,
-    has_jets,
+    has_acceleration,
     in_batches,
+    medians_by_track,
     owners_of,
     starts_of,
     sums_by_track,
 )
 from thor_stream.linking.tracks.growth import UNTESTED_MEMBERS, UNTESTED_NIGHTS
-from thor_stream.linking.tracks.poor_fits import misfit_variance, site_widening
+from thor_stream.linking.tracks.poor_fits import misfit_variance, site_widening, with_accelerations_corrected
 
 _SIGMA_PER_MEDIAN_DEVIATION = 1.4826
 _ORBITS_AT_ONCE = 10_000  # each takes 3 kB while it is described
@@ -61,34 +64,25 @@ def _count_nights(pool: Pool, tracks: Tracks) -> np.ndarray:
     return sums_by_track(tracks, (np.diff(latest, prepend=-(2**31)) > 0) | apart).astype(np.int64)
 
 
-def describe_orbits(pool: Pool, tracks: Tracks, ids: np.ndarray, linkages: pd.DataFrame) -> pd.DataFrame:
-    starts, parts = starts_of(tracks), []
-    for number, part in enumerate(in_batches(tracks, _ORBITS_AT_ONCE) or [tracks]):
-        first = number * _ORBITS_AT_ONCE
-        own = linkages.iloc[starts[first] : starts[first] + len(part.members)].reset_index(drop=True)
-        parts.append(_describe_some(pool, part, ids[first : first + _ORBITS_AT_ONCE], own))
+def describe_orbits(pool: Pool, tracks: Tracks, ids: np.ndarray) -> pd.DataFrame:
+    batches = zip(in_batches(tracks, _ORBITS_AT_ONCE) or [tracks], count(step=_ORBITS_AT_ONCE))
+    parts = [_describe_some(pool, part, ids[first : first + _ORBITS_AT_ONCE]) for part, first in batches]
     return pd.concat(parts, ignore_index=True)
 
 
-def _describe_some(pool: Pool, tracks: Tracks, ids: np.ndarray, linkages: pd.DataFrame) -> pd.DataFrame:
-    orbits, owners = tracks.orbits, owners_of(tracks)
+def _describe_some(pool: Pool, tracks: Tracks, ids: np.ndarray) -> pd.DataFrame:
+    orbits, starts = with_accelerations_corrected(pool, tracks).orbits, starts_of(tracks)
     elements = states_to_elements(orbits["variational"][:, 0])
-    is_comet = has_jets(tracks)
     # A poor fit widens its own covariance, and so do its sites' tails. A good one is luck, and narrows nothing.
     widening = np.maximum(np.sqrt(misfit_variance(tracks)), site_widening(pool, tracks))[:, None]
     variationals = orbits["variational"].copy()
     variationals[:, 1:] *= widening[:, None]
-    jets = np.hstack([orbits["non_gravitational"], widening * orbits["non_gravitational_sigma"]])
-    members = pd.DataFrame(
-        {
-            "mjd_utc": linkages["mjd_utc"],
-            "square": (linkages["residual_ra_arcsec"] ** 2 + linkages["residual_dec_arcsec"] ** 2) / 2,
-            "log_odds": tracks.members["log_odds"],
-            "deviation": np.abs(tracks.members["h_mag"] - orbits["h_mag"][owners]),
-        }
-    ).groupby(owners)
-    first, last = members["mjd_utc"].min().to_numpy(), members["mjd_utc"].max().to_numpy()
-    nights, weakest = _count_nights(pool, tracks), members["log_odds"].min().to_numpy(float) / np.log(10)
+    terms = np.hstack([orbits["non_gravitational"], widening * orbits["non_gravitational_sigma"]])
+    squares = (sky_residuals(tracks.members) / ARCSEC) ** 2
+    deviations = np.abs(tracks.members["h_mag"] - orbits["h_mag"][owners_of(tracks)])
+    first, last = pool.detections["mjd_utc"].to_numpy(float)[tracks.members["row"][[starts[:-1], starts[1:] - 1]]]
+    weakest = np.minimum.reduceat(tracks.members["log_odds"].astype(float), starts[:-1]) / np.log(10)
+    nights = _count_nights(pool, tracks)
     untested = (nights <= UNTESTED_NIGHTS) & (orbits["count"] <= UNTESTED_MEMBERS)
     columns = {
         "orbit_id": ids,
@@ -98,18 +92,18 @@ def _describe_some(pool: Pool, tracks: Tracks, ids: np.ndarray, linkages: pd.Dat
         **_element_sigmas(variationals, elements),
         **dict(zip(COVARIANCE_COLUMNS, packed_covariances(variationals).T)),
         "h_mag": orbits["h_mag"],
-        "mag_scatter": _SIGMA_PER_MEDIAN_DEVIATION * members["deviation"].median().to_numpy(),
+        "mag_scatter": _SIGMA_PER_MEDIAN_DEVIATION * medians_by_track(tracks, deviations),
         "n_obs": orbits["count"].astype(np.int64),
         "n_nights": nights,
         "first_mjd_utc": first,
         "last_mjd_utc": last,
         "arc_days": last - first,
         "reduced_chi2": orbits["chi2"] / freedom_of(tracks),
-        "rms_arcsec": np.sqrt(members["square"].mean().to_numpy()),
+        "rms_arcsec": np.sqrt(sums_by_track(tracks, squares.mean(axis=1)) / orbits["count"]),
         "significance": np.minimum(orbits["significance"], np.where(untested, weakest, np.inf)),
         "model": np.where(orbits["n_body"], "n-body", "two-body"),
         "extra_sigma_arcsec": np.sqrt(orbits["extra_variance"].astype(float)) / ARCSEC,
         "same_object_as": pd.array([None] * len(ids), dtype="Int64"),
-        **dict(zip(NON_GRAVITATIONAL_COLUMNS, np.where(is_comet, jets.T, np.nan))),
+        **dict(zip(NON_GRAVITATIONAL_COLUMNS, np.where(has_acceleration(tracks), terms.T, np.nan))),
     }
     return pd.DataFrame(columns)[list(ORBIT_COLUMNS)]

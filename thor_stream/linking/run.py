@@ -26,7 +26,7 @@ from thor_stream.linking.tracks.matching import Gate
 _EXPLORE = Gate(sigmas=6.0, min_log_odds=math.log(0.5), slack=0.01, widest=0.03)
 _ODDS_TO_TRY = 5  # two such matches may vouch for each other; in the end each must meet attribution.min_odds
 _ORBIT_SLACK = 0.001  # an orbit's ellipse is all but straight
-_TRACKS_PER_TASK = 200
+_TRACKS_PER_TASK = 500
 PATIENCE = 3  # a fit that starts from a part of its arc is allowed this many times the steps
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from thor_stream.columns import LINKAGE_COLUMNS
-from thor_stream.linking.calibration import learn_after_search, learn_before_search
+from thor_stream.linking.calibration import learn_before_search
 from thor_stream.linking.describe import describe_linkages, describe_orbits
 from thor_stream.linking.parallel import Runner, Threads
 from thor_stream.linking.pool import Pool
@@ -20,17 +20,14 @@ from thor_stream.linking.search.passes import pilot_search, search
 from thor_stream.linking.search.scramble import count_chance_orbits
 from thor_stream.linking.settings import LinkSettings
 from thor_stream.linking.sky_index import SkyIndex, without
-from thor_stream.linking.tracks.arrays import SEEDS, Tracks, joined, owners_of, pick, starts_of
-from thor_stream.linking.tracks.crossings import untangle
-from thor_stream.linking.tracks.earlier import Earlier, arcs_of
-from thor_stream.linking.tracks.merging import merge
-from thor_stream.linking.tracks.poor_fits import mend_poor_fits, refit_whole, with_jets_uncertain
+from thor_stream.linking.tracks.arrays import SEEDS, Tracks, owners_of, pick, starts_of
+from thor_stream.linking.tracks.earlier import Earlier
+from thor_stream.linking.tracks.poor_fits import refit_whole
 from thor_stream.linking.tracks.precovery import precover
+from thor_stream.linking.tracks.resolver import chiefs_of, resolve
 from thor_stream.linking.tracks.rivals import secure_rows, settle
-from thor_stream.linking.tracks.twins import chiefs_of, reconcile
 
 _REJECTED_SHARE = 0.6
-_LONG_ARC_DAYS = 100.0
 
 
 def link_window(
@@ -62,17 +59,7 @@ def link_window(
     with run.stage("attribution"):
         tracks, index = _attribute(run, earlier, run.reindex(index))
     tracks, arcs = search(run, tracks, index, unfit, history.arcs, test_orbits)
-    with run.stage("merging"):
-        tracks = untangle(run, tracks)
-    with run.stage("errors"):
-        if errors_changed := learn_after_search(run, history, pick(tracks, _are_due(run, tracks, earlier)), index):
-            index = run.reindex(index)
-    with run.stage("extension"):
-        tracks = _extend(run, tracks, index, errors_changed)
-        tracks = mend_poor_fits(run, tracks, index, _are_due(run, tracks, earlier))
-    with run.stage("merging"):
-        tracks, tried = merge(run, tracks, earlier.improved(tracks), earlier, index)
-        tracks, twins = reconcile(run, tracks, tried, index)
+    tracks, twins = resolve(run, tracks, earlier, index)
     if history.archive is not None and (seeking := earlier.improved(tracks)).any():
         with run.stage("precovery"):
             tracks = precover(run, tracks, seeking, history.archive)
@@ -82,22 +69,8 @@ def link_window(
             left = without(index, run.pool.mask(np.concatenate([unfit, secure_rows(tracks)]))).entries["row"]
             run.counts.update(count_chance_orbits(run, np.sort(left), test_orbits))
     del index  # describing the orbits takes the most memory of all
-    tracks = with_jets_uncertain(run, tracks)
     result = replace(_name_orbits(run, tracks, earlier, twins), arcs=arcs, prepared=run.pool.prepared())
     return result if run.pool.is_stored else replace(result, linkages=result.linkages.drop(columns="arrival"))
-
-
-def _are_due(run: Run, tracks: Tracks, earlier: Earlier) -> np.ndarray:
-    """A mask of the tracks whose residuals are worth a study. A long arc's are dear, and one night adds little."""
-    short = arcs_of(run, tracks) <= _LONG_ARC_DAYS
-    return short if short.all() else short | earlier.improved(tracks)
-
-
-def _extend(run: Run, tracks: Tracks, index: SkyIndex, errors_changed: bool) -> Tracks:
-    """The search kept clear of crowded and stationary detections, but an orbit may well pass among them."""
-    stale = (tracks.orbits["seeded_by"] > 0) | errors_changed
-    grown = refit_whole(run, pick(tracks, stale), without(index, run.pool.mask(tracks.members["row"])))
-    return settle(run, joined([grown, pick(tracks, ~stale)]), index)
 
 
 def _no_history() -> History:
@@ -147,7 +120,7 @@ def _name_orbits(run: Run, tracks: Tracks, earlier: Earlier, twins: np.ndarray) 
     attributed = (tracks.members["row"] < run.pool.unlinked) & ~new[owners_of(tracks)]
     run.counts.update(created=int(new.sum()), extended=len(changed) - int(new.sum()), attributed=int(attributed.sum()))
     same_object = {int(ids[twin]): int(ids[chief]) for twin, chief in chiefs_of(run, tracks, twins, ~new).items()}
-    orbits = describe_orbits(run.pool, output, ids[changed], linkages)
+    orbits = describe_orbits(run.pool, output, ids[changed])
     return LinkResult(
         orbits=orbits.assign(same_object_as=orbits["orbit_id"].map(same_object).astype("Int64")),
         linkages=linkages,

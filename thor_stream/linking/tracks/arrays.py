@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from thor_stream.astro.compiled import Record, kernel
 from thor_stream.fitting.records import MEMBER, ORBIT, Fitter
@@ -34,16 +35,20 @@ def owners_of(tracks: Tracks) -> np.ndarray:
     return np.repeat(np.arange(len(tracks.orbits)), tracks.orbits["count"])
 
 
-def has_jets(tracks: Tracks) -> np.ndarray:
+def has_acceleration(tracks: Tracks) -> np.ndarray:
     return tracks.orbits["non_gravitational_sigma"][:, 0] > 0
 
 
 def freedom_of(tracks: Tracks) -> np.ndarray:
-    return np.maximum(2 * tracks.orbits["count"] - np.where(has_jets(tracks), 9, 6), 1)
+    return np.maximum(2 * tracks.orbits["count"] - np.where(has_acceleration(tracks), 9, 6), 1)
 
 
 def sums_by_track(tracks: Tracks, by_member: np.ndarray) -> np.ndarray:
     return np.bincount(owners_of(tracks), by_member, len(tracks.orbits))
+
+
+def medians_by_track(tracks: Tracks, by_member: np.ndarray) -> np.ndarray:
+    return pd.Series(by_member).groupby(owners_of(tracks)).median().reindex(range(len(tracks.orbits))).to_numpy(float)
 
 
 def owners_by_row(tracks: Tracks, pool_size: int) -> np.ndarray:
@@ -115,7 +120,7 @@ class TrackBuffer(NamedTuple):
 
 
 def new_track_buffer(longest_track: int) -> TrackBuffer:
-    return TrackBuffer(np.zeros(256, ORBIT), np.zeros(4096 + 2 * longest_track, MEMBER), np.zeros(2, np.int64))
+    return TrackBuffer(np.zeros(256, ORBIT), np.empty(4096 + 2 * longest_track, MEMBER), np.zeros(2, np.int64))
 
 
 def collect_tracks(buffer: TrackBuffer, items: int, work_from: Callable[[int], int]) -> Tracks:

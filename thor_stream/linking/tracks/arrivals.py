@@ -2,83 +2,29 @@
 
 import math
 from collections.abc import Callable, Iterable
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
-from scipy.spatial import cKDTree
 
-from thor_stream.astro.compiled import kernel
-from thor_stream.astro.constants import ARCSEC, EARTH_RADIUS
-from thor_stream.astro.ephemeris import sight_lines
-from thor_stream.astro.frames import normalized
+from thor_stream.astro.constants import ARCSEC
 from thor_stream.astro.motion.propagation import propagate_variationals
 from thor_stream.astro.observers import earth_states
+from thor_stream.fitting.records import ORBIT
+from thor_stream.linking.crowding import number_exposures
 from thor_stream.linking.pool import mag_frequencies, to_observations
+from thor_stream.linking.run import stage_inputs
 from thor_stream.linking.settings import LinkSettings
+from thor_stream.linking.sky_index import index_sky
+from thor_stream.linking.tracks.arrays import stacked
 from thor_stream.linking.tracks.earlier import to_records
-from thor_stream.linking.tracks.matching import Gate, log_odds_of
+from thor_stream.linking.tracks.placed import all_matches, cones, near_any
 
-_SLOT_DAYS = 0.5  # one prediction serves the detections within half of this
+_SLOT_DAYS = 0.5  # one placing serves the detections within half of this
 _KEPT_SLOTS = 3  # a night may span two, and another site a third
 _ASSUMED_DENSITY_PER_DEG2 = 20.0  # an exposure's alerts arrive in pieces, so its own density is not yet known
-_MIN_ODDS = 1000.0
-
-
-@kernel
-def _fill_odds(
-    variationals: np.ndarray,
-    h_mag: np.ndarray,
-    mjd_tdb: float,
-    observations: np.ndarray,
-    gate: Gate,
-    pairs: np.ndarray,
-    odds: np.ndarray,
-) -> None:
-    for k in range(len(pairs)):
-        observation, orbit = observations[pairs[k, 0]], pairs[k, 1]
-        odds[k] = log_odds_of(variationals[orbit], observation.mjd_tdb - mjd_tdb, h_mag[orbit], observation, gate)
-
-
-def _placed(part: pd.DataFrame, mjd_tdb: float, settings: LinkSettings) -> tuple[np.ndarray, ...]:
-    """Of the active orbits that are sure enough at a time: id, H, variational state, direction and reach."""
-    active = part[~part["dormant"].to_numpy(bool)]
-    orbits, variationals = to_records(active), np.empty((len(active), 7, 6))
-    n_body = orbits["n_body"] | (np.abs(orbits["epoch"] - mjd_tdb) > settings.fit.n_body_arc_days)
-    for model in (False, True):
-        chosen = orbits[n_body == model]
-        variationals[n_body == model] = propagate_variationals(
-            chosen["variational"], chosen["epoch"], [mjd_tdb], model, chosen["non_gravitational"]
-        )[:, 0]
-    earth = earth_states(np.array([mjd_tdb]))
-    lines = sight_lines(variationals[:, 0], np.repeat(earth, len(orbits), axis=0))
-    distance, sky = np.linalg.norm(lines, axis=1), normalized(lines)
-    sigma = np.linalg.norm(np.cross(variationals[:, 1:, :3], sky[:, None]), axis=(1, 2)) / distance
-    speed = np.linalg.norm(np.cross(variationals[:, 0, 3:] - earth[:, 3:], sky), axis=1)
-    reach = 5 * sigma + (0.6 * _SLOT_DAYS * speed + EARTH_RADIUS) / distance + 10 * ARCSEC
-    usable = sigma <= settings.attribution.max_uncertainty_arcsec * ARCSEC
-    return tuple(
-        each[usable] for each in (active["orbit_id"].to_numpy(np.int64), orbits["h_mag"], variationals, sky, reach)
-    )
-
-
-class _Slot:
-    """Every orbit at one time, in trees by how far from there its detections could be."""
-
-    def __init__(self, parts: Iterable[pd.DataFrame], mjd_tdb: float, settings: LinkSettings) -> None:
-        nothing = np.empty(0, np.int64), np.empty(0), np.empty((0, 7, 6)), np.empty((0, 3)), np.empty(0)
-        placed = zip(nothing, *(_placed(part, mjd_tdb, settings) for part in parts))
-        self.ids, self.h_mag, self.variationals, sky, reach = map(np.concatenate, placed)
-        self.mjd_tdb, octave = mjd_tdb, np.ceil(np.log2(reach))
-        self.groups = [(2.0**each, np.flatnonzero(octave == each)) for each in np.unique(octave)]
-        self.trees = [cKDTree(sky[members]) for _, members in self.groups]
-
-    def pairs(self, sky: np.ndarray) -> np.ndarray:
-        """Rows of a direction and an orbit that could be there."""
-        arrivals, pairs = cKDTree(sky), [np.empty((0, 2), np.int64)]
-        for (reach, members), tree in zip(self.groups, self.trees):
-            near = arrivals.sparse_distance_matrix(tree, reach, output_type="ndarray")
-            pairs.append(np.column_stack([near["i"], members[near["j"]]]))
-        return np.vstack(pairs)
+_SIGMAS, _MIN_ODDS = 5.0, 1000.0  # stricter than the nightly run, since no fit checks the match
+_MEASUREMENT_SLACK = 300 * ARCSEC  # five sigma along a trail of five arcminutes
 
 
 class Attributor:
@@ -86,14 +32,8 @@ class Attributor:
 
     def __init__(self, orbits: Callable[[], Iterable[pd.DataFrame]], settings: LinkSettings) -> None:
         """`orbits` gives FOLLOWED_COLUMNS and dormant, a part at a time. It is called for each half day."""
-        self._orbits, self._settings = orbits, settings
-        self._gate = Gate(5.0, math.log(max(settings.attribution.min_odds, _MIN_ODDS)), 0.001, math.inf)
-        self._slots: dict[int, _Slot] = {}
-
-    def _slot(self, number: int) -> _Slot:
-        slot = self._slots.pop(number, None) or _Slot(self._orbits(), (number + 0.5) * _SLOT_DAYS, self._settings)
-        self._slots = {**dict(list(self._slots.items())[1 - _KEPT_SLOTS :]), number: slot}
-        return slot
+        self._settings = settings
+        self._placed = lru_cache(_KEPT_SLOTS)(lambda slot: _place(orbits(), (slot + 0.5) * _SLOT_DAYS, settings))
 
     def match(self, detections: pd.DataFrame) -> np.ndarray:
         """The id of each detection's orbit, or 0. Within one call an orbit takes one detection of each exposure."""
@@ -102,14 +42,41 @@ class Attributor:
             return ids
         described = detections.assign(density_per_deg2=_ASSUMED_DENSITY_PER_DEG2)
         observations = to_observations(described, mag_frequencies(detections.iloc[:0]))
-        slots = np.floor(observations["mjd_tdb"] / _SLOT_DAYS).astype(int)
-        for number in np.unique(slots):
-            rows, slot = np.flatnonzero(slots == number), self._slot(int(number))
-            pairs = slot.pairs(observations["direction"][rows])
-            pairs[:, 0], odds = rows[pairs[:, 0]], np.empty(len(pairs))
-            _fill_odds(slot.variationals, slot.h_mag, slot.mjd_tdb, observations, self._gate, pairs, odds)
-            row, orbit = pairs[np.argsort(-odds, kind="stable")[: np.sum(odds >= self._gate.min_log_odds)]].T
-            best = pd.DataFrame({"row": row, "orbit": orbit, "time": observations["mjd_tdb"][row]})
-            best = best.drop_duplicates("row").drop_duplicates(["orbit", "time"])
-            ids[best["row"]] = slot.ids[best["orbit"]]
+        slots, exposures = np.floor(observations["mjd_tdb"] / _SLOT_DAYS).astype(int), number_exposures(detections)[0]
+        log_odds = math.log(max(self._settings.attribution.min_odds, _MIN_ODDS))
+        for slot in np.unique(slots).tolist():
+            index = index_sky(observations, np.flatnonzero(slots == slot))
+            inputs = stage_inputs(observations, index, self._settings, np.array([slot, slot + 1]) * _SLOT_DAYS)
+            inputs = inputs._replace(attribute=inputs.attribute._replace(sigmas=_SIGMAS, min_log_odds=log_odds))
+            orbit_ids, orbits, reach = self._placed(slot)
+            near = near_any(index, reach, _MEASUREMENT_SLACK)
+            pairs = all_matches(inputs, np.take(orbits, near))
+            pairs = pairs[np.argsort(-pairs["log_odds"], kind="stable")]
+            best = pd.DataFrame({"row": pairs["row"], "orbit": pairs["orbit"], "exposure": exposures[pairs["row"]]})
+            best = best.drop_duplicates("row").drop_duplicates(["orbit", "exposure"])
+            ids[best["row"]] = orbit_ids[near[best["orbit"]]]
         return ids
+
+
+def _place(parts: Iterable[pd.DataFrame], mjd_tdb: float, settings: LinkSettings) -> tuple[np.ndarray, ...]:
+    """The ids, records and cones of the active orbits that are sure enough at a time."""
+    earth, placed = earth_states(np.array([mjd_tdb])), [(np.empty(0, np.int64), np.empty(0, ORBIT), np.empty((0, 4)))]
+    for part in parts:
+        active = part[~part["dormant"].to_numpy(bool)]
+        orbits = to_records(active)
+        n_body = orbits["n_body"] | (np.abs(orbits["epoch"] - mjd_tdb) > settings.fit.n_body_arc_days)
+        for model in (False, True):
+            own = orbits[n_body == model]
+            carried = propagate_variationals(
+                own["variational"], own["epoch"], [mjd_tdb], model, own["non_gravitational"]
+            )
+            orbits["variational"][n_body == model] = carried[:, 0]
+        states, variations = orbits["variational"][:, 0], orbits["variational"][:, 1:, :3]
+        reach, distance = cones(states, earth, _SLOT_DAYS / 2), np.linalg.norm((states - earth)[:, :3], axis=1)
+        sigma = np.linalg.norm(np.cross(variations, reach[:, None, :3]), axis=(1, 2)) / distance
+        reach[:, 3] += _SIGMAS * sigma
+        orbits["epoch"], orbits["n_body"] = mjd_tdb, distance < settings.fit.n_body_distance_au
+        sure = sigma <= settings.attribution.max_uncertainty_arcsec * ARCSEC
+        placed.append((active["orbit_id"].to_numpy(np.int64)[sure], orbits[sure], reach[sure]))
+    ids, records, reaches = zip(*placed)
+    return np.concatenate(ids), stacked(records, ORBIT), np.concatenate(reaches)

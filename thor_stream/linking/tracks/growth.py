@@ -7,19 +7,19 @@ import numpy as np
 
 from thor_stream.astro.compiled import Record, as_int, kernel
 from thor_stream.astro.motion.planets import Planets
-from thor_stream.fitting.members import add_member, count_nights, holds_exposure, is_enough, remove_member
+from thor_stream.fitting.members import LONG_ARC_MEMBERS, count_nights, is_enough, keep_member, order_members
 from thor_stream.fitting.nights import DECISIVE_NIGHTS, judge_nights
-from thor_stream.fitting.outliers import fewest_to_keep, fit
+from thor_stream.fitting.outliers import fewest_to_keep, fit_finally, weigh_members
 from thor_stream.fitting.records import ORBIT, FitLimits, Fitter, new_fitter
 from thor_stream.fitting.significance import weigh
 from thor_stream.linking.sky_index import SkyIndex
 from thor_stream.linking.tracks.arrays import TrackBuffer, Tracks, collect_tracks, has_room, new_track_buffer, put_track
-from thor_stream.linking.tracks.matching import MATCH, Gate, best_match, find_matches
+from thor_stream.linking.tracks.matching import MATCH, Gate, find_matches
 
 _SURE_LOG_ODDS = math.log(1e4)  # matches this good are added together, without a refit between them
 _MOST_REFUSALS = 3  # matches running that spoil the fit; the weaker ones after them would too
 _MOST_ROUNDS = 60  # each adds at least one member, and usually all that are left
-_ROOM_TO_GROW = 1024  # members that one call can add
+_ROOM_TO_GROW = 2**16  # members that one call can add. Room that is never written to takes no memory.
 # Three nights fit many orbits: one night could be another object's that moves alike. More than this tests an orbit.
 # One that is not tested is no more significant than the odds of its weakest member.
 UNTESTED_NIGHTS, UNTESTED_MEMBERS = 3, 8
@@ -49,15 +49,14 @@ class Grower(NamedTuple):
     attribute: Gate
     orbits: np.ndarray  # the one in hand, and its state before the last addition
     matches: np.ndarray
-    added: np.ndarray
+    rows_before: np.ndarray
     refused: np.ndarray
 
 
 def new_workspace(inputs: StageInputs, longest_track: int = 0) -> tuple[Fitter, Grower, TrackBuffer]:
-    capacity = max(longest_track + _ROOM_TO_GROW, len(inputs.sky.nights))
-    added, refused = np.empty(_ROOM_TO_GROW, np.int32), np.empty(_MOST_ROUNDS, np.int32)
-    matches = np.empty(capacity + _ROOM_TO_GROW, MATCH)
-    grower = Grower(inputs.sky, inputs.explore, inputs.attribute, np.zeros(2, ORBIT), matches, added, refused)
+    capacity = max(longest_track + min(len(inputs.sky.entries), _ROOM_TO_GROW), len(inputs.sky.nights))
+    scratch = np.empty(2 * capacity, MATCH), np.empty(capacity, np.int32), np.empty(_MOST_ROUNDS, np.int32)
+    grower = Grower(inputs.sky, inputs.explore, inputs.attribute, np.zeros(2, ORBIT), *scratch)
     return new_fitter(inputs.observations, inputs.planets, inputs.limits, capacity), grower, new_track_buffer(capacity)
 
 
@@ -70,20 +69,29 @@ def _is_among(row: int, rows: np.ndarray, count: int) -> bool:
 
 
 @kernel
-def _add_best(fitter: Fitter, grower: Grower, found: int, refusals: int, alone: bool) -> int:
-    """Add the best match, and all sure ones unless it must go `alone`. One for each exposure."""
-    orbit, added = grower.orbits[0], 0
-    while orbit.count < len(fitter.members) and added < len(grower.added):
-        place = best_match(grower.matches, found)
-        if place < 0 or (added > 0 and (alone or grower.matches[place].log_odds < _SURE_LOG_ODDS)):
-            break
-        row = as_int(grower.matches[place].row)
-        grower.matches[place].log_odds = -math.inf
-        if not holds_exposure(fitter, orbit, row) and not _is_among(row, grower.refused, refusals):
-            add_member(fitter, orbit, row)
-            grower.added[added] = row
-            added += 1
-    return added
+def _best_match(grower: Grower, found: int, refusals: int) -> int:
+    """The place of the match with the highest odds, or -1. Those that were refused before lose their odds."""
+    best, best_odds = -1, -math.inf
+    for place in range(found):
+        match = grower.matches[place]
+        if _is_among(match.row, grower.refused, refusals):
+            match.log_odds, match.pinned = -math.inf, False
+        if match.log_odds > best_odds:
+            best, best_odds = place, match.log_odds
+    return best
+
+
+@kernel
+def _add_matches(fitter: Fitter, grower: Grower, found: int, best: int, alone: bool) -> None:
+    """Add the best match and, unless it must go `alone`, all that need no refit between them."""
+    orbit = grower.orbits[0]
+    for place in range(found):
+        match = grower.matches[place]
+        is_safe = match.log_odds >= (fitter.limits.min_log_odds if match.pinned else _SURE_LOG_ODDS)
+        if (place == best or (is_safe and not alone)) and orbit.count < len(fitter.members):
+            member, orbit.count = fitter.members[orbit.count], orbit.count + 1
+            member.row, member.log_odds = match.row, match.log_odds
+    order_members(fitter, orbit)
 
 
 @kernel
@@ -91,65 +99,69 @@ def grow(fitter: Fitter, grower: Grower) -> None:
     """Add to the fitted orbit in hand whatever the index holds of the same object."""
     orbit, refusals, failures, alone = grower.orbits[0], 0, 0, False
     for _ in range(_MOST_ROUNDS):
-        gate = grower.attribute if is_enough(fitter, orbit) else grower.explore
-        found = find_matches(fitter, orbit, grower.sky, gate, grower.matches)
-        grower.orbits[1] = orbit
-        added = _add_best(fitter, grower, found, refusals, alone)
-        if added == 0:
+        gate, before = grower.attribute if is_enough(fitter, orbit) else grower.explore, as_int(orbit.count)
+        found = find_matches(fitter, orbit, grower.sky, gate, grower.matches, before)
+        best = _best_match(grower, found, refusals)
+        if best < 0:
             return
-        if fit(fitter, orbit, orbit.epoch, orbit.count):
-            failures = 0
+        grower.orbits[1] = orbit
+        for k in range(before):
+            grower.rows_before[k] = fitter.members[k].row
+        _add_matches(fitter, grower, found, best, alone)
+        alone = orbit.count > before + 1
+        if fit_finally(fitter, orbit, before + 1):
+            failures, alone = 0, False
             continue
-        for k in range(added):
-            remove_member(fitter, orbit, grower.added[k])
         grower.orbits[0] = grower.orbits[1]
-        alone = True
-        if added == 1:
-            grower.refused[refusals] = grower.added[0]
+        for k in range(before):
+            fitter.members[k].row = grower.rows_before[k]
+        if not alone:
+            grower.refused[refusals] = grower.matches[best].row
             refusals, failures = refusals + 1, failures + 1
             if failures == _MOST_REFUSALS:
                 return
 
 
 @kernel
-def _weakest(fitter: Fitter, orbit: Record) -> Record:
-    weakest = fitter.members[0]
-    for k in range(1, orbit.count):
-        if fitter.members[k].log_odds < weakest.log_odds:
-            weakest = fitter.members[k]
-    return weakest
+def _drop_weakest(fitter: Fitter, orbit: Record, weakest: float) -> None:
+    """In a short arc only that one goes, for the others' odds may rise without it."""
+    count, orbit.count = orbit.count, 0
+    for k in range(count):
+        log_odds = fitter.members[k].log_odds
+        if log_odds > weakest and (count <= LONG_ARC_MEMBERS or log_odds >= fitter.limits.min_log_odds):
+            keep_member(fitter, orbit, k)
 
 
 @kernel
 def finish(fitter: Fitter, orbit: Record) -> bool:
     """Fit at the final epoch, drop members that could be chance, and say whether an orbit is left."""
-    while is_enough(fitter, orbit):
-        first = fitter.observations[fitter.members[0].row].mjd_tdb
-        last = fitter.observations[fitter.members[orbit.count - 1].row].mjd_tdb
-        # A long arc is integrated to each new night, so its epoch is kept at its end.
-        epoch = last if last - first > fitter.limits.n_body_arc_days else (first + last) / 2
-        if not fit(fitter, orbit, epoch, fitter.limits.min_detections):
-            return False
-        nights, limits = count_nights(fitter, orbit), fitter.limits
+    limits, orbit.secure = fitter.limits, False
+    while is_enough(fitter, orbit) and fit_finally(fitter, orbit, limits.min_detections):
+        nights, weakest = count_nights(fitter, orbit), math.inf
+        weigh_members(fitter, orbit)
         judge_nights(fitter, orbit, nights)
-        weakest, tested = _weakest(fitter, orbit), nights > UNTESTED_NIGHTS or orbit.count > UNTESTED_MEMBERS
-        if weakest.log_odds >= limits.min_log_odds and (tested or weakest.log_odds >= limits.min_significance * _LN_10):
+        for k in range(orbit.count):
+            weakest = min(weakest, fitter.members[k].log_odds)
+        tested = nights > UNTESTED_NIGHTS or orbit.count > UNTESTED_MEMBERS
+        if weakest >= limits.min_log_odds and (tested or weakest >= limits.min_significance * _LN_10):
             weigh(fitter, orbit)
-            sure = weakest.log_odds >= SECURE_LOG_ODDS or nights > DECISIVE_NIGHTS
+            sure = weakest >= SECURE_LOG_ODDS or nights > DECISIVE_NIGHTS or orbit.count > LONG_ARC_MEMBERS
             orbit.secure = tested and sure and orbit.significance >= SECURE_SIGNIFICANCE
             return is_enough(fitter, orbit) and orbit.significance >= limits.min_significance
-        remove_member(fitter, orbit, weakest.row)
+        _drop_weakest(fitter, orbit, weakest)
     return False
 
 
 @kernel
 def claim(fitter: Fitter, orbit: Record, claimed: np.ndarray) -> bool:
-    """Mark a secure track's members, so that this task does not find it again from each of them."""
-    if not orbit.secure:
-        return False
+    """After `finish`, mark a secure track's sure members, so that this task does not find it again from each of them.
+
+    A long arc is too dear to find again, so all of its members are marked, even if it has too few nights for an orbit.
+    """
+    is_long = orbit.count > LONG_ARC_MEMBERS
     for k in range(orbit.count):
-        claimed[fitter.members[k].row] |= fitter.members[k].log_odds >= SECURE_LOG_ODDS
-    return True
+        claimed[fitter.members[k].row] |= is_long or (orbit.secure and fitter.members[k].log_odds >= SECURE_LOG_ODDS)
+    return orbit.secure
 
 
 @kernel
@@ -161,10 +173,10 @@ def _extend_from(fitter: Fitter, grower: Grower, tracks: Tracks, first: int, buf
             if not has_room(buffer, fitter):
                 return number
             grower.orbits[0] = tracks.orbits[number]
-            orbit.count = 0
-            for k in range(start, start + count):
-                add_member(fitter, orbit, tracks.members[k].row)
-            fitted = count >= 3 and fit(fitter, orbit, orbit.epoch, fewest_to_keep(fitter, orbit))
+            for k in range(count):
+                fitter.members[k] = tracks.members[start + k]
+            order_members(fitter, orbit)
+            fitted = orbit.count >= 3 and fit_finally(fitter, orbit, fewest_to_keep(fitter, orbit))
             if fitted:
                 grow(fitter, grower)
             if not (fitted and finish(fitter, orbit)):

@@ -5,17 +5,16 @@ import math
 import numpy as np
 
 from thor_stream.astro.compiled import Record, kernel
-from thor_stream.astro.constants import ARCSEC, GM_SUN
+from thor_stream.astro.constants import GM_SUN
 from thor_stream.astro.motion.kepler import kepler_variational
 from thor_stream.astro.vectors import cross, dot, minus, norm, vector
 from thor_stream.fitting.records import Fitter
 from thor_stream.linking.sky_index import box_around, count_runs, run_in_box
 from thor_stream.linking.tracks.growth import Grower, StageInputs, new_workspace
-from thor_stream.linking.tracks.matching import SkyPath, find_matches, sky_path_of
+from thor_stream.linking.tracks.matching import Swath, find_matches, swath_of
 
 # Between these distances from the Sun an orbit meets neither Earth nor Jupiter, and is never pulled harder than this.
 _CALM_AU, _GREATEST_PULL = (1.3, 3.9), 3.2e-7  # au/day^2
-_MEASUREMENT_SLACK = 60 * ARCSEC  # for the detections' errors, their clocks, and a comet's own scatter
 _WIDEST_BOX = 0.15  # radians; the tangent plane serves no further
 
 
@@ -29,24 +28,23 @@ def _is_calm(orbit: Record) -> bool:
 
 
 @kernel
-def _path_on(fitter: Fitter, grower: Grower, night: int) -> SkyPath:
-    about = grower.sky.nights[night]
-    first, last = fitter.observations[about.first_row], fitter.observations[about.last_row]
-    return sky_path_of(fitter.variationals[night], first, last, 0.0, about.observer_stray)
+def _swath_on(fitter: Fitter, grower: Grower, orbit: Record, night: int) -> Swath:
+    half = grower.sky.nights[night].half_days
+    return swath_of(orbit, fitter.variationals[night], grower.sky, night, 0.0, half, grower.attribute)
 
 
 @kernel
 def _may_match(fitter: Fitter, grower: Grower, orbit: Record) -> bool:
     """Whether any detection lies near a calm orbit's two-body path, allowing for all that the planets could do."""
-    sky, gate = grower.sky, grower.attribute
+    sky = grower.sky
     for night in range(len(sky.nights) - 1, -1, -1):
         about, days = sky.nights[night], sky.mjd_tdb[night] - orbit.epoch
         kepler_variational(orbit.variational, days, fitter.variationals[night])
-        path = _path_on(fitter, grower, night)
+        path = _swath_on(fitter, grower, orbit, night)
         distance = norm(minus(vector(fitter.variationals[night, 0], 0), vector(about.observer, 0)))
-        pad = path.pad + _GREATEST_PULL * days**2 / 2 / distance + gate.sigmas * about.sigma + _MEASUREMENT_SLACK
-        width = gate.sigmas * math.sqrt(path.ellipse.ee) + abs(path.rate_east) * path.half_days + pad
-        height = gate.sigmas * math.sqrt(path.ellipse.nn) + abs(path.rate_north) * path.half_days + pad
+        pad = _GREATEST_PULL * days**2 / 2 / distance
+        width = path.half_width + abs(path.rate_east) * path.half_days + pad
+        height = path.half_height + abs(path.rate_north) * path.half_days + pad
         if not max(width, height) < _WIDEST_BOX:
             return True
         box = box_around(path.centre, width, height)
@@ -62,7 +60,7 @@ def _look_ahead(fitter: Fitter, grower: Grower, orbits: np.ndarray, touched: np.
     for k in range(len(orbits)):
         if not _is_calm(orbits[k]) or _may_match(fitter, grower, orbits[k]):
             touched[k] = find_matches(fitter, orbits[k], grower.sky, grower.attribute, grower.matches) > 0
-        ellipse = _path_on(fitter, grower, len(grower.sky.nights) - 1).ellipse
+        ellipse = _swath_on(fitter, grower, orbits[k], len(grower.sky.nights) - 1).ellipse
         lost[k] = not ellipse.ee + ellipse.nn <= grower.attribute.widest**2
 
 

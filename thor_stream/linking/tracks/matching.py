@@ -1,38 +1,40 @@
-"""Finds the detections that an orbit's predicted covariance admits, and gives each its odds against chance."""
+"""The matcher: it finds the detections that an orbit's predicted covariance admits, and their odds against chance.
+
+The orbit is carried to the middle of each night. Within the night its path is a swath of the tangent plane, which picks
+candidates from the index. A candidate with offset d from the prediction for its own time and site is a match if
+
+    d' (J G J' + C)^-1 d <= sigmas^2
+
+and its odds (see `fitting.odds`) are good. G is the state's covariance, J its projection on the sky, and C the
+detection's error. Close to the Earth the path curves, so the night is cut into slices, each with a state and a swath.
+"""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from thor_stream.astro.compiled import Record, kernel
-from thor_stream.astro.constants import EARTH_RADIUS, EARTH_SPIN, LIGHT_SPEED
-from thor_stream.astro.motion.propagation import carry, sight_line
+from thor_stream.astro.compiled import Record, as_int, kernel
+from thor_stream.astro.constants import EARTH_RADIUS, GM_SUN, LIGHT_SPEED
+from thor_stream.astro.motion.planets import BODY_GM, EARTH
+from thor_stream.astro.motion.propagation import sight_line
 from thor_stream.astro.photometry import dimming
-from thor_stream.astro.vectors import (
-    Vector,
-    blend,
-    cross,
-    dot,
-    minus,
-    norm,
-    scale,
-    step,
-    tangent_axes,
-    unit,
-    vector,
-    widened,
-)
-from thor_stream.fitting.error_model import Ellipse, error_ellipse
+from thor_stream.astro.vectors import Vector, cross, dot, minus, norm, scale, step, tangent_axes, unit, vector, widened
+from thor_stream.fitting.correction import carry_orbit
+from thor_stream.fitting.error_model import Ellipse, error_ellipse, relative_to_earth
+from thor_stream.fitting.members import member_in_exposure
 from thor_stream.fitting.odds import log_brightness_odds, log_likelihood
 from thor_stream.fitting.records import Fitter
 from thor_stream.linking.sky_index import SkyIndex, box_around, count_runs, run_in_box
 
-MATCH = np.dtype([("row", "i4"), ("tag", "i4"), ("log_odds", "f8")])
+# A match is `pinned` if its prediction is no worse than a measurement, so that it could hardly move the orbit.
+MATCH = np.dtype([("row", "i4"), ("pinned", "?"), ("log_odds", "f8")], align=True)
 
-_WIDEST_SEARCH = 0.15  # radians; the tangent plane serves no further
-_EARTH_PULL = 9e-10  # au/day^2, at 1 au from Earth
-_SOLAR_PULL = 3e-4  # au/day^2, at 1 au: it bends the path within a night
+GM_EARTH = 1.0123 * BODY_GM[EARTH]  # with the Moon
+_WIDEST_SWATH = 0.15  # radians; the tangent plane serves no further
+_LONGEST_SLICE = 0.05  # radians either way, over which the path leaves a straight line by 0.003 at most
+_TURNING = 0.1  # the square of the angle by which a track may turn from a swath's direction
+_SLICE_ERROR = 5e-7  # radians: a tenth of an arcsecond, as good as a fast object is ever measured
 _SINGLE_PRECISION = 3e-7  # radians, as the index keeps them
 
 
@@ -43,22 +45,22 @@ class Gate(NamedTuple):
     widest: float  # no match is sought where the one-sigma ellipse is longer than this
 
 
-class SkyPath(NamedTuple):
-    """The path of a prediction through one night, in the plane tangent to its middle, and its error."""
+class Swath(NamedTuple):
+    """A rectangle, with sides that run east and north, that moves steadily through a span of time."""
 
     centre: Vector
-    east: Vector
-    north: Vector
     rate_east: float
     rate_north: float
+    days: float  # from the middle of the night to that of the span
     half_days: float
-    pad: float  # the most that the true path strays from that line
-    ellipse: Ellipse  # as wide and as high as at either end
-    least_area: float  # of the one-sigma ellipse at either end, over pi
+    half_width: float
+    half_height: float
+    ellipse: Ellipse  # of the prediction alone
 
 
 @kernel
 def _ellipse(variational: np.ndarray, days: float, line: Vector, east: Vector, north: Vector, slack: float) -> Ellipse:
+    """J G J', with light time."""
     per_distance = 1 / norm(line)
     out, lag = scale(per_distance, line), scale(1 / LIGHT_SPEED, vector(variational[0], 3))
     east = scale(per_distance, step(east, -dot(east, out) - dot(east, lag), out))
@@ -73,138 +75,136 @@ def _ellipse(variational: np.ndarray, days: float, line: Vector, east: Vector, n
 
 
 @kernel
-def _line_to(variational: np.ndarray, days: float, observation: Record) -> Vector:
-    return sight_line(vector(variational[0], 0), vector(variational[0], 3), vector(observation.observer, 0), days)
+def _earths_bend(days: float, distance: float) -> float:
+    """The angle by which the Earth can move an object in a time. Within a slice, only the Sun's gravity is followed."""
+    return GM_EARTH / 2 * days * days / (distance * distance * distance)
 
 
 @kernel
-def sky_path_of(
-    variational: np.ndarray, first: Record, last: Record, slack: float, observer_stray: float = 0.0
-) -> SkyPath:
-    """`variational` is for the time halfway between two observations."""
-    half = (last.mjd_tdb - first.mjd_tdb) / 2
-    start, end = _line_to(variational, -half, first), _line_to(variational, half, last)
-    start_distance, end_distance = norm(start), norm(end)
-    centre = unit(blend(1 / start_distance, start, 1 / end_distance, end))
+def swath_of(
+    orbit: Record, state: np.ndarray, index: SkyIndex, night: int, days: float, half: float, gate: Gate
+) -> Swath:
+    """All that could pass the gate within `half` a span of time. The variational `state` is for its middle."""
+    about, position, velocity = index.nights[night], vector(state[0], 0), vector(state[0], 3)
+    observer_velocity = vector(about.observer_velocity, 0)
+    middle = sight_line(position, velocity, step(vector(about.observer, 0), days, observer_velocity), 0.0)
+    relative, per_distance = minus(velocity, observer_velocity), 1 / norm(middle)
+    centre = scale(per_distance, middle)
     east, north = tangent_axes(centre)
-    moved = blend(1 / end_distance, end, -1 / start_distance, start)
-    turn = EARTH_SPIN * half
-    stray = max(EARTH_RADIUS * min(turn * turn / 2, 2.5), observer_stray)
-    parallax = (stray + _SOLAR_PULL * half * half) / start_distance
-    pad = parallax + norm(moved) * (abs(end_distance / start_distance - 1) + dot(moved, moved))
-    a, b = _ellipse(variational, -half, start, east, north, slack), _ellipse(variational, half, end, east, north, slack)
-    area = math.sqrt(max(min(a.ee * a.nn - a.en**2, b.ee * b.nn - b.en**2), 0.0))
-    rate = scale(1 / max(2 * half, 1e-9), moved)
-    widest = Ellipse(max(a.ee, b.ee), max(a.nn, b.nn), 0.0)
-    return SkyPath(centre, east, north, dot(rate, east), dot(rate, north), half, pad, widest, area)
+    rate_east, rate_north = dot(relative, east) * per_distance, dot(relative, north) * per_distance
+    outward = math.copysign(half, index.mjd_tdb[night] - orbit.epoch)  # the ellipse grows away from the epoch
+    ellipse = _ellipse(state, outward, step(middle, outward, relative), east, north, gate.slack)
+
+    travel = norm(relative) * half * per_distance
+    stray = (about.observer_stray + GM_SUN / dot(position, position) * half * half / 2) * per_distance
+    growth = 1 + 2 * min(stray + travel, 1.0)  # as the distance shrinks
+    curve, parallax = (travel * growth + 1e-3) * travel + _SINGLE_PRECISION, stray * growth
+
+    # The night's largest errors, of which those of time and of trails lie along the track.
+    motion = relative_to_earth(velocity, vector(about.observer, 0))
+    x2, y2 = (dot(motion, east) * per_distance) ** 2, (dot(motion, north) * per_distance) ** 2
+    along = max(about.sigma_days, orbit.least_sigma_days) ** 2 + about.sigma_trail**2 / (x2 + y2 + 1e-30)
+    bend = _earths_bend(half, (1 - min(stray + travel, 0.9)) / per_distance)
+    noise = about.sigma**2 + orbit.extra_variance + bend * bend + _TURNING * along * (x2 + y2)
+    width = min(gate.sigmas * math.sqrt(ellipse.ee + noise + along * x2) + curve, _WIDEST_SWATH) + parallax
+    height = min(gate.sigmas * math.sqrt(ellipse.nn + noise + along * y2) + curve, _WIDEST_SWATH) + parallax
+    return Swath(centre, rate_east, rate_north, days, half, width, height, ellipse)
 
 
 @kernel
-def log_odds_of(
-    variational: np.ndarray, days: float, h_mag: float, observation: Record, gate: Gate, extra_variance: float = 0.0
-) -> float:
-    """The odds that an observation, made `days` after the state's time, is of that object."""
-    line, east = _line_to(variational, days, observation), vector(observation.east, 0)
+def is_meaningful(swath: Swath, log_density: float, gate: Gate) -> bool:
+    """Whether a detection in the very middle of the ellipse could pass, where the sky is rather emptier than usual."""
+    ee, nn, en = swath.ellipse
+    return ee + nn <= gate.widest**2 and (ee * nn - en * en) * math.exp(2 * (log_density + gate.min_log_odds)) < 1
+
+
+@kernel
+def gather(index: SkyIndex, night: int, swath: Swath, matches: np.ndarray, found: int) -> int:
+    """Add the rows that lie in a swath to those found so far, and return their new number."""
+    (east, north), half = tangent_axes(swath.centre), swath.half_days
+    reach_east, reach_north = abs(swath.rate_east) * half, abs(swath.rate_north) * half
+    box = box_around(swath.centre, swath.half_width + reach_east, swath.half_height + reach_north)
+    for run in range(count_runs(box)):
+        start, stop = run_in_box(index, night, box, run)
+        for entry in index.entries[start:stop]:
+            seen, days = widened(entry.direction), entry.days - swath.days
+            inside = abs(dot(seen, north) - swath.rate_north * days) <= swath.half_height
+            inside &= abs(dot(seen, east) - swath.rate_east * days) <= swath.half_width
+            if inside and abs(days) <= half + _SINGLE_PRECISION and found < len(matches):
+                matches[found].row, found = entry.row, found + 1
+    return found
+
+
+@kernel
+def weigh_match(orbit: Record, state: np.ndarray, days: float, observation: Record, gate: Gate, match: Record) -> None:
+    """Set the odds that an observation, made `days` after the variational state's time, is of that object."""
+    position, velocity, east = vector(state[0], 0), vector(state[0], 3), vector(observation.east, 0)
+    line = sight_line(position, velocity, vector(observation.observer, 0), days)
     north = cross(vector(observation.direction, 0), east)
-    predicted = _ellipse(variational, days, line, east, north, gate.slack)
-    measured = error_ellipse(observation, vector(variational[0], 3), norm(line), extra_variance)
-    # Within a night only the Sun's pull is followed, and close by that is not enough.
-    unfollowed = (_EARTH_PULL * days * days / 2) ** 2 / dot(line, line) ** 3
-    ee, nn = predicted.ee + measured.ee + unfollowed, predicted.nn + measured.nn + unfollowed
+    predicted = _ellipse(state, days, line, east, north, gate.slack)
+    measured, bend = error_ellipse(observation, orbit, velocity, norm(line)), _earths_bend(days, norm(line))
+    ee, nn = predicted.ee + measured.ee + bend * bend, predicted.nn + measured.nn + bend * bend
     en = predicted.en + measured.en
-    determinant = ee * nn - en * en
-    miss = minus(unit(line), vector(observation.direction, 0))
+    miss, determinant = minus(unit(line), vector(observation.direction, 0)), ee * nn - en * en
     x, y = dot(east, miss), dot(north, miss)
     chi2 = (nn * x * x - 2 * en * x * y + ee * y * y) / determinant
-    if not chi2 <= gate.sigmas**2 or dot(miss, miss) > 1:
-        return -math.inf
-    log_odds = log_likelihood(chi2) - math.log(determinant) / 2 - observation.log_density
-    if math.isnan(h_mag):
-        return log_odds
-    return log_odds + log_brightness_odds(observation, h_mag + dimming(vector(variational[0], 0), line))
+    match.log_odds, match.pinned = -math.inf, determinant < 4 * (measured.ee * measured.nn - measured.en**2)
+    if chi2 <= gate.sigmas**2 and dot(miss, miss) < 1:
+        match.log_odds = log_likelihood(chi2, 1 / math.sqrt(determinant)) - observation.log_density
+        if not math.isnan(orbit.h_mag + observation.v_mag):
+            match.log_odds += log_brightness_odds(observation, orbit.h_mag + dimming(position, line))
 
 
 @kernel
-def is_meaningful(path: SkyPath, log_density: float, gate: Gate) -> bool:
-    """Whether a detection in the very middle of the ellipse could pass, where the sky is rather emptier than usual."""
-    if not path.ellipse.ee + path.ellipse.nn <= gate.widest**2:
-        return False
-    return path.least_area * math.exp(log_density + gate.min_log_odds) < 1
+def predict(fitter: Fitter, orbit: Record, index: SkyIndex) -> None:
+    """Leave in the fitter the orbit's variational state for each night."""
+    times = index.mjd_tdb
+    if len(times):
+        far = max(orbit.epoch - times[0], times[-1] - orbit.epoch) > fitter.limits.n_body_arc_days
+        carry_orbit(fitter, orbit, orbit.n_body or far, orbit.variational, orbit.epoch, times, fitter.variationals)
 
 
 @kernel
-def predict(fitter: Fitter, orbit: Record, index: SkyIndex, first: int, stop: int) -> None:
-    """Leave in the fitter the orbit's variational state for each of a run of nights."""
-    times, variationals = index.mjd_tdb[first:stop], fitter.variationals[first:stop]
-    far = max(orbit.epoch - times[0], times[-1] - orbit.epoch) > fitter.limits.n_body_arc_days
-    n_body, jets = orbit.n_body or far, vector(orbit.non_gravitational, 0)
-    carry(fitter.planets, n_body, orbit.variational, orbit.epoch, times, variationals, fitter.integrator, jets)
-    fitter.algebra[0].extra_variance = orbit.extra_variance
+def _slice_night(fitter: Fitter, orbit: Record, index: SkyIndex, night: int) -> int:
+    """The number of slices that a night needs. If they are several, the fitter gets their times and states."""
+    about, state = index.nights[night], fitter.variationals[night]
+    travel = norm(minus(vector(state[0], 3), vector(about.observer_velocity, 0))) * about.half_days
+    nearest = max(norm(minus(vector(state[0], 0), vector(about.observer, 0))) - travel, EARTH_RADIUS)
+    needed = max(math.sqrt(_earths_bend(about.half_days, nearest) / _SLICE_ERROR), travel / nearest / _LONGEST_SLICE)
+    if not needed > 1:
+        return 1
+    times = fitter.slice_times[: int(min(needed + 1, len(fitter.slice_times)))]
+    for k in range(len(times)):
+        times[k] = index.mjd_tdb[night] + about.half_days * ((2 * k + 1) / len(times) - 1)
+    carry_orbit(fitter, orbit, orbit.n_body, state, index.mjd_tdb[night], times, fitter.slice_variationals)
+    return len(times)
 
 
 @kernel
 def match_night(
-    fitter: Fitter, h_mag: float, index: SkyIndex, night: int, gate: Gate, matches: np.ndarray, found: int
+    fitter: Fitter, orbit: Record, index: SkyIndex, night: int, gate: Gate, matches: np.ndarray, found: int, held: int
 ) -> int:
     """Add one night's matches to those found so far, and return their new number. Call `predict` first."""
-    about, variational = index.nights[night], fitter.variationals[night]
-    path = sky_path_of(
-        variational,
-        fitter.observations[about.first_row],
-        fitter.observations[about.last_row],
-        gate.slack,
-        about.observer_stray,
-    )
-    if not is_meaningful(path, about.log_density, gate):
-        return found
-    pad = path.pad + _SINGLE_PRECISION
-    extra_variance, sigma_days = fitter.algebra[0].extra_variance, fitter.observations[about.first_row].sigma_days
-    noise = about.sigma**2 + extra_variance + sigma_days**2 * (path.rate_east**2 + path.rate_north**2)
-    width = min(gate.sigmas * math.sqrt(path.ellipse.ee + noise) + pad, _WIDEST_SEARCH)
-    height = min(gate.sigmas * math.sqrt(path.ellipse.nn + noise) + pad, _WIDEST_SEARCH)
-    travel_east, travel_north = abs(path.rate_east) * path.half_days, abs(path.rate_north) * path.half_days
-    box = box_around(path.centre, width + travel_east, height + travel_north)
-    for run in range(count_runs(box)):
-        start, stop = run_in_box(index, night, box, run)
-        for number in range(start, stop):
-            entry = index.entries[number]
-            direction = widened(entry.direction)
-            if abs(dot(direction, path.north) - path.rate_north * entry.days) > height:
-                continue
-            if abs(dot(direction, path.east) - path.rate_east * entry.days) > width:
-                continue
-            observation = fitter.observations[entry.row]
-            days = observation.mjd_tdb - index.mjd_tdb[night]
-            log_odds = log_odds_of(variational, days, h_mag, observation, gate, extra_variance)
-            if log_odds >= gate.min_log_odds:
-                found = _keep(matches, found, entry.row, log_odds)
+    about, slices = index.nights[night], _slice_night(fitter, orbit, index, night) if orbit.n_body else 1
+    for k in range(slices):
+        state = fitter.slice_variationals[k] if slices > 1 else fitter.variationals[night]
+        mjd_tdb = fitter.slice_times[k] if slices > 1 else index.mjd_tdb[night]
+        swath = swath_of(orbit, state, index, night, mjd_tdb - index.mjd_tdb[night], about.half_days / slices, gate)
+        if is_meaningful(swath, about.log_density, gate):
+            for match in matches[found : gather(index, night, swath, matches, found)]:
+                observation = fitter.observations[match.row]
+                if member_in_exposure(fitter, held, observation) < 0:
+                    weigh_match(orbit, state, observation.mjd_tdb - mjd_tdb, observation, gate, match)
+                    matches[found] = match
+                    found += match.log_odds >= gate.min_log_odds
     return found
 
 
 @kernel
-def _keep(matches: np.ndarray, found: int, row: int, log_odds: float) -> int:
-    """When the array is full, a better match replaces a worse one."""
-    place = found if found < len(matches) else row % len(matches)
-    if place == found or matches[place].log_odds < log_odds:
-        matches[place].row, matches[place].log_odds, matches[place].tag = row, log_odds, -1
-    return min(found + 1, len(matches))
-
-
-@kernel
-def find_matches(fitter: Fitter, orbit: Record, index: SkyIndex, gate: Gate, matches: np.ndarray) -> int:
+def find_matches(fitter: Fitter, orbit: Record, index: SkyIndex, gate: Gate, matches: np.ndarray, held: int = 0) -> int:
+    """Fill in the matches, and return their number. Exposures of the fitter's first `held` members are passed over."""
+    predict(fitter, orbit, index)
     found = 0
-    if len(index.nights):
-        predict(fitter, orbit, index, 0, len(index.nights))
     for night in range(len(index.nights)):
-        found = match_night(fitter, orbit.h_mag, index, night, gate, matches, found)
+        found = match_night(fitter, orbit, index, night, gate, matches, found, as_int(held))
     return found
-
-
-@kernel
-def best_match(matches: np.ndarray, found: int) -> int:
-    """The place of the match with the highest odds; -1 if all are spent, which is marked by odds of zero."""
-    best, best_odds = -1, -math.inf
-    for place in range(found):
-        if matches[place].log_odds > best_odds:
-            best, best_odds = place, matches[place].log_odds
-    return best

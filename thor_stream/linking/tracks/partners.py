@@ -1,23 +1,42 @@
-"""Which orbits could be one object: a seeker is carried to each target's epoch, and must meet its place and motion."""
+"""Which orbits could be one object: a seeker is carried to each target's epoch, and must meet its place and motion.
+
+The matcher finds the targets, as if each were a detection at the geocentre. The target's place x then conditions the
+seeker's rate, distance and approach y, far better than the seeker alone knows them:
+
+    y | x = y + C_yx C_xx^-1 (x_target - x)        with covariance C_yy - C_yx C_xx^-1 C_xy
+"""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from thor_stream.astro.compiled import Record, as_int, kernel
+from thor_stream.astro.compiled import Record, kernel
 from thor_stream.astro.constants import ARCSEC
 from thor_stream.astro.frames import normalized
 from thor_stream.astro.motion.kepler import kepler_variational
 from thor_stream.astro.motion.planets import EARTH, SUN, Planets, body_position, body_velocity, planets_over
 from thor_stream.astro.motion.propagation import sight_line
-from thor_stream.astro.vectors import Vector, cross, dot, minus, norm, put, scale, step, tangent_axes, unit, vector
-from thor_stream.fitting.records import OBSERVATION, Fitter
+from thor_stream.astro.observers import earth_states
+from thor_stream.astro.vectors import (
+    cross,
+    dot,
+    minus,
+    norm,
+    put,
+    scale,
+    step,
+    tangent_axes,
+    unit,
+    vector,
+    widened,
+)
+from thor_stream.fitting.records import Fitter
 from thor_stream.linking.parallel import batches_of
 from thor_stream.linking.run import Run, stage_inputs
-from thor_stream.linking.sky_index import index_sky
 from thor_stream.linking.tracks.growth import Grower, StageInputs, new_workspace
 from thor_stream.linking.tracks.matching import Gate, match_night, predict
+from thor_stream.linking.tracks.placed import index_sight_lines
 
 # An orbit as it appears from the geocentre at one time. It is a tenth the size of the orbit.
 APPEARANCE = np.dtype(
@@ -37,20 +56,15 @@ _RATE_SLACK_SHARE, _RATE_SLACK = 0.01, 5 * ARCSEC  # a day; for the planets, whi
 _DISTANCE_SLACK, _APPROACH_SLACK = 0.05, 1e-3  # shares of the distance, the second in a day
 _CURVATURE_SHARE = 0.25  # how far off a straight extrapolation along the ellipse may be
 _FEW_PARTNERS = 4  # so few are all tried, for a poor orbit may be surer of its distance than it should be
-_MOST_PARTNERS = 16
+_MOST_PARTNERS = 8  # an object's pieces are joined two at a time, so it need not meet them all at once
 _NUDGE = 1e-3
 _SEEKERS_PER_TASK, _TARGETS_AT_ONCE = 2000, 250_000
 
 
 @kernel
-def _earth_at(planets: Planets, mjd_tdb: float) -> Vector:
-    return minus(body_position(planets, EARTH, mjd_tdb), body_position(planets, SUN, mjd_tdb))
-
-
-@kernel
 def _view(planets: Planets, variational: np.ndarray, mjd_tdb: float, view: np.ndarray) -> None:
     """Fill (7, 8) with the values of an appearance, and with what each variation does to them."""
-    earth = _earth_at(planets, mjd_tdb)
+    earth = minus(body_position(planets, EARTH, mjd_tdb), body_position(planets, SUN, mjd_tdb))
     earth_velocity = minus(body_velocity(planets, EARTH, mjd_tdb), body_velocity(planets, SUN, mjd_tdb))
     position, velocity = vector(variational[0], 0), vector(variational[0], 3)
     middle = sight_line(position, velocity, earth, 0.0)
@@ -98,27 +112,19 @@ def appearances_of(orbits: np.ndarray, mjd_tdb: float | None = None) -> np.ndarr
 
 
 @kernel
-def _vector_of(target: Record, start: int) -> Vector:
-    return np.float64(target.values[start]), np.float64(target.values[start + 1]), np.float64(target.values[start + 2])
-
-
-@kernel
 def _rate_slack(target: Record) -> float:
-    return _RATE_SLACK + _RATE_SLACK_SHARE * norm(_vector_of(target, 3))
+    return _RATE_SLACK + _RATE_SLACK_SHARE * norm(widened(target.values[3:]))
 
 
 @kernel
 def _has_like_rate(view: np.ndarray, target: Record) -> bool:
     allowed = GATE.sigmas * (_sigma(view, _RATE) + target.sigmas[_RATE]) + _rate_slack(target)
-    return norm(minus(vector(view[0], 3), _vector_of(target, 3))) <= allowed
+    return norm(minus(vector(view[0], 3), widened(target.values[3:]))) <= allowed
 
 
 @kernel
 def _misfit(view: np.ndarray, target: Record) -> float:
-    """The worst of the misses in rate, distance and approach, as a share of what is allowed.
-
-    The target's place in the seeker's ellipse tells what the three should be, far better than the seeker alone does.
-    """
+    """The worst of the misses in rate, distance and approach, as a share of what is allowed."""
     east, north = tangent_axes(vector(view[0], 0))
     ee = nn = en = 0.0
     for row in range(1, 7):
@@ -127,7 +133,7 @@ def _misfit(view: np.ndarray, target: Record) -> float:
     floor = GATE.slack**2 * (ee + nn) + _POSITION_SLACK**2
     ee, nn = ee + floor, nn + floor
     determinant = ee * nn - en**2
-    x, y = dot(east, _vector_of(target, 0)), dot(north, _vector_of(target, 0))
+    x, y = dot(east, widened(target.values)), dot(north, widened(target.values))
     worst, slacks = 0.0, (0.0, _rate_slack(target), _DISTANCE_SLACK, _APPROACH_SLACK)
     for quantity in range(_RATE, _APPROACH + 1):
         miss2 = shift2 = variance = 0.0
@@ -155,55 +161,35 @@ class _Search(NamedTuple):
 
 
 @kernel
-def _offer(partners: np.ndarray, misfits: np.ndarray, target: int, misfit: float) -> None:
-    worst = 0
-    for place in range(1, len(misfits)):
-        worst = place if misfits[place] > misfits[worst] else worst
-    if misfit < misfits[worst]:
-        partners[worst], misfits[worst] = target, misfit
-
-
-@kernel
 def _find_partners(fitter: Fitter, grower: Grower, orbits: np.ndarray, search: _Search) -> None:
-    sky = grower.sky
+    sky, matches = grower.sky, grower.matches
     for k in range(len(orbits)):
-        predict(fitter, orbits[k], sky, 0, len(sky.nights))
+        predict(fitter, orbits[k], sky)
         for night in range(len(sky.nights)):
-            for place in range(match_night(fitter, math.nan, sky, night, grower.attribute, grower.matches, 0)):
-                number = as_int(grower.matches[place].row)
-                target = search.targets[number]
+            for match in matches[: match_night(fitter, orbits[k], sky, night, grower.attribute, matches, 0, 0)]:
+                target = search.targets[match.row]
                 kepler_variational(fitter.variationals[night], target.mjd_tdb - sky.mjd_tdb[night], search.carried)
                 _view(fitter.planets, search.carried, target.mjd_tdb, search.seen)
                 if _has_like_rate(search.seen, target):
-                    _offer(search.partners[k], search.misfits[k], number, _misfit(search.seen, target))
+                    worst, misfit = search.misfits[k].argmax(), _misfit(search.seen, target)
+                    if misfit < search.misfits[k, worst]:
+                        search.partners[k, worst], search.misfits[k, worst] = match.row, misfit
 
 
-def find_partners(shared: tuple[StageInputs, np.ndarray], seekers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def find_partners(shared: tuple[StageInputs, np.ndarray], seekers: np.ndarray) -> tuple[np.ndarray, ...]:
     (inputs, targets), shape = shared, (len(seekers), _MOST_PARTNERS)
-    fitter, grower, _ = new_workspace(inputs)
     search = _Search(targets, np.empty((7, 6)), np.empty((7, 8)), np.full(shape, -1), np.full(shape, np.inf))
-    _find_partners(fitter, grower, seekers, search)
+    _find_partners(*new_workspace(inputs)[:2], seekers, search)
     return search.partners, search.misfits
 
 
 def _as_detections(run: Run, targets: np.ndarray, epochs: np.ndarray) -> StageInputs:
-    observations, times = np.zeros(len(targets), OBSERVATION), targets["mjd_tdb"]
-    direction = normalized(targets["values"][:, :3].astype(float))
-    observations["mjd_tdb"], observations["night"] = times, np.floor(times)
-    observations["direction"], observations["east"] = direction, normalized(np.cross([0.0, 1e-9, 1.0], direction))
-    observations["sigma_east"] = observations["sigma_north"] = _POSITION_SLACK
-    observations["v_mag"] = np.nan
-    _place_at_geocentre(planets_over(times), observations)
-    index = index_sky(observations, np.arange(len(targets)))
-    inputs = stage_inputs(observations, index, run.settings, np.append(times, epochs))
+    times, direction = targets["mjd_tdb"], normalized(targets["values"][:, :3].astype(float))
+    distinct, which = np.unique(times, return_inverse=True)
+    seen = index_sight_lines(times, earth_states(distinct)[which, :3], direction, np.floor(times), _POSITION_SLACK)
+    inputs = stage_inputs(*seen, run.settings, np.append(times, epochs))
     # An orbit that was fitted without the planets is too uncertain to need them.
     return inputs._replace(attribute=GATE, limits=inputs.limits._replace(n_body_arc_days=math.inf))
-
-
-@kernel
-def _place_at_geocentre(planets: Planets, observations: np.ndarray) -> None:
-    for observation in observations:
-        put(observation.observer, 0, _earth_at(planets, observation.mjd_tdb))
 
 
 def likely_pairs(run: Run, seekers: np.ndarray, targets: np.ndarray) -> np.ndarray:

@@ -6,112 +6,104 @@ import numpy as np
 import pandas as pd
 
 from thor_stream.astro.compiled import kernel
-from thor_stream.astro.constants import ARCSEC, DEGREE
+from thor_stream.astro.constants import ARCSEC, DEGREE, EARTH_RADIUS, EARTH_SPIN, GM_SUN
 from thor_stream.astro.frames import sky_angles
 from thor_stream.astro.observers import locate_observers
-from thor_stream.astro.vectors import dot, put, tangent_axes, unit, widened
-from thor_stream.fitting.records import OBSERVATION, Fitter
+from thor_stream.astro.sites import is_moving
+from thor_stream.astro.vectors import put, unit, widened
+from thor_stream.fitting.error_model import Ellipse
+from thor_stream.fitting.records import Fitter
 from thor_stream.linking.parallel import batches_of
 from thor_stream.linking.pool import in_standard_order, mag_frequencies, to_observations
 from thor_stream.linking.results import Archive
 from thor_stream.linking.run import Run, stage_inputs
-from thor_stream.linking.sky_index import SkyIndex, box_around, count_runs, index_sky, run_in_box
+from thor_stream.linking.sky_index import SkyIndex, index_sky
 from thor_stream.linking.tracks.arrays import Tracks, joined, owners_of, pick
 from thor_stream.linking.tracks.growth import Grower, StageInputs, new_workspace
-from thor_stream.linking.tracks.matching import is_meaningful, predict, sky_path_of
+from thor_stream.linking.tracks.matching import MATCH, Swath, gather, is_meaningful, predict, swath_of
+from thor_stream.linking.tracks.placed import index_sight_lines
 from thor_stream.linking.tracks.rivals import settle
 
-_MOST_ROUNDS = 8
-_ASSUMED_LOG_DENSITY = math.log(100 / DEGREE**2)  # high, to leave wide ellipses until the orbit is better
-_MEASUREMENT_SLACK = 8 * ARCSEC
-_CONE_SIGMAS = 5.0
-_BATCH, _CONES_AT_ONCE = 200, 5000
-_WORTH_SIFTING = 10_000  # detections
+_MOST_ROUNDS = 8  # each gain about doubles the arc
+_ASSUMED_LOG_DENSITY = math.log(100 / DEGREE**2)  # Rubin's, to leave wide ellipses until the orbit is better
+_SIGMAS, _ASSUMED_SIGMA = 5.0, 2 * ARCSEC  # the archive's errors are not known until it is read
+_BATCH, _SWATHS_AT_ONCE = 200, 5000
+_WORTH_SIFTING = 10_000  # detections; fewer cost less in the pool than a second preparation does
 
-# Where an orbit may be in one archived night: a box of these half-sides, that moves through the middle of the night.
-CONE = np.dtype(
-    [
-        ("night", "i4"),
-        ("centre", "f4", 3),
-        *((name, "f4") for name in ("rate_east", "rate_north", "width", "height")),
-    ]
+# A Swath through one archived night, in a third of the room.
+SWATH = np.dtype(
+    [("night", "i4"), ("centre", "f4", 3), *((name, "f4") for name in ("rate_east", "rate_north", "width", "height"))]
 )
 
 
 def _archive_nights(archive: Archive) -> tuple[np.ndarray, SkyIndex]:
     """The first and last moments of each archived night, as observations of nothing, and their index."""
     nights = archive.nights()
-    codes = np.repeat(nights["observatory"].to_numpy(str), 2)
-    observers = locate_observers(codes, nights[["first_mjd_utc", "last_mjd_utc"]].to_numpy(float).ravel())
-    moments = np.zeros(len(codes), OBSERVATION)
-    moments["mjd_tdb"], moments["observer"] = observers.mjd_tdb, observers.states[:, :3]
-    moments["night"], moments["site"] = (
-        np.repeat(nights["night"].to_numpy(), 2),
-        np.unique(codes, return_inverse=True)[1],
-    )
-    return moments, index_sky(moments, np.arange(len(moments)))
+    codes = np.repeat(["500" if is_moving(code) else code for code in nights["observatory"]], 2)
+    ends = locate_observers(codes, nights[["first_mjd_utc", "last_mjd_utc"]].to_numpy(float).ravel())
+    anywhere, numbers = np.tile([1.0, 0.0, 0.0], (len(codes), 1)), np.repeat(nights["night"].to_numpy(), 2)
+    moments, index = index_sight_lines(ends.mjd_tdb, ends.states[:, :3], anywhere, numbers, _ASSUMED_SIGMA)
+    half = index.nights["half_days"]  # between its ends a site swings about the Earth, and the Earth about the Sun
+    index.nights["observer_stray"] += EARTH_RADIUS * np.minimum((EARTH_SPIN * half) ** 2 / 2, 2) + GM_SUN * half**2 / 2
+    return moments, index
 
 
 @kernel
-def _aim(fitter: Fitter, grower: Grower, orbits: np.ndarray, cones: np.ndarray) -> None:
+def _aim(fitter: Fitter, grower: Grower, orbits: np.ndarray, swaths: np.ndarray) -> None:
     index, gate = grower.sky, grower.attribute
     for k in range(len(orbits)):
-        predict(fitter, orbits[k], index, 0, len(index.nights))
+        predict(fitter, orbits[k], index)
         for night in range(len(index.nights)):
-            first, last = index.nights[night].first_row, index.nights[night].last_row
-            path = sky_path_of(
-                fitter.variationals[night], fitter.observations[first], fitter.observations[last], gate.slack
-            )
-            if is_meaningful(path, _ASSUMED_LOG_DENSITY, gate):
-                cone, pad = cones[k, night], path.pad + _MEASUREMENT_SLACK
-                put(cone.centre, 0, path.centre)
-                cone.night, cone.rate_east, cone.rate_north = night, path.rate_east, path.rate_north
-                cone.width = _CONE_SIGMAS * math.sqrt(path.ellipse.ee) + pad
-                cone.height = _CONE_SIGMAS * math.sqrt(path.ellipse.nn) + pad
+            kept, half = swaths[k, night], index.nights[night].half_days
+            swath = swath_of(orbits[k], fitter.variationals[night], index, night, 0.0, half, gate)
+            if is_meaningful(swath, _ASSUMED_LOG_DENSITY, gate):
+                put(kept.centre, 0, swath.centre)
+                kept.night, kept.rate_east, kept.rate_north = night, swath.rate_east, swath.rate_north
+                kept.width, kept.height = swath.half_width, swath.half_height
 
 
 def aim(inputs: StageInputs, orbits: np.ndarray) -> np.ndarray:
-    """The cones to fetch for some orbits."""
-    fitter, grower, _ = new_workspace(inputs)
-    cones = np.zeros((len(orbits), len(inputs.sky.nights)), CONE)
-    _aim(fitter, grower, orbits, cones)
-    return cones[cones["width"] > 0]
+    """The swaths to fetch for some orbits."""
+    fitter, grower, _ = new_workspace(inputs._replace(attribute=inputs.attribute._replace(sigmas=_SIGMAS)))
+    swaths = np.zeros((len(orbits), len(inputs.sky.nights)), SWATH)
+    _aim(fitter, grower, orbits, swaths)
+    return swaths[swaths["width"] > 0]
 
 
 @kernel
-def mark_inside(
-    index: SkyIndex, night: int, mjd_tdb: float, half_days: float, cones: np.ndarray, inside: np.ndarray
+def _mark_inside(
+    index: SkyIndex, night: int, days: float, half: float, swaths: np.ndarray, matches: np.ndarray, inside: np.ndarray
 ) -> None:
-    for cone in cones:
-        centre = unit(widened(cone.centre))
-        east, north = tangent_axes(centre)
-        width, height = cone.width + abs(cone.rate_east) * half_days, cone.height + abs(cone.rate_north) * half_days
-        box = box_around(centre, width, height)
-        for run in range(count_runs(box)):
-            start, stop = run_in_box(index, night, box, run)
-            for entry in index.entries[start:stop]:
-                seen = widened(entry.direction)
-                days = index.mjd_tdb[night] + entry.days - mjd_tdb
-                along, across = dot(seen, east) - cone.rate_east * days, dot(seen, north) - cone.rate_north * days
-                inside[entry.row] |= abs(along) <= cone.width and abs(across) <= cone.height
+    for kept in swaths:
+        east, north, unused = 1.0 * kept.rate_east, 1.0 * kept.rate_north, Ellipse(0.0, 0.0, 0.0)
+        swath = Swath(unit(widened(kept.centre)), east, north, days, half, 1.0 * kept.width, 1.0 * kept.height, unused)
+        for match in matches[: gather(index, night, swath, matches, 0)]:
+            inside[match.row] = True
 
 
-def _on_paths(found: pd.DataFrame, ends: SkyIndex, cones: np.ndarray) -> np.ndarray:
-    """A mask of the detections that lie where some orbit was at their time. The cones are in order of night."""
+CONE = SWATH
+
+
+def mark_inside(index: SkyIndex, night: int, days: float, half: float, swaths: np.ndarray, inside: np.ndarray) -> None:
+    _mark_inside(index, night, days, half, swaths, np.empty(len(inside), MATCH), inside)
+
+
+def _on_paths(found: pd.DataFrame, ends: SkyIndex, swaths: np.ndarray) -> np.ndarray:
+    """A mask of the detections that lie where some orbit was at their time. The swaths are in order of night."""
     observations, inside = to_observations(found, mag_frequencies(found.iloc[:0])), np.zeros(len(found), bool)
     index = index_sky(observations, np.arange(len(found)))
     for night, archived in enumerate(np.searchsorted(ends.nights["night"], index.nights["night"])):
-        first, stop = np.searchsorted(cones["night"], [archived, archived + 1])
-        times = ends.mjd_tdb[archived], ends.nights["half_days"][archived]
-        mark_inside(index, night, *times, cones[first:stop], inside)
+        first, stop = np.searchsorted(swaths["night"], [archived, archived + 1])
+        times = ends.mjd_tdb[archived] - index.mjd_tdb[night], ends.nights["half_days"][archived]
+        mark_inside(index, night, *times, swaths[first:stop], inside)
     return inside
 
 
-def _fetch(archive: Archive, ends: SkyIndex, cones: np.ndarray) -> pd.DataFrame:
+def _fetch(archive: Archive, ends: SkyIndex, swaths: np.ndarray) -> pd.DataFrame:
     """The archive gives whole cells, and for many orbits that is most of it. So it is sifted a few nights at a time."""
-    cones, parts = np.take(cones, np.argsort(cones["night"], kind="stable")), []
-    starts = np.flatnonzero(np.diff(cones["night"], prepend=-1))
-    for own in np.split(cones, starts[1:][np.diff(starts // _CONES_AT_ONCE) > 0]):
+    swaths, parts = np.take(swaths, np.argsort(swaths["night"], kind="stable")), []
+    starts = np.flatnonzero(np.diff(swaths["night"], prepend=-1))
+    for own in np.split(swaths, starts[1:][np.diff(starts // _SWATHS_AT_ONCE) > 0]):
         about, (ra_deg, dec_deg) = ends.nights[own["night"]], sky_angles(own["centre"].astype(float))
         radius = (
             np.hypot(own["width"], own["height"]) + np.hypot(own["rate_east"], own["rate_north"]) * about["half_days"]

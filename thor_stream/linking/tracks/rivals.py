@@ -3,6 +3,7 @@
 import numpy as np
 
 from thor_stream.astro.compiled import kernel
+from thor_stream.fitting.members import LONG_ARC_MEMBERS
 from thor_stream.linking.run import Run
 from thor_stream.linking.sky_index import SkyIndex, without
 from thor_stream.linking.tracks.arrays import Tracks, joined, keep_members, owners_of, pick, starts_of
@@ -39,5 +40,7 @@ def settle(run: Run, tracks: Tracks, index: SkyIndex) -> Tracks:
 
 def secure_rows(tracks: Tracks) -> np.ndarray:
     """The members that no later search need question."""
-    secure = tracks.orbits["secure"][owners_of(tracks)]
-    return tracks.members["row"][secure & (tracks.members["log_odds"] >= SECURE_LOG_ODDS)]
+    secure, is_long = (
+        each[owners_of(tracks)] for each in (tracks.orbits["secure"], tracks.orbits["count"] > LONG_ARC_MEMBERS)
+    )
+    return tracks.members["row"][secure & (is_long | (tracks.members["log_odds"] >= SECURE_LOG_ODDS))]
