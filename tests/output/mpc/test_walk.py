@@ -105,6 +105,7 @@ def test_three_batches_take_every_find_to_its_designation(tmp_path):
     for name in ("2020 RA2", "K20R02A", "2020ra2"):
         assert first[listed] in run("show", name, "--store", store)
     assert first[known] in run("show", "(12345)", "--store", store)
+    assert "59120" in run("ephemeris", "--store", store, "--orbit", "K20R02A", "--observatory", 500, "--mjd-utc", 59120)
 
 
 def test_the_designation_mail_gives_credit_follows_chains_and_lists_the_rest(sent):

@@ -157,6 +157,8 @@ def _matched(
             of_id = None  # Rows that are numbered from 1 have the same ids in every store.
         if one := by_place.get(number) or of_id:
             rows = [(one["obs_id"], one["orbit_id"])]
+            if said.standing == "known" and isinstance(one["designation"], str):  # Follow-up says nothing of credit.
+                said = said._replace(standing="designated")
         elif said.place and said.standing == "refused":
             rows = []
         else:
