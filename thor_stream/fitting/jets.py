@@ -1,25 +1,5 @@
-"""Fits a comet's non-gravitational terms together with its state. The kernels' fits hold those terms fixed."""
+"""Goes once nothing imports it."""
 
-import numpy as np
+from thor_stream.fitting.non_gravitational import correct_accelerations
 
-from thor_stream.fitting.linearised import JET_SIGMA, covariances, in_sigmas, linearise
-
-
-def correct_jets(observations: np.ndarray, orbits: np.ndarray, members: np.ndarray) -> np.ndarray:
-    """Orbits fitted with the planets, after one Gauss-Newton step in all nine unknowns.
-
-    Their variations then include the terms' uncertainty. Each orbit's members follow those of the one before.
-    """
-    fits, counts = linearise(observations, orbits, members), orbits["count"]
-    rows, starts = in_sigmas(members, fits.partials).reshape(-1, 9), 2 * (np.cumsum(counts) - counts)
-    gradient = np.add.reduceat(rows * in_sigmas(members, fits.residuals[:, :, None]).reshape(-1, 1), starts)
-    gradient[:, 6:] -= orbits["non_gravitational"] / JET_SIGMA
-    covariance = covariances(rows, starts)
-    change, variations = np.einsum("nij,nj->ni", covariance, gradient), orbits["variational"][:, 1:]
-    variance, axes = np.linalg.eigh(covariance[:, :6, :6])
-    corrected = orbits.copy()
-    corrected["variational"][:, 0] += np.einsum("nk,nkj->nj", change[:, :6], variations)
-    corrected["variational"][:, 1:] = np.einsum("nk,nik,nij->nkj", np.sqrt(np.maximum(variance, 0)), axes, variations)
-    corrected["non_gravitational"] += JET_SIGMA * change[:, 6:]
-    corrected["non_gravitational_sigma"] = JET_SIGMA * np.sqrt(np.einsum("nii->ni", covariance)[:, 6:])
-    return corrected
+correct_jets = correct_accelerations

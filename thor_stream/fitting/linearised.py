@@ -7,8 +7,9 @@ import numpy as np
 from thor_stream.astro.motion.propagation import propagate_variationals
 from thor_stream.astro.observers import earth_states
 
-JET_SIGMA = 1e-6  # au/day^2: the prior on each non-gravitational term. Active comets have a tenth to a hundredth of it.
-SHORTEST_JET_ARC_DAYS = 20.0  # over less, a change of distance mimics any acceleration
+ACCELERATION_SIGMA = 1e-6  # au/day^2: the prior on A1, A2 and A3. Active comets have a tenth to a hundredth of it.
+SHORTEST_ACCELERATED_ARC_DAYS = 20.0  # over less, a change of distance mimics any acceleration
+JET_SIGMA, SHORTEST_JET_ARC_DAYS = ACCELERATION_SIGMA, SHORTEST_ACCELERATED_ARC_DAYS
 _NUDGE = 0.01  # of that prior: small enough to be linear, and far above the integrator's error
 _PRIOR_WEIGHTS = [1e-6] * 6 + [1.0] * 3
 
@@ -17,7 +18,7 @@ class Linearised(NamedTuple):
     """A row for each member, with components towards east and north."""
 
     residuals: np.ndarray  # (n, 2), in radians
-    partials: np.ndarray  # (n, 2, 9): for its orbit's six variations, then for JET_SIGMA of each term, or zeros
+    partials: np.ndarray  # (n, 2, 9): for its orbit's six variations, then for a sigma of A1 to A3, or zeros
     rates: np.ndarray  # (n, 2), in radians a day
 
 
@@ -35,7 +36,7 @@ def in_sigmas(members: np.ndarray, offsets: np.ndarray) -> np.ndarray:
 
 
 def _at_members(orbits: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """(n, 10, 6): each orbit's variational state at its members' times, and a variation for each jet term."""
+    """(n, 10, 6): each orbit's variational state at its members' times, and a variation for each of A1 to A3."""
     counts, carried = orbits["count"], np.zeros((len(times), 10, 6))
     simple, ends = np.repeat(~orbits["n_body"], counts), np.cumsum(counts)
     owners = np.repeat(np.arange(len(orbits)), counts)[simple]
@@ -43,10 +44,10 @@ def _at_members(orbits: np.ndarray, times: np.ndarray) -> np.ndarray:
         orbits["variational"][owners], orbits["epoch"][owners], times[simple, None], n_body=False
     )[:, 0]
     for orbit, end in zip(orbits[orbits["n_body"]], ends[orbits["n_body"]]):
-        own, jets = slice(end - orbit["count"], end), orbit["non_gravitational"]
-        carried[own, :7] = propagate_variationals([orbit["variational"]], orbit["epoch"], times[own], True, jets)[0]
-        if np.ptp(times[own]) >= SHORTEST_JET_ARC_DAYS:
-            nudged = jets + _NUDGE * JET_SIGMA * np.eye(3)
+        own, terms = slice(end - orbit["count"], end), orbit["non_gravitational"]
+        carried[own, :7] = propagate_variationals([orbit["variational"]], orbit["epoch"], times[own], True, terms)[0]
+        if np.ptp(times[own]) >= SHORTEST_ACCELERATED_ARC_DAYS:
+            nudged = terms + _NUDGE * ACCELERATION_SIGMA * np.eye(3)
             moved = propagate_variationals([orbit["variational"][:1]] * 3, orbit["epoch"], times[own], True, nudged)
             carried[own, 7:] = (moved[:, :, 0].transpose(1, 0, 2) - carried[own, :1]) / _NUDGE
     return carried

@@ -9,8 +9,8 @@ import math
 import numpy as np
 
 from thor_stream.astro.constants import ARCSEC
-from thor_stream.fitting.jets import correct_jets
-from thor_stream.fitting.linearised import JET_SIGMA, SHORTEST_JET_ARC_DAYS
+from thor_stream.fitting.linearised import ACCELERATION_SIGMA, SHORTEST_ACCELERATED_ARC_DAYS
+from thor_stream.fitting.non_gravitational import correct_accelerations
 from thor_stream.linking.pool import Pool
 from thor_stream.linking.run import Run
 from thor_stream.linking.sky_index import SkyIndex, without
@@ -68,7 +68,7 @@ def _may_accelerate(run: Run, tracks: Tracks) -> np.ndarray:
     places = np.flatnonzero((tracks.orbits["count"] >= _FEWEST_FOR_ACCELERATION) & (_drift(tracks) > _LEAST_DRIFT))
     starts, times, rows = starts_of(tracks), run.pool.observations["mjd_tdb"], tracks.members["row"]
     may = has_acceleration(tracks) & (tracks.orbits["count"] > 0)
-    may[places] |= times[rows[starts[places + 1] - 1]] - times[rows[starts[places]]] >= SHORTEST_JET_ARC_DAYS
+    may[places] |= times[rows[starts[places + 1] - 1]] - times[rows[starts[places]]] >= SHORTEST_ACCELERATED_ARC_DAYS
     return may
 
 
@@ -77,7 +77,7 @@ def with_accelerations_corrected(pool: Pool, tracks: Tracks) -> Tracks:
     if not (comets := has_acceleration(tracks) & (tracks.orbits["count"] > 0)).any():
         return tracks
     orbits = tracks.orbits.copy()
-    orbits[comets] = correct_jets(pool.observations, *pick(tracks, comets))
+    orbits[comets] = correct_accelerations(pool.observations, *pick(tracks, comets))
     return Tracks(orbits, tracks.members)
 
 
@@ -87,7 +87,7 @@ def _with_accelerations(run: Run, tracks: Tracks) -> Tracks:
     if len(places) == 0:
         return tracks
     trials = pick(tracks, places)
-    trials.orbits["non_gravitational_sigma"] = JET_SIGMA
+    trials.orbits["non_gravitational_sigma"] = ACCELERATION_SIGMA
     trials = run.fit_loosely(trials)
     for share in _ACCELERATION_STEPS:
         if not trials.orbits["count"].any():
