@@ -3,30 +3,27 @@
 A catalogue is an array of CATALOG_DTYPE. It is integrated once to an epoch near the window, and carried on from there.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 import pandas as pd
-from scipy.spatial import KDTree
 
 from thor_stream.astro.constants import ARCSEC
 from thor_stream.astro.motion.propagation import propagate
-from thor_stream.astro.observers import observer_states
+from thor_stream.astro.observers import earth_states
 from thor_stream.astro.site_errors import USUAL_TIMING_SECONDS, ClockOffset
 from thor_stream.astro.sites import night_of
 from thor_stream.astro.time import utc_to_tdb
 from thor_stream.linking.known.clocks import measure_clocks
 from thor_stream.linking.known.neighbours import (
+    TWO_BODY_ERROR,
     NightView,
-    chord,
     close_pairs,
-    cones,
     night_view,
     residuals_arcsec,
     rough_states,
 )
 from thor_stream.linking.known.settings import CatalogSettings
 from thor_stream.linking.parallel import Runner
+from thor_stream.linking.tracks.placed import cones, near_any
 
 EPOCH_STEP_DAYS = 32
 CHUNK_OBJECTS = 25_000
@@ -39,12 +36,6 @@ _LOG_ODDS_IF_SEEN = np.log(10)
 _SAME_OBJECT = (2e-3, 2e-5)  # au and au/day: two entries this alike, at one spot of the sky, are one object
 _CLOCK_OBJECTS, _CLOCK_DAYS = 5000, 90  # they bound the work that an import spends on clocks
 _FEWEST_FOR_SCATTER, _MEDIAN_OFFSET_SIGMAS = 10, 1.177
-_SLOW_REACH = np.radians(0.75)
-
-
-class _Search(NamedTuple):
-    view: NightView
-    radius_arcsec: float
 
 
 def epoch_for(mjd: float) -> float:
@@ -117,13 +108,7 @@ def identify(catalog: np.ndarray, linkages: pd.DataFrame, settings: CatalogSetti
     trials = trials.merge(recent, on="orbit_id")
     if not len(trials):
         return {}
-    trials["east"], trials["north"] = residuals_arcsec(
-        catalog[trials.object.to_numpy()],
-        np.array(trials.mjd_utc, dtype=float),
-        np.asarray(trials.observatory, dtype=str),
-        trials.ra_deg.to_numpy(),
-        trials.dec_deg.to_numpy(),
-    )
+    trials["east"], trials["north"] = residuals_arcsec(catalog[trials.object.to_numpy()], trials)
     usual = trials.groupby(["orbit_id", "object"])[["east", "north"]].transform("median")
     trials["offset"] = np.hypot(usual.east, usual.north)
     gates = _gates_arcsec(catalog[trials.object.to_numpy()], _sigma_arcsec(trials), settings)
@@ -138,25 +123,15 @@ class KnownNightSky:
     """The catalogue placed on the sky for the day around one time, so that small batches are matched quickly."""
 
     def __init__(self, catalog: np.ndarray, middle_mjd_utc: float) -> None:
-        middle = np.array([middle_mjd_utc])
-        earth, mjd_tdb = observer_states("500", middle)[0], float(utc_to_tdb(middle)[0])
-        self._catalog, self._middle_mjd_utc = catalog, middle_mjd_utc
-        self._states = np.concatenate([rough_states(chunk, mjd_tdb, earth) for chunk in _chunks(catalog)])
-        directions, reach = cones(self._states, earth, 0.5)
-        self._slow, self._fast = np.flatnonzero(reach <= _SLOW_REACH), np.flatnonzero(reach > _SLOW_REACH)
-        self._tree = KDTree(directions[self._slow], balanced_tree=False)
+        self._catalog, self._mjd_tdb = catalog, float(utc_to_tdb(np.array([middle_mjd_utc]))[0])
+        self._states = np.concatenate([rough_states(chunk, self._mjd_tdb) for chunk in _chunks(catalog)])
+        self._cones = cones(self._states, earth_states(np.array([self._mjd_tdb])), 0.5)
 
     def match(self, detections: pd.DataFrame, settings: CatalogSettings) -> pd.DataFrame:
-        view, radius_arcsec = night_view(detections, self._middle_mjd_utc), _widest_gate_arcsec(detections, settings)
-        # Rounding leaves a few directions for each exposure, and moves none by more than 0.009 radians.
-        pointings = np.unique(np.round(view.tree.data, 2), axis=0)
-        nearby = np.zeros(len(self._slow), dtype=bool)
-        for found in self._tree.query_ball_point(pointings, chord(_SLOW_REACH + radius_arcsec * ARCSEC) + 0.009):
-            nearby[found] = True
-        chosen = np.concatenate([self._slow[nearby], self._fast])
-        objects = self._catalog[chosen]
-        pairs = close_pairs(objects, self._states[chosen], view, radius_arcsec)
-        return _best_matches(_with_detections(pairs, detections), objects, settings)
+        view = night_view(detections, _widest_gate_arcsec(detections, settings), self._mjd_tdb)
+        near = near_any(view.inputs.sky, self._cones, view.radius_arcsec * ARCSEC + TWO_BODY_ERROR)
+        pairs = close_pairs(self._catalog[near], self._states[near], view)
+        return _best_matches(_with_detections(pairs, detections), self._catalog[near], settings)
 
 
 def _chunks(catalog: np.ndarray) -> list[np.ndarray]:
@@ -170,9 +145,8 @@ def _integrate(mjd_tdb: float, objects: np.ndarray) -> np.ndarray:
     return states
 
 
-def _search_chunk(search: _Search, objects: np.ndarray) -> pd.DataFrame:
-    states = rough_states(objects, search.view.mjd_tdb, search.view.earth)
-    return close_pairs(objects, states, search.view, search.radius_arcsec)
+def _search_chunk(view: NightView, objects: np.ndarray) -> pd.DataFrame:
+    return close_pairs(objects, rough_states(objects, view.mjd_tdb), view)
 
 
 def _pairs_by_night(
@@ -182,8 +156,8 @@ def _pairs_by_night(
     found = []
     for night in np.unique(nights):
         rows = np.flatnonzero(nights == night)
-        search = _Search(night_view(detections.iloc[rows]), radius_arcsec)
-        for number, pairs in enumerate(runner.map(_search_chunk, search, _chunks(catalog))):
+        view = night_view(detections.iloc[rows], radius_arcsec)
+        for number, pairs in enumerate(runner.map(_search_chunk, view, _chunks(catalog))):
             places = {"object": pairs.object + number * CHUNK_OBJECTS, "row": rows[pairs.row.to_numpy()]}
             found.append(pairs.assign(**places, night=night))
     return pd.concat(found, ignore_index=True)

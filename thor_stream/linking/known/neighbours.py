@@ -1,23 +1,26 @@
 """Finds the pairs of a catalogue object and a detection that lie close together on one night.
 
-Three sieves of rising cost: a cone around each object's path for the night, a Taylor series for its position at each
-exposure, and the n-body ephemeris for the few pairs that remain.
+The matcher picks them out by each object's rough orbit, and the n-body ephemeris then measures the few that it finds.
 """
 
-from itertools import chain
+import math
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.spatial import KDTree
 
 from thor_stream.astro import frames
-from thor_stream.astro.constants import ARCSEC, DAY_S, EARTH_RADIUS, GM_SUN, LIGHT_SPEED
+from thor_stream.astro.constants import ARCSEC, DAY_S
 from thor_stream.astro.ephemeris import sky_positions
-from thor_stream.astro.motion.planets import BODY_GM, EARTH
 from thor_stream.astro.motion.propagation import propagate
-from thor_stream.astro.observers import observer_states
-from thor_stream.astro.time import utc_to_tdb
+from thor_stream.astro.observers import earth_states, observer_km, observers_of
+from thor_stream.columns import with_observer_columns
+from thor_stream.fitting.records import ORBIT
+from thor_stream.linking.run import stage_inputs
+from thor_stream.linking.settings import LinkSettings
+from thor_stream.linking.tracks.growth import StageInputs
+from thor_stream.linking.tracks.matching import Gate
+from thor_stream.linking.tracks.placed import all_matches, index_sight_lines
 
 CATALOG_DTYPE = np.dtype(
     [
@@ -30,51 +33,38 @@ CATALOG_DTYPE = np.dtype(
     ]
 )
 
-_GM_EARTH = 1.0123 * BODY_GM[EARTH]  # with the Moon
 # Over a month, the planets move an asteroid up to about 10 arcsec from its two-body path, unless it passes near one.
-_TWO_BODY_ERROR = 60 * ARCSEC
-_NEAR_EARTH_AU = 0.2
+TWO_BODY_ERROR = 60 * ARCSEC
+_NEAR_EARTH_AU = 0.2  # from there the Earth moves an object by 3 arcsec in a fortnight
+_ANY_ODDS = Gate(sigmas=1.0, min_log_odds=-100.0, slack=0.0, widest=math.inf)
 
 
 class NightView(NamedTuple):
-    """A night's detections, from any sites, as arrays."""
+    """A night's detections, from any sites, ready for the matcher."""
 
     mjd_tdb: float
     """The time at which objects are placed."""
-    earth: np.ndarray
-    tree: KDTree
-    """Of ecliptic unit vectors."""
-    days: np.ndarray
-    """Since `mjd_tdb`."""
+    inputs: StageInputs
     observers: np.ndarray
-    mjd_utc: np.ndarray
-    observatory: np.ndarray
-    ra_deg: np.ndarray
-    dec_deg: np.ndarray
+    positions: pd.DataFrame
+    radius_arcsec: float
 
 
-def night_view(detections: pd.DataFrame, middle_mjd_utc: float | None = None) -> NightView:
-    mjd_utc, ra_deg, dec_deg = (np.array(detections[name], dtype=float) for name in ("mjd_utc", "ra_deg", "dec_deg"))
-    observatory = np.asarray(detections.observatory, dtype=str)
-    middle = np.array([(mjd_utc.min() + mjd_utc.max()) / 2 if middle_mjd_utc is None else middle_mjd_utc])
-    return NightView(
-        float(utc_to_tdb(middle)[0]),
-        observer_states("500", middle)[0],
-        KDTree(frames.directions(ra_deg, dec_deg)),
-        mjd_utc - middle[0],
-        observer_states(observatory, mjd_utc),
-        mjd_utc,
-        observatory,
-        ra_deg,
-        dec_deg,
-    )
+def night_view(detections: pd.DataFrame, radius_arcsec: float, mjd_tdb: float | None = None) -> NightView:
+    seen, sigma = observers_of(detections), radius_arcsec * ARCSEC + TWO_BODY_ERROR
+    directions = frames.directions(detections.ra_deg.to_numpy(float), detections.dec_deg.to_numpy(float))
+    observations, index = index_sight_lines(seen.mjd_tdb, seen.states[:, :3], directions, 0, sigma)
+    mjd_tdb = float(index.mjd_tdb[0]) if mjd_tdb is None else mjd_tdb
+    inputs = stage_inputs(observations, index, LinkSettings(), np.append(seen.mjd_tdb, mjd_tdb))
+    positions = detections[with_observer_columns(["mjd_utc", "observatory", "ra_deg", "dec_deg"], detections)]
+    return NightView(mjd_tdb, inputs._replace(attribute=_ANY_ODDS), seen.states, positions, radius_arcsec)
 
 
-def rough_states(objects: np.ndarray, mjd_tdb: float, earth: np.ndarray) -> np.ndarray:
+def rough_states(objects: np.ndarray, mjd_tdb: float) -> np.ndarray:
     """Two-body states, but n-body for comets, which pass near Jupiter, and for whatever may have passed near Earth."""
     states, epochs, time = np.array(objects["state"]), np.array(objects["mjd_tdb"]), np.array([mjd_tdb])
     rough = propagate(states, epochs, time, n_body=False)[:, 0]
-    relative = rough - earth
+    relative = rough - earth_states(time)
     nearest_au = _length(relative[:, :3]) - _length(relative[:, 3:]) * np.abs(mjd_tdb - epochs)
     perturbed = objects["is_comet"] | (nearest_au < _NEAR_EARTH_AU)
     if perturbed.any():
@@ -82,83 +72,49 @@ def rough_states(objects: np.ndarray, mjd_tdb: float, earth: np.ndarray) -> np.n
     return rough
 
 
-def cones(states: np.ndarray, earth: np.ndarray, days: float) -> tuple[np.ndarray, np.ndarray]:
-    """Each object's geocentric direction, and the angle from it within which any site sees it for `days` either way."""
-    relative = states - earth
-    distance_au = _length(relative[:, :3])
-    pull = GM_SUN / _length(states[:, :3]) ** 2 + GM_SUN + _GM_EARTH / distance_au**2
-    light_shift_au = _length(states[:, 3:]) * distance_au / LIGHT_SPEED
-    travel_au = _length(relative[:, 3:]) * days + pull * days**2 / 2 + light_shift_au + EARTH_RADIUS
-    reach = np.where(travel_au < distance_au, np.arcsin(np.minimum(travel_au / distance_au, 1)), np.pi)
-    return relative[:, :3] / distance_au[:, None], reach + _TWO_BODY_ERROR
-
-
-def close_pairs(objects: np.ndarray, states: np.ndarray, view: NightView, radius_arcsec: float) -> pd.DataFrame:
-    """Every pair within the radius. `states` are the objects' rough states at the view's time.
+def close_pairs(objects: np.ndarray, states: np.ndarray, view: NightView) -> pd.DataFrame:
+    """Every pair within the view's radius. `states` are the objects' rough states at the view's time.
 
     The columns are `object` and `row` (places in `objects` and in the view), the residuals, the same `along` and
     `across` the track, `rate` in arcsec a second, and distance_modulus: what distance adds to H.
     """
-    which, rows = _in_cones(states, view, radius_arcsec * ARCSEC)
-    sight_lines = _sight_lines(states[which], view.observers[rows, :3], view.days[rows])
-    distance_au = _length(sight_lines)
-    nearest_au = np.minimum(distance_au, _length(states[which, :3] - view.earth[:3]))
-    earths_pull = 4 * _GM_EARTH * view.days[rows] ** 2 / nearest_au**3  # generous: the series leaves it out
-    missed_by = _length(sight_lines / distance_au[:, None] - view.tree.data[rows])
-    close = missed_by <= radius_arcsec * ARCSEC + _TWO_BODY_ERROR + earths_pull
-    which, rows = which[close], rows[close]
+    orbits, earth = np.zeros(len(states), ORBIT), earth_states(np.array([view.mjd_tdb]))
+    orbits["epoch"], orbits["variational"][:, 0] = view.mjd_tdb, states
+    orbits["n_body"] = _length((states - earth)[:, :3]) < _NEAR_EARTH_AU
+    matches = all_matches(view.inputs, orbits)
+    which, rows = matches["orbit"], matches["row"]
 
-    east, north = residuals_arcsec(
-        objects[which], view.mjd_utc[rows], view.observatory[rows], view.ra_deg[rows], view.dec_deg[rows]
-    )
+    east, north = residuals_arcsec(objects[which], seen := view.positions.iloc[rows])
     pairs = pd.DataFrame({"object": which, "row": rows, "residual_ra_arcsec": east, "residual_dec_arcsec": north})
-    east_axes, velocity = frames.east_axes(view.ra_deg[rows]), states[which, 3:] - view.observers[rows, 3:]
-    eastward, northward = (
-        np.sum(velocity * axes, axis=1) for axes in (east_axes, np.cross(view.tree.data[rows], east_axes))
+    east_axes, relative = frames.east_axes(seen.ra_deg.to_numpy(float)), states[which] - view.observers[rows]
+    north_axes, days = (
+        np.cross(view.inputs.observations["direction"][rows], east_axes),
+        view.inputs.observations["mjd_tdb"][rows] - view.mjd_tdb,
     )
+    eastward, northward = (np.sum(relative[:, 3:] * axes, axis=1) for axes in (east_axes, north_axes))
+    distance_au = _length(relative[:, :3] + days[:, None] * states[which, 3:])
     speed = np.hypot(eastward, northward)
     with np.errstate(invalid="ignore"):  # a residual can be infinite
         pairs["along"], pairs["across"] = (
             (east * eastward + north * northward) / speed,
             (north * eastward - east * northward) / speed,
         )
-    pairs["rate"] = speed / distance_au[close] / ARCSEC / DAY_S
-    pairs["distance_modulus"] = 5 * np.log10(distance_au[close] * _length(states[which, :3]))
-    return pairs[np.hypot(east, north) <= radius_arcsec]
+    pairs["rate"] = speed / distance_au / ARCSEC / DAY_S
+    pairs["distance_modulus"] = 5 * np.log10(distance_au * _length(states[which, :3]))
+    return pairs[np.hypot(east, north) <= view.radius_arcsec]
 
 
-def residuals_arcsec(
-    objects: np.ndarray, mjd_utc: np.ndarray, observatory: np.ndarray, ra_deg: np.ndarray, dec_deg: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def residuals_arcsec(objects: np.ndarray, seen: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
     """Observed minus n-body positions, row by row: east and north. Infinite in the far half of the sky."""
     if not len(objects):
         return np.empty(0), np.empty(0)
-    ra, dec = np.radians(sky_positions(np.array(objects["state"]), np.array(objects["mjd_tdb"]), mjd_utc, observatory))
-    turn, seen_dec = np.radians(ra_deg) - ra, np.radians(dec_deg)
+    states, epochs = np.array(objects["state"]), np.array(objects["mjd_tdb"])
+    ra, dec = np.radians(sky_positions(states, epochs, seen.mjd_utc, seen.observatory, True, observer_km(seen)))
+    turn, seen_dec = np.radians(seen.ra_deg.to_numpy(float)) - ra, np.radians(seen.dec_deg.to_numpy(float))
     east = np.cos(seen_dec) * np.sin(turn)
     north = np.sin(seen_dec) * np.cos(dec) - np.cos(seen_dec) * np.sin(dec) * np.cos(turn)
     ahead = np.sin(seen_dec) * np.sin(dec) + np.cos(seen_dec) * np.cos(dec) * np.cos(turn) > 0
     return np.where(ahead, east / ARCSEC, np.inf), np.where(ahead, north / ARCSEC, np.inf)
-
-
-def chord(angle: np.ndarray | float) -> np.ndarray:
-    return 2 * np.sin(np.minimum(angle, np.pi) / 2)
-
-
-def _in_cones(states: np.ndarray, view: NightView, radius: float) -> tuple[np.ndarray, np.ndarray]:
-    usable = np.flatnonzero(np.isfinite(states).all(axis=1))
-    directions, reach = cones(states[usable], view.earth, float(np.abs(view.days).max()))
-    found = view.tree.query_ball_point(directions, chord(reach + radius)) if len(usable) else []
-    counts = np.fromiter(map(len, found), np.int64, len(found))
-    return np.repeat(usable, counts), np.fromiter(chain.from_iterable(found), np.int64, int(counts.sum()))
-
-
-def _sight_lines(states: np.ndarray, observers: np.ndarray, days: np.ndarray) -> np.ndarray:
-    position, velocity = states[:, :3], states[:, 3:]
-    light_days = _length(position + velocity * days[:, None] - observers) / LIGHT_SPEED
-    elapsed = (days - light_days)[:, None]
-    acceleration = -GM_SUN * position / _length(position)[:, None] ** 3
-    return position + velocity * elapsed + acceleration * elapsed**2 / 2 - observers
 
 
 def _length(vectors: np.ndarray) -> np.ndarray:
