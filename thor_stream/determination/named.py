@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from thor_stream.astro.site_errors import SiteErrors
 from thor_stream.columns import LINKAGE_COLUMNS, ORBIT_COLUMNS, with_observer_columns
 from thor_stream.determination.arcs import Arc, Solution, observations_of
 from thor_stream.determination.describe import orbit_row, residual_columns
@@ -14,8 +15,8 @@ from thor_stream.linking.results import Progress
 from thor_stream.linking.run import fit_limits
 from thor_stream.linking.settings import LinkSettings
 
-# Where a table gives no errors, by the MJD before which each holds: 1890, 1950, 1995 and since. Plates and the first
-# CCDs were far worse than a survey is. Each site's own scatter then corrects these.
+# Where a table gives no errors: before 1890, before 1950, before 1995 and since. They are only where each site's start
+# from, and its own scatter then corrects them. The last is the largest scatter of the real arcs in the tests.
 _ERAS_MJD, _ERA_SIGMAS_ARCSEC = (11_368, 33_282, 49_718), np.array([10.0, 5.0, 2.0, 0.7])
 _INDEPENDENT_IN_A_NIGHT = 4  # one site's further observations of a night share their errors (Vereš et al. 2017)
 _LOOSE_DISTANCE = 0.1  # the relative error beyond which the covariance is only a guide
@@ -56,7 +57,9 @@ def fit_named(
         for column, values in residuals.items():
             values[rows] = own[column]
         more = {"orbit_id": name, "n_outliers": int(own["outlier"].sum()), "remark": _remark(arc, found)}
-        orbits.append(orbit_row(found.solution, times[rows], _shared_errors(arc, found.solution)) | more)
+        orbits.append(
+            orbit_row(found.solution, times[rows], _widening(arc, found.solution, settings.errors.learn)) | more
+        )
     if progress:
         progress("Fitting", len(groups), len(groups))
     linkages = table.assign(**residuals, orbit_id=table["name"], linked_by="name").astype({"outlier": bool})
@@ -103,8 +106,12 @@ def _remark(arc: Arc, found: Determined) -> str:
     return ""
 
 
-def _shared_errors(arc: Arc, solution: Solution) -> float:
-    """How much wider the covariance is for the errors that one site's observations of a night share."""
+def _widening(arc: Arc, solution: Solution, is_learned: bool) -> float:
+    """Of the covariance: for the errors that a site's night shares, and for those learned from few residuals."""
     seen = arc.observations[solution.rows]
-    _, sizes = np.unique(np.column_stack([seen["site"], seen["night"]]), axis=0, return_counts=True)
-    return float(np.sqrt(sizes.sum() / np.minimum(sizes, _INDEPENDENT_IN_A_NIGHT).sum()))
+    _, nightly = np.unique(np.column_stack([seen["site"], seen["night"]]), axis=0, return_counts=True)
+    _, by_site = np.unique(seen["site"], return_counts=True)
+    tails = np.average(
+        [SiteErrors("", False, detections=count * is_learned).widening for count in by_site], weights=by_site
+    )
+    return float(tails * np.sqrt(nightly.sum() / np.minimum(nightly, _INDEPENDENT_IN_A_NIGHT).sum()))

@@ -1,62 +1,96 @@
 """Which of very many orbits pass near some observations, at any date."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
 from thor_stream.astro.constants import ARCSEC, DEGREE, GM_SUN
-from thor_stream.astro.motion.covariance import orbit_variationals, propagate_orbits
-from thor_stream.astro.motion.propagation import propagate, propagate_variationals
+from thor_stream.astro.motion.covariance import propagate_orbits
+from thor_stream.astro.motion.propagation import propagate_variationals
 from thor_stream.astro.observers import earth_states
 from thor_stream.determination.matching import GATE_CHI2
 from thor_stream.determination.offsets import Offsets, offsets
 
-_BIN_DAYS = 2.0
-_TWO_BODY_ERROR = 0.5 * DEGREE  # what leaving out the planets costs a main-belt orbit over two or three years
+_COARSE_DAYS, _FINE_DAYS = 2.0, 0.1  # observations this near in time are compared with one place of each orbit
 _PERTURBATION = 5e-8  # au/day^2: Jupiter's pull on the outer belt, at conjunction
-_PERTURBED_FLOOR = 5 * ARCSEC
+_PERTURBED_FLOOR, _MOST_PERTURBED = 5 * ARCSEC, 2 * DEGREE
 # An orbit with a greater perihelion distance stays 0.05 au from the Earth, or is no near-Earth object.
 _CLOSE_Q_AU, _NEAR_EARTH_Q_AU = 1.07, 1.3
 _PAIRS_AT_ONCE = 50_000
 
 
-def pairs_in_reach(states: np.ndarray, epochs: np.ndarray, observations: np.ndarray, radius: float) -> np.ndarray:
-    """Rows of an orbit's place and an observation's, wherever the two may lie within the radius of each other."""
-    bins = ((observations["mjd_tdb"] - observations["mjd_tdb"].min()) // _BIN_DAYS).astype(np.int64)
-    groups = list(pd.Series(bins).groupby(bins).indices.values())
-    middles = np.array([observations["mjd_tdb"][rows].mean() for rows in groups])
-    close = np.flatnonzero(_perihelia_au(states) < _CLOSE_Q_AU)
-    integrated, pairs = propagate(states[close], epochs[close], middles), [np.empty((0, 2), np.int64)]
-    for number, (rows, earth) in enumerate(zip(groups, earth_states(middles))):
-        seen, relative = observations[rows], propagate(states, epochs, middles[[number]], n_body=False)[:, 0]
-        relative[close] = integrated[:, number]
-        relative -= earth
-        days = np.abs(seen["mjd_tdb"] - middles[number]).max()
-        parallax_au = np.linalg.norm(seen["observer"] - earth_states(seen["mjd_tdb"])[:, :3], axis=1).max()
-        distance, speed = (np.sqrt(np.einsum("ni,ni->n", part, part)) for part in (relative[:, :3], relative[:, 3:]))
-        share = (speed * days + GM_SUN * days**2 + parallax_au) / distance
-        chord = np.where(share < 0.5, radius + _TWO_BODY_ERROR + 1.1 * share, 2.0)
-        directions = np.nan_to_num(relative[:, :3] / distance[:, None], nan=9.0)
-        centre = seen["direction"][0]
-        spread = np.linalg.norm(seen["direction"] - centre, axis=1).max()
-        near = np.flatnonzero(2 - 2 * directions @ centre <= (chord + spread) ** 2)
-        found = KDTree(seen["direction"]).query_ball_point(directions[near], chord[near])
+def orbits_in_reach(states: np.ndarray, epochs: np.ndarray, observations: np.ndarray, radius: float) -> np.ndarray:
+    """The places of the orbits that may pass within the radius of any observation."""
+    is_near = np.zeros(len(states), bool)
+    for rows, directions, reach, _ in _places(states[:, None], epochs, observations, _COARSE_DAYS):
+        seen, chord = observations["direction"][rows], reach + radius
+        spread = np.linalg.norm(seen - seen[0], axis=1).max()
+        near = np.flatnonzero(~is_near & (2 - 2 * directions @ seen[0] <= (chord + spread) ** 2))
+        is_near[near] = KDTree(seen).query(directions[near])[0] <= chord[near]
+    return np.flatnonzero(is_near)
+
+
+def pairs_in_reach(
+    variationals: np.ndarray, epochs: np.ndarray, observations: np.ndarray, radius: float, widest: float = np.inf
+) -> np.ndarray:
+    """Rows of an orbit's place and an observation's, where the orbit's gate may come within the radius of it.
+
+    An orbit whose uncertainty is then more than `widest` has none.
+    """
+    pairs = [np.empty((0, 2), np.int64)]
+    for rows, directions, reach, sigma in _places(variationals, epochs, observations, _FINE_DAYS):
+        near, chord = np.flatnonzero(sigma <= widest), radius + reach + np.sqrt(GATE_CHI2) * sigma
+        found = KDTree(observations["direction"][rows]).query_ball_point(directions[near], chord[near])
         sizes = np.fromiter(map(len, found), np.int64, len(found))
         if sizes.any():
             pairs.append(np.column_stack([np.repeat(near, sizes), rows[np.concatenate(found[sizes > 0])]]))
     return np.vstack(pairs)
 
 
-def worth_integrating(orbits: pd.DataFrame, observations: np.ndarray, pairs: np.ndarray, widest: float) -> np.ndarray:
+def _places(
+    variationals: np.ndarray, epochs: np.ndarray, observations: np.ndarray, bin_days: float
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]]:
+    """For each bin of time: its rows, and each orbit's direction from the Earth, how far it may stray, and its sigma.
+
+    Only orbits that come close to the Earth are integrated. The rest stray by what the planets may have done.
+    """
+    bins = ((observations["mjd_tdb"] - observations["mjd_tdb"].min()) // bin_days).astype(np.int64)
+    groups = list(pd.Series(bins).groupby(bins).indices.values())
+    middles = np.array([observations["mjd_tdb"][rows].mean() for rows in groups])
+    close = np.flatnonzero(_perihelia_au(variationals[:, 0]) < _CLOSE_Q_AU)
+    integrated = propagate_variationals(variationals[close], epochs[close], middles)
+    for number, (rows, middle, earth) in enumerate(zip(groups, middles, earth_states(middles))):
+        seen, carried = observations[rows], propagate_variationals(variationals, epochs, [middle], n_body=False)[:, 0]
+        carried[close] = integrated[:, number]
+        relative, days = carried[:, 0] - earth, np.abs(seen["mjd_tdb"] - middle).max()
+        distance, speed = (np.sqrt(np.einsum("ni,ni->n", part, part)) for part in (relative[:, :3], relative[:, 3:]))
+        parallax_au = np.linalg.norm(seen["observer"] - earth_states(seen["mjd_tdb"])[:, :3], axis=1).max()
+        share = (speed * days + GM_SUN * days**2 + parallax_au) / distance
+        perturbed = _perturbed(middle - epochs, distance)
+        perturbed[close] = 0
+        directions = np.nan_to_num(relative[:, :3] / distance[:, None], nan=9.0)
+        across = np.cross(carried[:, 1:, :3], directions[:, None])
+        sigma = np.nan_to_num(np.sqrt(np.einsum("nki,nki->n", across, across)) / distance)
+        yield rows, directions, np.where(share < 0.5, 1.1 * share + perturbed, 2.0), sigma
+
+
+def _perturbed(days: np.ndarray, distance_au: np.ndarray) -> np.ndarray:
+    return np.minimum(_PERTURBATION / 2 * days**2 / distance_au, _MOST_PERTURBED)
+
+
+def worth_integrating(
+    variationals: np.ndarray, epochs: np.ndarray, observations: np.ndarray, pairs: np.ndarray, widest: float
+) -> np.ndarray:
     """The pairs that two-body motion cannot rule out, and each observation's nearest, by which to say how it misses."""
-    variationals, epochs = orbit_variationals(orbits), orbits["mjd_tdb"].to_numpy(float)
     is_near_earth = _perihelia_au(variationals[:, 0]) < _NEAR_EARTH_Q_AU
     kept, angles = np.zeros(len(pairs), bool), np.empty(len(pairs))
     for part in np.array_split(np.arange(len(pairs)), 1 + len(pairs) // _PAIRS_AT_ONCE):
         place, seen = pairs[part, 0], observations[pairs[part, 1]]
         carried = propagate_variationals(variationals[place], epochs[place], seen["mjd_tdb"][:, None], False)[:, 0]
         distance = np.linalg.norm(carried[:, 0, :3] - seen["observer"], axis=1)
-        slack = _PERTURBED_FLOOR + _PERTURBATION / 2 * (seen["mjd_tdb"] - epochs[place]) ** 2 / distance
+        slack = _PERTURBED_FLOOR + _perturbed(seen["mjd_tdb"] - epochs[place], distance)
         rough = offsets(carried, seen, slack**2)
         is_followed = rough.sigma <= widest
         kept[part] = (is_followed & (rough.chi2 <= GATE_CHI2)) | is_near_earth[place]
@@ -67,16 +101,17 @@ def worth_integrating(orbits: pd.DataFrame, observations: np.ndarray, pairs: np.
     return pairs[kept]
 
 
-def offsets_from(orbit: pd.DataFrame, observations: np.ndarray, unknown_sigma: float) -> Offsets:
-    """From one orbit, with the planets. If it has no covariance, `unknown_sigma` is its error across its track.
+def offsets_from(orbit: np.ndarray, observations: np.ndarray, unknown_sigma: float) -> Offsets:
+    """From one record of ORBIT, with the planets. If it has no covariance, `unknown_sigma` is its cross-track error.
 
     Most of an orbit's error is along its track, and most of it is the same from one observation to the next.
     """
-    times, which = np.unique(observations["mjd_tdb"], return_inverse=True)
-    carried = propagate_orbits(orbit, times)[0, which]
-    if not np.isnan(orbit_variationals(orbit)).any():
-        extra_arcsec = np.nan_to_num(orbit.reindex(columns=["extra_sigma_arcsec"]).to_numpy(float)[0, 0])
-        return offsets(carried, observations, (extra_arcsec * ARCSEC) ** 2)
+    (record,), (times, which) = orbit, np.unique(observations["mjd_tdb"], return_inverse=True)
+    carried = propagate_variationals(orbit["variational"], orbit["epoch"], times, True, orbit["non_gravitational"])[
+        0, which
+    ]
+    if not np.isnan(record["variational"]).any():
+        return offsets(carried, observations, float(record["extra_variance"]))
     found = offsets(carried, observations, (unknown_sigma / 3) ** 2)
     along = found.rates / np.linalg.norm(found.rates, axis=1, keepdims=True)
     shared = np.concatenate([np.broadcast_to(np.eye(2), (len(along), 2, 2)), 3 * along[:, :, None]], axis=2)

@@ -90,7 +90,7 @@ class Refitter:
             raise InputError("The orbit no longer fits its own observations. `drop` those at fault.")
         refused = new[is_again & ~new["obs_id"].isin(again["obs_id"].tolist())]
         if len(refused):
-            missed = offsets_from(fit.orbit, observations_of(refused, self.site_errors), 0.0)
+            missed = offsets_from(records_of(fit.orbit), observations_of(refused, self.site_errors), 0.0)
             east, north = missed.residuals.T / ARCSEC
             refused = refused.assign(residual_ra_arcsec=east, residual_dec_arcsec=north, sigmas=np.sqrt(missed.chi2))
         return fit, joined(fit.missed, refused)

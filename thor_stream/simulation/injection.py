@@ -112,7 +112,7 @@ def observe(objects: pd.DataFrame, exposures: Exposures) -> pd.DataFrame:
         observers.states[:, :3],
     )
     radius = max(np.linalg.norm(corners, axis=1).max() for corners in exposures.corners)
-    which, exposure = pairs_in_reach(states, epochs, fields, radius).T
+    which, exposure = pairs_in_reach(states[:, None], epochs, fields, radius).T
     moved, sites = (
         propagate(states[which], epochs[which], observers.mjd_tdb[exposure, None])[:, 0],
         observers.states[exposure],

@@ -1,21 +1,19 @@
 """Tells which of a table's rows the store has already: as a copy, or as another measurement of the same image."""
 
-from hashlib import sha256
-
 import numpy as np
 import pandas as pd
 
 from thor_stream.astro.constants import ARCSEC
 from thor_stream.astro.frames import directions
 from thor_stream.fitting.members import SAME_EXPOSURE_DAYS
+from thor_stream.ingest.tables.ids import made_ids
+from thor_stream.service.identity import SAME_ARCSEC, SAME_DAYS, sight_lines
 from thor_stream.service.refitting import joined
 from thor_stream.store import observations
 from thor_stream.store.database import Store
 
 _SAME_IMAGE_ARCSEC = 3.0  # within the seeing
-# What rounding moves a position by: to 0.01 s and 0.1 arcsec, as in 80 columns, or to five decimals of a degree.
-_COARSE_ARCSEC, _FINE_ARCSEC = 0.1, 0.03
-_ROUNDED_DAYS = 0.51 / 86400
+_COARSE_ARCSEC = 0.1  # what rounding to 0.01 s and 0.1 arcsec, as in 80 columns, moves a position by
 # A row under a stored id corrects that observation's time, if it is no further off. Two observers may choose one id.
 _SAME_ID_DAYS = 0.5
 
@@ -31,8 +29,8 @@ def held_twins(store: Store, rows: pd.DataFrame, members: dict[int | str, pd.Dat
     twins = pd.concat([part.astype({"obs_id": object}) for part in parts if len(part)] or parts[:1])
     twins = twins[~twins.index.duplicated()]
     own = rows.loc[twins.index]
-    tolerance = np.where(_is_coarse(own) != _is_coarse(twins), _COARSE_ARCSEC, _FINE_ARCSEC)
-    same_time = (own["mjd_utc"] - twins["mjd_utc"]).abs() <= _ROUNDED_DAYS
+    tolerance = np.where(_is_coarse(own) != _is_coarse(twins), _COARSE_ARCSEC, SAME_ARCSEC)
+    same_time = (own["mjd_utc"] - twins["mjd_utc"]).abs() <= SAME_DAYS
     return twins.assign(is_copy=(_arcsec(own, twins) <= tolerance) & same_time)
 
 
@@ -42,9 +40,8 @@ def ids_for(store: Store, rows: pd.DataFrame, twins: pd.DataFrame) -> pd.Series:
     taken = observations.read(store, obs_ids)
     if any(isinstance(obs_id, str) or abs(obs_id) < 2**40 for obs_id in obs_ids):  # not made from content, then
         taken = joined(taken, observations.read_archived(store, obs_ids))
-    for label in rows.index[obs_ids.isin(taken["obs_id"].tolist())]:
-        content = repr(rows.loc[label, ["obs_id", "mjd_utc", "ra_deg", "dec_deg", "observatory"]].tolist())
-        obs_ids[label] = int.from_bytes(sha256(content.encode()).digest()[:8]) // 2
+    is_taken = obs_ids.isin(taken["obs_id"].tolist())
+    obs_ids[is_taken] = list(made_ids(rows[is_taken], as_text=False).tolist())
     obs_ids[twins.index] = twins["obs_id"]
     return obs_ids
 
@@ -82,8 +79,7 @@ def _under_id(store: Store, rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def _arcsec(rows: pd.DataFrame, others: pd.DataFrame) -> np.ndarray:
-    apart = directions(rows["ra_deg"], rows["dec_deg"]) - directions(others["ra_deg"], others["dec_deg"])
-    return np.linalg.norm(apart, axis=1) / ARCSEC
+    return np.linalg.norm(sight_lines(rows) - sight_lines(others), axis=1) / ARCSEC
 
 
 def _is_coarse(rows: pd.DataFrame) -> np.ndarray:

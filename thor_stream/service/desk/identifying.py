@@ -1,6 +1,6 @@
 """Whose some observations are, by their positions alone: an orbit's, a catalogue object's or a lead's."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -9,13 +9,20 @@ import pandas as pd
 from thor_stream.astro.constants import ARCSEC, DEGREE
 from thor_stream.astro.frames import directions, east_axes
 from thor_stream.columns import STATE_COLUMNS
-from thor_stream.determination.arcs import observations_of
+from thor_stream.determination.arcs import observations_of, records_of
 from thor_stream.determination.matching import best_match
 from thor_stream.determination.offsets import Offsets
-from thor_stream.determination.screening import offsets_from, offsets_from_samples, pairs_in_reach, worth_integrating
+from thor_stream.determination.screening import (
+    offsets_from,
+    offsets_from_samples,
+    orbits_in_reach,
+    pairs_in_reach,
+    worth_integrating,
+)
 from thor_stream.errors import InputError
 from thor_stream.ingest.tables.settings import TableSettings
 from thor_stream.linking.known.neighbours import CATALOG_DTYPE
+from thor_stream.linking.settings import AttributionSettings
 from thor_stream.service import leads
 from thor_stream.service.desk.opening import Desk
 from thor_stream.service.desk.reading import Source, read_own
@@ -29,6 +36,8 @@ IDENTIFIED_COLUMNS = (
 _STRANGERS_PER_DEG2 = 100.0  # the asteroids that a two-metre telescope sees on the ecliptic, any of which it could be
 _CLEAR_LEAD = np.log(20.0)  # by which one owner's odds must beat another's
 _CATALOG_SIGMA = 1.0 * ARCSEC
+_NEAR_MISS = 0.1 * DEGREE  # an orbit that misses by more is not worth naming
+_TIED = "tied"
 _LEAD_DAYS, _MOST_LEADS, _LEADS_FOR_A_ROW, _LEAD_SAMPLES = 7.0, 50_000, 3, 200
 _LEAD_SPREAD, _LEAD_FLOOR = 0.7, 0.1 * DEGREE  # a lead strays from its straight line by less than this of its motion
 
@@ -45,6 +54,9 @@ class _Candidate(NamedTuple):
     offsets: Offsets
     h_mag: float
 
+    def at(self, own: np.ndarray) -> "_Candidate":
+        return self._replace(rows=self.rows[own], offsets=self.offsets.at(own))
+
 
 def identify(desk: Desk, source: Source, table: TableSettings | None = None) -> Identified:
     """It only reads the store."""
@@ -55,64 +67,73 @@ def identify(desk: Desk, source: Source, table: TableSettings | None = None) -> 
 
 def owners_by_position(desk: Desk, rows: pd.DataFrame) -> pd.DataFrame:
     """With the rows' index. For a row that has no owner, the residuals are from the nearest, which `remark` names."""
-    found = pd.DataFrame({"orbit_id": pd.Series([None] * len(rows), dtype=object), "kind": "", "remark": ""})
-    found[["residual_ra_arcsec", "residual_dec_arcsec", "sigmas", "log10_odds"]] = np.nan
     learned = read_learned_errors(desk.store) if desk.settings.errors.learn else ()
     observations = observations_of(rows.assign(density_per_deg2=_STRANGERS_PER_DEG2), learned)
+    found = _Found(observations, desk.settings.attribution)
     for kind, candidates in (("orbit", _orbits), ("known object", _catalog), ("lead", _leads)):
-        if len(left := np.flatnonzero(found["kind"] == "")):
-            own = [each._replace(rows=left[each.rows]) for each in candidates(desk, observations[left])]
-            _settle(desk, kind, own, observations, found)
-    found.loc[(found["kind"] == "") & (found["remark"] == ""), "remark"] = "no orbit is near"
-    return found.assign(kind=found["kind"].replace("ambiguous", "")).set_axis(rows.index)
+        if len(left := np.flatnonzero(found.kind == "")):
+            found.settle(kind, (each._replace(rows=left[each.rows]) for each in candidates(desk, observations[left])))
+    east, north = found.residuals.T / ARCSEC
+    columns = {"orbit_id": found.owner, "kind": np.where(found.kind == _TIED, "", found.kind), "remark": found.remark}
+    columns |= {"residual_ra_arcsec": east, "residual_dec_arcsec": north, "sigmas": found.sigmas}
+    table = pd.DataFrame(columns | {"log10_odds": found.log_odds / np.log(10)}, rows.index)
+    return table.assign(orbit_id=pd.Series(found.owner, rows.index, object))
 
 
-def _settle(desk: Desk, kind: str, candidates: list[_Candidate], observations: np.ndarray, found: pd.DataFrame) -> None:
-    """The likeliest owner takes its rows, unless another is nearly as likely."""
-    widest, claims = desk.settings.attribution.max_uncertainty_arcsec * ARCSEC, []
-    nearest = np.nan_to_num(np.hypot(found["residual_ra_arcsec"], found["residual_dec_arcsec"]).to_numpy(), nan=np.inf)
-    for each in candidates:
-        usable = np.flatnonzero((each.offsets.sigma <= widest) | (kind == "lead"))
-        each = each._replace(rows=each.rows[usable], offsets=each.offsets.at(usable))
-        match = best_match(each.offsets, observations[each.rows], each.h_mag)
-        if match.log_odds >= np.log(desk.settings.attribution.min_odds):
-            claims.append((match.log_odds, each, match.rows))
-        arcsec = np.linalg.norm(each.offsets.residuals, axis=1) / ARCSEC
-        if len(nearer := np.flatnonzero(arcsec < nearest[each.rows])):
-            nearest[each.rows[nearer]] = arcsec[nearer]
-            _note(found, each, nearer, remark=[_missed(kind, each, row, row in match.rows) for row in nearer.tolist()])
-    for log_odds, each, own in sorted(claims, key=lambda claim: -claim[0]):
-        earlier = found.iloc[each.rows[own]]
-        if len(tied := own[(earlier["kind"] == kind) & (earlier["log10_odds"] * np.log(10) < log_odds + _CLEAR_LEAD)]):
-            remarks = [f"{kind} {other} or {each.owner}" for other in found["orbit_id"].iloc[each.rows[tied]]]
-            _note(found, each, tied, orbit_id=None, kind="ambiguous", remark=remarks)
-        if len(free := own[earlier["kind"] == ""]) > len(own) / 2:
-            _note(found, each, free, orbit_id=each.owner, kind=kind, remark="", log10_odds=log_odds / np.log(10))
+class _Found:
+    """What is known so far of each observation's owner or, while it has none, of the nearest."""
 
+    def __init__(self, observations: np.ndarray, settings: AttributionSettings) -> None:
+        self._observations, self._settings, count = observations, settings, len(observations)
+        self.owner, self.kind = np.full(count, None, object), np.full(count, "", object)
+        self.remark = np.full(count, "no orbit is near", object)
+        self.residuals, (self.sigmas, self.log_odds) = np.full((count, 2), np.nan), np.full((2, count), np.nan)
 
-def _note(found: pd.DataFrame, candidate: _Candidate, own: np.ndarray, **columns: object) -> None:
-    offsets = candidate.offsets.at(own)
-    east, north = offsets.residuals.T / ARCSEC
-    columns |= {"residual_ra_arcsec": east, "residual_dec_arcsec": north, "sigmas": np.sqrt(offsets.chi2)}
-    for name, values in columns.items():
-        found.loc[candidate.rows[own], name] = values
+    def settle(self, kind: str, candidates: Iterable[_Candidate]) -> None:
+        """The likeliest owner takes its rows, unless another is nearly as likely."""
+        claims = [claim for each in candidates if (claim := self._weighed(kind, each))]
+        for log_odds, each in sorted(claims, key=lambda claim: -claim[0]):
+            is_free = self.kind[each.rows] == ""
+            for row in each.rows[(self.kind[each.rows] == kind) & (self.log_odds[each.rows] < log_odds + _CLEAR_LEAD)]:
+                self.remark[row] = f"{kind} {self.owner[row]} or {each.owner}"
+                self.owner[row], self.kind[row] = None, _TIED
+            if is_free.mean() > 0.5:
+                rows = self._note(each, np.flatnonzero(is_free))
+                self.owner[rows], self.kind[rows], self.remark[rows], self.log_odds[rows] = (
+                    each.owner,
+                    kind,
+                    "",
+                    log_odds,
+                )
 
+    def _weighed(self, kind: str, each: _Candidate) -> tuple[float, _Candidate] | None:
+        """Its odds and its own rows, if it has a claim. It notes the rows to which it is the nearest yet."""
+        if kind != "lead":
+            each = each.at(np.flatnonzero(each.offsets.sigma <= self._settings.max_uncertainty_arcsec * ARCSEC))
+        match = best_match(each.offsets, self._observations[each.rows], each.h_mag)
+        angles = np.linalg.norm(each.offsets.residuals, axis=1)
+        nearer = np.flatnonzero(np.isfinite(angles) & ~(angles >= np.linalg.norm(self.residuals[each.rows], axis=1)))
+        for own, row in zip(nearer, self._note(each, nearer)):
+            self.remark[row] = (
+                f"{angles[own] / ARCSEC:,.1f} arcsec ({self.sigmas[row]:,.0f} sigma) from {kind} {each.owner}"
+            )
+            self.remark[row] += ", which is too uncertain to tell" * (own in match.rows)
+        return (match.log_odds, each.at(match.rows)) if match.log_odds >= np.log(self._settings.min_odds) else None
 
-def _missed(kind: str, candidate: _Candidate, row: int, is_possible: bool) -> str:
-    offsets = candidate.offsets.at(np.array([row]))
-    words = f"{np.linalg.norm(offsets.residuals) / ARCSEC:,.1f} arcsec ({np.sqrt(offsets.chi2[0]):,.1f} sigma)"
-    return f"{words} from {kind} {candidate.owner}" + ", which is too uncertain to tell" * is_possible
+    def _note(self, each: _Candidate, own: np.ndarray) -> np.ndarray:
+        rows = each.rows[own]
+        self.residuals[rows], self.sigmas[rows] = each.offsets.residuals[own], np.sqrt(each.offsets.chi2[own])
+        return rows
 
 
 def _orbits(desk: Desk, observations: np.ndarray) -> Iterator[_Candidate]:
     widest = desk.settings.attribution.max_uncertainty_arcsec * ARCSEC
     for part in orbits.read_states(desk.store):
-        pairs = pairs_in_reach(
+        near = orbits_in_reach(
             part[list(STATE_COLUMNS)].to_numpy(), part["mjd_tdb"].to_numpy(), observations, 3 * widest
         )
-        places, pairs[:, 0] = np.unique(pairs[:, 0], return_inverse=True)
-        for table in orbits.read_followed(desk.store, part["orbit_id"].to_numpy()[places]):
-            yield from _integrated(table, observations, worth_integrating(table, observations, pairs, widest))
+        for table in orbits.read_followed(desk.store, part["orbit_id"].to_numpy()[near]):
+            yield from _integrated(table, observations, widest)
 
 
 def _catalog(desk: Desk, observations: np.ndarray) -> Iterator[_Candidate]:
@@ -120,23 +141,25 @@ def _catalog(desk: Desk, observations: np.ndarray) -> Iterator[_Candidate]:
         return
     objects = catalog.read_carried(desk.store)
     objects = catalog.read_published(desk.store, CATALOG_DTYPE) if objects is None else objects
-    pairs = pairs_in_reach(objects["state"], objects["mjd_tdb"], observations, 0.0)
-    places, pairs[:, 0] = np.unique(pairs[:, 0], return_inverse=True)
-    near = objects[places]
+    near = objects[orbits_in_reach(objects["state"], objects["mjd_tdb"], observations, _NEAR_MISS)]
     names = catalog.designations_of(desk.store, near["object_id"])
     table = pd.DataFrame(near["state"], columns=list(STATE_COLUMNS)).assign(
         mjd_tdb=near["mjd_tdb"], h_mag=near["h_mag"]
     )
     # Bare, a number would pass for one of our ids.
     table["orbit_id"] = [f"({name})" if name.isdigit() else name for name in map(names.__getitem__, near["object_id"])]
-    yield from _integrated(table, observations, worth_integrating(table, observations, pairs, np.inf))
+    yield from _integrated(table, observations, np.inf)
 
 
-def _integrated(table: pd.DataFrame, observations: np.ndarray, pairs: np.ndarray) -> Iterator[_Candidate]:
-    owners = table["orbit_id"].tolist()
-    for place, rows in pd.Series(pairs[:, 1]).groupby(pairs[:, 0]):
-        offsets = offsets_from(table.iloc[[place]], observations[rows], _CATALOG_SIGMA)
-        yield _Candidate(owners[place], rows.to_numpy(), offsets, table["h_mag"].iloc[place])
+def _integrated(table: pd.DataFrame, observations: np.ndarray, widest: float) -> Iterator[_Candidate]:
+    records, owners, h_mags = records_of(table), table["orbit_id"].tolist(), table["h_mag"].tolist()
+    pairs = pairs_in_reach(records["variational"], records["epoch"], observations, _NEAR_MISS, widest)
+    pairs = worth_integrating(records["variational"], records["epoch"], observations, pairs, widest)
+    for place, own in pd.Series(pairs[:, 0]).groupby(pairs[:, 0]).indices.items():
+        rows = pairs[own, 1]
+        yield _Candidate(
+            owners[place], rows, offsets_from(records[[place]], observations[rows], _CATALOG_SIGMA), h_mags[place]
+        )
 
 
 def _leads(desk: Desk, observations: np.ndarray) -> Iterator[_Candidate]:

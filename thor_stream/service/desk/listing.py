@@ -73,7 +73,7 @@ def list_all(
     if not len(arcs):
         return Page(orbits.reset_index(drop=True), total)
     table = pd.concat([arcs, orbits.astype({"orbit_id": "Int64"})], keys=KINDS[::-1])
-    return Page(table.loc[shown].reset_index(drop=True), total)
+    return Page(table.loc[shown].reset_index(drop=True).copy(), total)
 
 
 def _described(desk: Desk, page: pd.DataFrame) -> pd.DataFrame:
@@ -93,7 +93,7 @@ def listed_leads(desk: Desk, filters: Filters, every: bool = False) -> pd.DataFr
     rows = leads.list_leads(desk.store, worth_following=not every)
     if others := set(decided) - set(rows["lead_id"]):
         rows = pd.concat([rows, leads.list_leads(desk.store, others).query("state == 'live'")], ignore_index=True)
-    review, verdict = rows["lead_id"].map(decided).fillna("").astype(str), rows["verdict"]
+    review, verdict = pd.Series([decided.get(each, "") for each in rows["lead_id"]], rows.index, str), rows["verdict"]
     rules = {
         Urgency.REJECTED: review == "rejected",
         Urgency.IMPACT: verdict == "impact",

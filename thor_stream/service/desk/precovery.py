@@ -11,7 +11,7 @@ from thor_stream.astro.constants import ARCSEC, DEGREE, EARTH_RADIUS
 from thor_stream.astro.dates import date_of
 from thor_stream.astro.ephemeris import ephemeris
 from thor_stream.astro.frames import directions
-from thor_stream.determination.arcs import observations_of
+from thor_stream.determination.arcs import observations_of, records_of
 from thor_stream.determination.matching import GATE_CHI2, best_match
 from thor_stream.determination.screening import offsets_from
 from thor_stream.errors import InputError
@@ -130,7 +130,10 @@ def _among(
         return rows, pd.DataFrame()
     rows["density_per_deg2"] = rows["density_per_deg2"].fillna(pd.Series(exposure_density(rows)))
     seen = observations_of(rows, read_learned_errors(desk.store) if desk.settings.errors.learn else ())
-    offsets, h_mag = offsets_from(orbit, seen, sigma_arcsec * ARCSEC), orbit.get("h_mag", pd.Series([np.nan])).iloc[0]
+    offsets, h_mag = (
+        offsets_from(records_of(orbit), seen, sigma_arcsec * ARCSEC),
+        orbit.get("h_mag", pd.Series([np.nan])).iloc[0],
+    )
     (east, north), sigma = offsets.residuals.T / ARCSEC, offsets.sigma / ARCSEC
     rows = rows.assign(residual_ra_arcsec=east, residual_dec_arcsec=north, nearest_arcsec=np.hypot(east, north))
     rows = rows.assign(sigma_arcsec=sigma, v_mag=h_mag + offsets.dimming, n_found=False)
