@@ -15,9 +15,9 @@ from thor_stream.astro.site_errors import SiteErrors
 from thor_stream.determination.offsets import Offsets, offsets
 from thor_stream.fitting.correction import WEAK_PRIOR, correct
 from thor_stream.fitting.initial import seed_by_gauss, seed_from_ranges
-from thor_stream.fitting.jets import correct_jets
 from thor_stream.fitting.members import count_nights
 from thor_stream.fitting.nights import judge_nights
+from thor_stream.fitting.non_gravitational import correct_accelerations
 from thor_stream.fitting.outliers import judge_members
 from thor_stream.fitting.records import ORBIT, FitLimits, Fitter, new_fitter
 from thor_stream.fitting.significance import weigh
@@ -45,12 +45,12 @@ class Solution(NamedTuple):
         return float(self.orbit["chi2"][0])
 
     @property
-    def has_jets(self) -> bool:
+    def has_acceleration(self) -> bool:
         return bool(self.orbit["non_gravitational_sigma"][0, 0] > 0)
 
     @property
     def freedom(self) -> int:
-        return max(2 * len(self.members) - (9 if self.has_jets else 6), 1)
+        return max(2 * len(self.members) - (9 if self.has_acceleration else 6), 1)
 
 
 def observations_of(table: pd.DataFrame, site_errors: Iterable[SiteErrors] = ()) -> np.ndarray:
@@ -109,13 +109,13 @@ class Arc:
     def fit(self, orbit: np.ndarray, rows: np.ndarray) -> Solution | None:
         """None if it does not converge. A comet's non-gravitational terms are fitted too."""
         solution = self._solve(orbit, rows, AS_GIVEN)
-        for _ in range(3 if solution and solution.has_jets else 0):
+        for _ in range(3 if solution and solution.has_acceleration else 0):
             if solution is not None:
                 solution = self._solve(
-                    correct_jets(self.observations, solution.orbit, solution.members), rows, AS_GIVEN
+                    correct_accelerations(self.observations, solution.orbit, solution.members), rows, AS_GIVEN
                 )
-        if solution is not None and solution.has_jets:  # The kernel's covariance holds the terms fixed.
-            return solution._replace(orbit=correct_jets(self.observations, solution.orbit, solution.members))
+        if solution is not None and solution.has_acceleration:  # The kernel's covariance holds the terms fixed.
+            return solution._replace(orbit=correct_accelerations(self.observations, solution.orbit, solution.members))
         return solution
 
     def offsets(self, orbit: np.ndarray, rows: np.ndarray) -> Offsets:

@@ -37,7 +37,7 @@ def orbit_row(solution: Solution, mjd_utc: np.ndarray, widening: float = 1.0) ->
     variational = orbit["variational"] * np.array([1.0, *[widening] * 6])[:, None]
     deviations = np.abs(members["h_mag"][np.isfinite(members["h_mag"])] - orbit["h_mag"])
     is_untested = solution.nights <= _UNTESTED_NIGHTS and len(members) <= _UNTESTED_MEMBERS
-    jets = [*orbit["non_gravitational"], *(widening * orbit["non_gravitational_sigma"].astype(float))]
+    terms = [*orbit["non_gravitational"], *(widening * orbit["non_gravitational_sigma"].astype(float))]
     return {
         "mjd_tdb": orbit["epoch"],
         **{name: column[0] for name, column in state_columns(variational[None]).items()},
@@ -53,7 +53,7 @@ def orbit_row(solution: Solution, mjd_utc: np.ndarray, widening: float = 1.0) ->
         "significance": min(orbit["significance"], members["log_odds"].min() / np.log(10) if is_untested else np.inf),
         "model": "n-body" if orbit["n_body"] else "two-body",
         "extra_sigma_arcsec": np.sqrt(float(orbit["extra_variance"])) / ARCSEC,
-        **dict(zip(NON_GRAVITATIONAL_COLUMNS, jets if solution.has_jets else [np.nan] * 6)),
+        **dict(zip(NON_GRAVITATIONAL_COLUMNS, terms if solution.has_acceleration else [np.nan] * 6)),
     }
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from thor_stream.astro.constants import ARCSEC
 from thor_stream.determination.arcs import BY_GAUSS, Arc, Solution
 from thor_stream.determination.growth import extend, without_outliers
-from thor_stream.fitting.linearised import JET_SIGMA, SHORTEST_JET_ARC_DAYS
+from thor_stream.fitting.linearised import ACCELERATION_SIGMA, SHORTEST_ACCELERATED_ARC_DAYS
 
 OUTLIER_SIGMAS = 4.0
 """With errors learned from the arc itself, one good observation in 3,000 lies further off."""
@@ -23,7 +23,10 @@ _MEDIAN_CHI2 = 2 * np.log(2)
 _PRIOR_OBSERVATIONS = 4.0  # a site's errors as given count as this many of its residuals
 _WIDEST_SCALE, _WIDEST_SIGMA = 2.0, 1.5 * ARCSEC  # errors grow to the larger of these, lest two objects pass for one
 _FINEST_ASSUMED_SCALE = 0.15
-_FEWEST_FOR_JETS, _JET_CHI2 = 10, 30.0  # as in linking: chance gains that much from three unknowns once in a million
+_FEWEST_FOR_ACCELERATION, _ACCELERATION_CHI2 = (
+    10,
+    30.0,
+)  # as in linking: chance gains that much from three unknowns once in a million
 
 
 class Determined(NamedTuple):
@@ -150,18 +153,21 @@ def _grown(arc: Arc, solution: Solution, errors: Errors) -> Solution:
     errors.set(np.ones(len(everything)))
     solution = errors.refit(arc, without_outliers(arc, errors.refit(arc, solution), solution.rows, lax))
     solution = extend(arc, solution, everything, lax)
-    if (comet := _with_jets(arc, solution)) is not None:
+    if (comet := _with_acceleration(arc, solution)) is not None:
         solution = extend(arc, comet, everything, lax)
     for _ in range(2):
         solution = without_outliers(arc, errors.refit(arc, solution), everything, OUTLIER_SIGMAS**2)
     return solution
 
 
-def _with_jets(arc: Arc, solution: Solution) -> Solution | None:
+def _with_acceleration(arc: Arc, solution: Solution) -> Solution | None:
     """The fit with non-gravitational acceleration (A1, A2, A3), if that halves chi-square and is no chance."""
-    if len(solution.rows) < _FEWEST_FOR_JETS or np.ptp(arc.times[solution.rows]) < SHORTEST_JET_ARC_DAYS:
+    if (
+        len(solution.rows) < _FEWEST_FOR_ACCELERATION
+        or np.ptp(arc.times[solution.rows]) < SHORTEST_ACCELERATED_ARC_DAYS
+    ):
         return None
     orbit = solution.orbit.copy()
-    orbit["non_gravitational_sigma"] = JET_SIGMA
-    comet = arc.fit(orbit, solution.rows) if solution.chi2 > _JET_CHI2 else None
-    return comet if comet and solution.chi2 - comet.chi2 > max(_JET_CHI2, comet.chi2) else None
+    orbit["non_gravitational_sigma"] = ACCELERATION_SIGMA
+    comet = arc.fit(orbit, solution.rows) if solution.chi2 > _ACCELERATION_CHI2 else None
+    return comet if comet and solution.chi2 - comet.chi2 > max(_ACCELERATION_CHI2, comet.chi2) else None
