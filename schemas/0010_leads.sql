@@ -64,5 +64,5 @@ CREATE TABLE announcements (
 CREATE INDEX announcements_by_verdict ON announcements (verdict);
 CREATE INDEX announcements_waiting ON announcements (announcement_id) WHERE event IS NOT NULL;
 
--- Orbits' sampled chance of being near-Earth. Those that could be are measured again by the next run.
+-- Orbits' sampled chance of being near-Earth. It is NULL for those that an earlier release measured.
 ALTER TABLE evidence ADD COLUMN p_near_earth REAL;

@@ -10,7 +10,7 @@ from thor_stream.astro.ephemeris import astrometric_angles, sight_lines
 from thor_stream.astro.frames import directions, east_axes, normalized
 from thor_stream.astro.motion.encounters import geocentric
 from thor_stream.astro.motion.propagation import propagate
-from thor_stream.astro.motion.strikes import strike_times
+from thor_stream.astro.motion.strikes import find_strikes
 from thor_stream.astro.observers import locate_observers, observers_of
 from thor_stream.astro.photometry import phase_angles, v_minus_h
 from thor_stream.short_arcs.posterior import Samples
@@ -25,7 +25,7 @@ _DAYS_TO_LOSS = np.geomspace(0.02, 60, 22)
 
 
 class Cloud(NamedTuple):
-    """By time and then by sample. A sample that has struck the Earth is NaN."""
+    """By time and then by sample. A sample that has struck the Earth or the Moon is NaN."""
 
     ra_deg: np.ndarray
     dec_deg: np.ndarray
@@ -41,7 +41,7 @@ def cloud_of(samples: Samples, observatory: str, mjd_utc: np.ndarray) -> Cloud:
     distances = np.linalg.norm(geocentric(samples.states, np.full(count, samples.mjd_tdb))[:, :3], axis=1)
     near, far = distances < _TWO_BODY_AU, distances >= _TWO_BODY_AU
     struck = np.full(count, np.inf)
-    struck[near] = strike_times(samples.states[near], samples.mjd_tdb, observers.mjd_tdb.max())
+    struck[near] = find_strikes(samples.states[near], samples.mjd_tdb, observers.mjd_tdb.max()).mjd_tdb
     near &= struck > observers.mjd_tdb.min()
     for rows, n_body in ((near, True), (far, False)):
         states[rows] = propagate(samples.states[rows], samples.mjd_tdb, observers.mjd_tdb, n_body)

@@ -13,10 +13,10 @@ import numpy as np
 
 from thor_stream.astro.compiled import Record, kernel
 from thor_stream.astro.constants import LIGHT_SPEED
-from thor_stream.astro.motion.encounters import GM_EARTH
 from thor_stream.astro.motion.nbody import SCRATCH_SHAPE
 from thor_stream.astro.motion.planets import Planets
 from thor_stream.astro.motion.propagation import carry, sight_line
+from thor_stream.astro.motion.strikes import GM_EARTH
 from thor_stream.astro.vectors import dot, norm, put, step, tangent_axes, vector
 from thor_stream.short_arcs.grid import Earth
 

@@ -13,9 +13,8 @@ import numpy as np
 
 from thor_stream.astro.compiled import Record, kernel
 from thor_stream.astro.constants import AU_KM, GM_SUN
-from thor_stream.astro.motion.encounters import GM_EARTH, HILL_RADIUS_AU
 from thor_stream.astro.motion.planets import Planets
-from thor_stream.astro.motion.strikes import is_aimed
+from thor_stream.astro.motion.strikes import GM_EARTH, HILL_RADIUS_AU, is_aimed
 from thor_stream.astro.population import KINDS, NEAR_EARTH, Population, bodies_at
 from thor_stream.astro.vectors import Vector, dot, minus, norm, step, vector
 
@@ -26,7 +25,7 @@ REACH_AU = 1.0  # nothing farther can arrive within IMPACT_DAYS
 
 # What is summed: each kind, with the close near-Earth objects apart, since surveys lose most of them to their speed.
 # Then the part that is aimed at the Earth, satellites, and two moments.
-CLOSE, GROUPS, CLOSE_AU = len(KINDS), len(KINDS) + 1, 0.15
+CLOSE, GROUPS, CLOSE_AU = len(KINDS), len(KINDS) + 1, 0.1
 AIMED, SATELLITE, LOG_DISTANCE, H_MAG, SUMS = range(GROUPS, GROUPS + 5)
 
 NODE = np.dtype(

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from thor_stream.astro.motion.planets import planets_over
-from thor_stream.astro.motion.strikes import impact_summary, strike_times
+from thor_stream.astro.motion.strikes import find_strikes, impact_summary
 from thor_stream.astro.population import population
 from thor_stream.linking.parallel import Threads, batches_of
 from thor_stream.short_arcs.arcs import Arcs
@@ -34,20 +34,20 @@ def _scene(arcs: Arcs) -> Scene:
     return Scene(population(), planets_over(np.array([times.min(), times.max()]) if len(times) else times))
 
 
-def _range_task(shared: tuple[Scene, np.ndarray, bool], arcs: np.ndarray) -> np.ndarray:
-    (scene, positions, fully), ranged = shared, np.zeros(len(arcs), RANGED)
+def _range_task(shared: tuple[Scene, np.ndarray, bool, int], arcs: np.ndarray) -> np.ndarray:
+    (scene, positions, fully, fineness), ranged = shared, np.zeros(len(arcs), RANGED)
     if fully:
         grid, proposals = grid_for(arcs["count"].max()), np.zeros((len(arcs), 0, 9))
         range_fully(scene, arcs, positions, _SUM_SHARE, grid, ranged, _draws(0), proposals)
     else:
-        range_straight(scene, arcs, positions, np.zeros(1, NODE), ranged)
+        range_straight(scene, arcs, positions, fineness, np.zeros(1, NODE), ranged)
     return ranged
 
 
-def range_arcs(arcs: Arcs, which: np.ndarray, *, fully: bool, workers: int = 1) -> np.ndarray:
+def range_arcs(arcs: Arcs, which: np.ndarray, *, fully: bool, fineness: int = 1, workers: int = 1) -> np.ndarray:
     """RANGED, for some of the arcs. Where no orbit fits, the evidence is -inf and the shares are NaN."""
     tasks = batches_of(arcs.arcs[which], _ARCS_PER_TASK // (10 if fully else 1))
-    parts = Threads(workers).map(_range_task, (_scene(arcs), arcs.positions, fully), tasks)
+    parts = Threads(workers).map(_range_task, (_scene(arcs), arcs.positions, fully, fineness), tasks)
     ranged = np.concatenate([np.zeros(0, RANGED), *parts])
     ranged["log_evidence"][~np.isfinite(ranged["log_evidence"])] = -np.inf
     return ranged
@@ -81,4 +81,4 @@ def impact_of(arcs: Arcs, number: int, abundance: np.ndarray | None = None) -> t
     """The chance of an impact within IMPACT_DAYS of the last position, its time in TDB, and that time's error."""
     arc, samples = arcs.arcs[number], sample(arcs, number, IMPACT_SAMPLES, abundance)
     until = arcs.positions["mjd_tdb"][arc["first"] + arc["count"] - 1] + IMPACT_DAYS
-    return impact_summary(strike_times(samples.states, samples.mjd_tdb, until))
+    return impact_summary(find_strikes(samples.states, samples.mjd_tdb, until).on_earth_mjd_tdb)

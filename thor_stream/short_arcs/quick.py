@@ -10,7 +10,8 @@ import math
 import numpy as np
 
 from thor_stream.astro.compiled import Record, kernel
-from thor_stream.astro.motion.strikes import earth_state
+from thor_stream.astro.motion.planets import EARTH
+from thor_stream.astro.motion.strikes import body_state
 from thor_stream.astro.photometry import dimming
 from thor_stream.astro.population import magnitude_row
 from thor_stream.astro.vectors import blend, dot, minus, norm, put, scale, step, unit, vector
@@ -49,19 +50,21 @@ def _fit_line(positions: np.ndarray, is_along: bool) -> tuple[float, float, floa
 
 
 @kernel
-def _range_straight(scene: Scene, arc: Record, positions: np.ndarray, node: Record, ranged: Record) -> None:
+def _range_straight(
+    scene: Scene, arc: Record, positions: np.ndarray, fineness: int, node: Record, ranged: Record
+) -> None:
     first, last = positions[0], positions[len(positions) - 1]
     days, ends = last.mjd_tdb - first.mjd_tdb, (vector(first.direction, 0), vector(last.direction, 0))
     sight, rate = blend(0.5, ends[0], 0.5, ends[1]), blend(-1 / days, ends[0], 1 / days, ends[1])
     observer = blend(0.5, vector(first.observer, 0), 0.5, vector(last.observer, 0))
     moving = blend(-1 / days, vector(first.observer, 0), 1 / days, vector(last.observer, 0))
-    earth = Earth(*earth_state(scene.planets, first.mjd_tdb + days / 2))
+    earth = Earth(*body_state(scene.planets, EARTH, first.mjd_tdb + days / 2))
     along, across = _fit_line(positions, True), _fit_line(positions, False)
     errors = scale(along[2], unit(vector(first.along, 0))), scale(across[2], unit(vector(first.across, 0)))
     put(node.slope, 3, sight)
 
     number = 0
-    for spacing in (_FINE_STEP, -_COARSE_STEP):
+    for spacing in (_FINE_STEP / fineness, -_COARSE_STEP / fineness):
         distance = _FINE_FROM_AU * math.exp(-spacing / 2)
         while arc.nearest_au < distance < FARTHEST_AU:
             distance, number = distance * math.exp(spacing), number + 1
@@ -89,9 +92,9 @@ def _range_straight(scene: Scene, arc: Record, positions: np.ndarray, node: Reco
 
 @kernel
 def range_straight(
-    scene: Scene, arcs: np.ndarray, positions: np.ndarray, nodes: np.ndarray, ranged: np.ndarray
+    scene: Scene, arcs: np.ndarray, positions: np.ndarray, fineness: int, nodes: np.ndarray, ranged: np.ndarray
 ) -> None:
-    """`nodes` is one blank node to work in, and `ranged` starts as zeros."""
+    """At a `fineness` of 1 the evidence is good to 40%. `nodes` is one blank node, and `ranged` starts as zeros."""
     for k in range(len(arcs)):
         own = positions[arcs[k].first : arcs[k].first + arcs[k].count]
-        _range_straight(scene, arcs[k], own, nodes[0], ranged[k])
+        _range_straight(scene, arcs[k], own, fineness, nodes[0], ranged[k])

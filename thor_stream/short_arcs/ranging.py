@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from thor_stream.astro.compiled import Record, kernel
-from thor_stream.astro.motion.strikes import earth_state
+from thor_stream.astro.motion.planets import EARTH
+from thor_stream.astro.motion.strikes import body_state
 from thor_stream.astro.photometry import dimming
 from thor_stream.astro.population import magnitude_row
 from thor_stream.astro.vectors import minus, norm, scale, vector
@@ -223,7 +224,7 @@ def range_fully(
     """
     for k in range(len(arcs)):
         own = positions[arcs[k].first : arcs[k].first + arcs[k].count]
-        earth = Earth(*earth_state(scene.planets, own[len(own) // 2].mjd_tdb))
+        earth = Earth(*body_state(scene.planets, EARTH, own[len(own) // 2].mjd_tdb))
         count = _range(scene, earth, arcs[k], own, share, grid, ranged[k])
         if math.isfinite(ranged[k].log_evidence):
             _propose(scene, earth, arcs[k], grid, count, draws, proposals[k])

@@ -1,6 +1,6 @@
 """Each orbit's next close approach to the Earth, its chance of hitting it, and whether it moves with it.
 
-Only the few orbits that can come near are integrated with the planets. Uncertainties are linear in the covariance.
+Only the few orbits that can come near are integrated with the planets. The chances are sampled.
 """
 
 from collections.abc import Iterator
@@ -11,12 +11,14 @@ import pandas as pd
 from thor_stream.astro.constants import AU_KM, DAY_S, GM_SUN
 from thor_stream.astro.motion import encounters
 from thor_stream.astro.motion.covariance import non_gravitational_terms, orbit_variationals
+from thor_stream.astro.motion.elements import perihelion_distances
 from thor_stream.astro.motion.encounters import CLOSE_AU, GM_EARTH, Passes
 from thor_stream.astro.motion.moid import earth_moid_au
 from thor_stream.astro.motion.propagation import propagate_variationals
+from thor_stream.astro.population import NEAR_EARTH_Q_AU
 from thor_stream.astro.time import to_utc
 from thor_stream.columns import APPROACH_COLUMNS
-from thor_stream.vetting.impacts import LEAST_IMPACT_PROBABILITY, best_rows, impact_chances, momenta_of
+from thor_stream.vetting.impacts import LEAST_IMPACT_PROBABILITY, Starts, best_rows, impact_chances, momenta_of
 
 HORIZON_DAYS = 3653.0
 # In that time a MOID hardly drifts by this much. An orbit beyond it cannot hit, and is followed just to its next pass.
@@ -28,6 +30,7 @@ _NEGLECTED_PULL_AU_DAY2 = 1e-8  # Jupiter's, on the main belt: the error of a tw
 # Spacecraft and their rockets leave the Earth slowly. Few asteroids come within three Hill radii as slowly.
 _ARTIFICIAL_KM_S, _ARTIFICIAL_WITHIN_AU = 1.5, 0.03
 _ORBITS_PER_CHUNK = 5000
+_DRAWS = np.random.default_rng(0).standard_normal((200, 6))
 
 
 def find_approaches(orbits: pd.DataFrame) -> dict[str, np.ndarray]:
@@ -35,8 +38,9 @@ def find_approaches(orbits: pd.DataFrame) -> dict[str, np.ndarray]:
     columns: dict[str, np.ndarray] = {name: np.zeros(len(orbits), kind) for name, kind in APPROACH_COLUMNS.items()}
     for start in range(0, len(orbits), _ORBITS_PER_CHUNK):
         with np.errstate(all="ignore"):
-            for name, values in _approaches(orbits.iloc[start : start + _ORBITS_PER_CHUNK]).items():
-                columns[name][start : start + _ORBITS_PER_CHUNK] = values
+            found = _approaches(orbits.iloc[start : start + _ORBITS_PER_CHUNK])
+        for name, column in columns.items():
+            column[start : start + _ORBITS_PER_CHUNK] = found[name]
     return columns | {name: _in_utc(columns[name]) for name in ("approach_mjd_utc", "impact_mjd_utc")}
 
 
@@ -67,21 +71,26 @@ def _approaches(orbits: pd.DataFrame) -> dict[str, np.ndarray]:
 
     return columns | {
         "moid_au": moid_au,
+        "p_near_earth": _near_earth_chances(starts, orbits["sigma_q_au"].to_numpy(float)),
         "possible_impact": columns["impact_probability"] >= LEAST_IMPACT_PROBABILITY,
         "possible_artificial": moves_with_earth,
     }
+
+
+def _near_earth_chances(starts: np.ndarray, sigma_q_au: np.ndarray) -> np.ndarray:
+    """The share of orbits drawn from the covariance that have q < 1.3 au, which is far from linear in it."""
+    q_au = perihelion_distances(starts[:, 0])
+    chances = (q_au < NEAR_EARTH_Q_AU).astype(float)
+    rows = np.flatnonzero(np.abs(q_au - NEAR_EARTH_Q_AU) < 5 * sigma_q_au)
+    drawn = perihelion_distances(starts[rows, :1] + _DRAWS @ starts[rows, 1:])
+    chances[rows] = np.mean(drawn < NEAR_EARTH_Q_AU, axis=1)
+    return chances
 
 
 def _near_measures(
     starts: np.ndarray, since: np.ndarray, until: np.ndarray, jets: np.ndarray, last_seen: np.ndarray
 ) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
     """Triples of a column, rows and values. The approach is the close one nearest in time, or else the next."""
-
-    def follow(rows: np.ndarray, shifts: np.ndarray, ends: np.ndarray) -> Passes:
-        shifted = starts[rows]
-        shifted[:, 0] += np.einsum("nk,nki->ni", shifts, shifted[:, 1:])
-        return encounters.n_body_passes(shifted, since[rows], ends, jets[rows])
-
     passes = encounters.n_body_passes(starts, since, until, jets)
     measures, days_ahead = _measures(passes), passes.mjd_tdb - last_seen[passes.orbit]
     is_vague = np.sum(passes.geocentric[:, 1:, :3] ** 2, axis=(1, 2)) > CLOSE_AU**2
@@ -89,11 +98,10 @@ def _near_measures(
     chosen = best_rows(passes.orbit, np.abs(days_ahead) + ~is_close * HORIZON_DAYS, is_close | (days_ahead > 0))
     for name, values in measures.items():
         yield name, passes.orbit[chosen], values[chosen]
-    probability, times = impact_chances(passes, follow)
-    chosen = best_rows(passes.orbit, -probability, days_ahead > 0)
-    yield "impact_probability", passes.orbit[chosen], probability[chosen]
-    chosen = chosen[probability[chosen] >= LEAST_IMPACT_PROBABILITY]
-    yield "impact_mjd_utc", passes.orbit[chosen], times[chosen]
+    chosen, probability, times = impact_chances(Starts(starts, since, jets), passes, days_ahead > 0)
+    yield "impact_probability", passes.orbit[chosen], probability
+    chosen, times = (values[probability >= LEAST_IMPACT_PROBABILITY] for values in (chosen, times))
+    yield "impact_mjd_utc", passes.orbit[chosen], times
     yield "sigma_impact_days", passes.orbit[chosen], measures["sigma_approach_days"][chosen]
 
 

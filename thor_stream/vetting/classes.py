@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from thor_stream.astro.motion.planets import JUPITER, heliocentric_states
+from thor_stream.astro.population import NEAR_EARTH_Q_AU
 
-NEAR_EARTH_Q_AU = 1.3
 _HILL_RADIUS_AU = {"Jupiter": 0.35, "Saturn": 0.44, "Uranus": 0.47, "Neptune": 0.77}
 _NEAREST_MOON_AU = 4.5
 # The census of small bodies is magnitude-limited, but a near-Earth object is too seldom well placed for that to hold.

@@ -1,27 +1,30 @@
 """The chance that a pass by the Earth is an impact.
 
-An object hits if its angular momentum about the Earth is less than that of a path that grazes it. That momentum is
-the target plane's miss vector, turned and scaled, so the chance is a Gaussian summed over a disc.
+Orbits are drawn from the covariance and integrated, as a lead's are. A small chance would need millions, so most are
+drawn near the ones that hit, and weighted back (importance sampling). Linear theory says only where those lie, and
+which passes are worth it: an object hits if its angular momentum about the Earth is less than that of a path that
+grazes it, which is the target plane's miss vector, turned and scaled.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
 
-from thor_stream.astro.motion.encounters import CLOSE_AU, GM_EARTH, IMPACT_RADIUS, Passes, excess_speed_squared
+from thor_stream.astro.motion.encounters import CLOSE_AU, Passes, excess_speed_squared, n_body_passes
+from thor_stream.astro.motion.propagation import propagate_variationals
+from thor_stream.astro.motion.strikes import GM_EARTH, IMPACT_RADIUS, find_strikes, impact_summary
 
 # Many a new near-Earth orbit is so vague that it has some chance of an impact, which says nothing about the object.
 LEAST_IMPACT_PROBABILITY = 1e-4
+_WORTH_SAMPLING = LEAST_IMPACT_PROBABILITY / 3  # below it, the linear estimate stands
+_SAMPLES, _UNAIMED_SHARE = 500, 0.2
+_AROUND_PASS_DAYS = 10.0
 _DISC_STRIPS = 64
 _REACH_SIGMAS = 4.0
 _STRAIGHT_AU, _BEND_PER_AU = 0.001, 3.0  # a long ellipse bends with the orbit, by at most this times its length squared
 _REFINEMENTS = 2
 _SAME_PASS_DAYS = 60.0
-
-# The passes of orbits (rows) that are moved by some of each of their variations, until some times.
-Follow = Callable[[np.ndarray, np.ndarray, np.ndarray], Passes]
 
 
 class _Plane(NamedTuple):
@@ -34,6 +37,8 @@ class _Plane(NamedTuple):
     radius: np.ndarray
     to_earth: np.ndarray
     """How much of each variation closes the miss along the ellipse."""
+    axes: np.ndarray
+    """Unit vectors among the variations, which move the miss towards the Earth along and across the ellipse."""
 
 
 def momenta_of(passes: Passes) -> np.ndarray:
@@ -44,13 +49,57 @@ def momenta_of(passes: Passes) -> np.ndarray:
     return momenta
 
 
-def impact_chances(passes: Passes, follow: Follow) -> tuple[np.ndarray, np.ndarray]:
-    """Each pass's probability of being an impact, and the time of that."""
+class Starts(NamedTuple):
+    variationals: np.ndarray
+    mjd_tdb: np.ndarray
+    non_gravitational: np.ndarray
+
+
+def impact_chances(starts: Starts, passes: Passes, is_ahead: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The row of each orbit's likeliest pass among those ahead, its probability of being an impact, and the time."""
+    plane, times = _refined_planes(starts, passes)
+    chances = _over_disc(plane) * _may_come_close(passes)
+    # A best fit that hits is a warning in itself, however vague it is. Without a covariance it is all that is known.
+    is_bare = np.isnan(passes.geocentric).any(axis=(1, 2))
+    least = passes.hits * np.where(is_bare, 1.0, LEAST_IMPACT_PROBABILITY)
+    rows = best_rows(passes.orbit, -np.fmax(chances, least), is_ahead)
+    for row in rows[(np.fmax(chances, least)[rows] >= _WORTH_SAMPLING) & ~is_bare[rows]]:
+        own = Starts(*(field[passes.orbit[row]] for field in starts))
+        chances[row], time = _sampled_chance(own, _Plane(*(field[row] for field in plane)), times[row])
+        times[row] = time if chances[row] else times[row]
+    return rows, np.fmax(chances, least)[rows], times[rows]
+
+
+def _sampled_chance(start: Starts, plane: _Plane, pass_mjd_tdb: float) -> tuple[float, float]:
+    """Variations z are drawn from a mixture of N(0, 1) and a normal that is narrowed to the Earth's disc."""
+    widths = np.minimum(plane.radius / np.array([plane.sigma_along, plane.sigma_across]), 1.0).clip(min=1e-12)
+    centres = np.array([plane.along / plane.sigma_along, plane.across / plane.sigma_across]) * (1 - widths**2)
+    draws = np.random.default_rng(0).standard_normal((_SAMPLES // 2, 6))
+    draws = np.vstack([draws, -draws])[np.random.default_rng(0).permutation(_SAMPLES)]
+    aimed = draws[round(_UNAIMED_SHARE * _SAMPLES) :]
+    aimed += (centres + (widths - 1) * (aimed @ plane.axes.T)) @ plane.axes
+    along = draws @ plane.axes.T
+    narrowed = np.exp(np.sum(along**2 - ((along - centres) / widths) ** 2, axis=1) / 2) / widths.prod()
+    weights = 1 / (_UNAIMED_SHARE + (1 - _UNAIMED_SHARE) * narrowed)
+
+    since = max(float(start.mjd_tdb), pass_mjd_tdb - _AROUND_PASS_DAYS)
+    states = start.variationals[0] + draws @ start.variationals[1:]
+    states = propagate_variationals(states[:, None], start.mjd_tdb, [since], non_gravitational=start.non_gravitational)[
+        :, 0, 0
+    ]
+    strikes = find_strikes(states, since, pass_mjd_tdb + _AROUND_PASS_DAYS, start.non_gravitational)
+    return impact_summary(strikes.on_earth_mjd_tdb, weights / weights.mean())[:2]
+
+
+def _refined_planes(starts: Starts, passes: Passes) -> tuple[_Plane, np.ndarray]:
+    """Each pass's plane and time. A long ellipse bends, so its slopes are taken where it is nearest the Earth."""
     plane, times = _plane(passes, np.zeros((len(passes.orbit), 6))), passes.mjd_tdb.copy()
     rows = np.flatnonzero(_may_bend_into_earth(passes, plane))
     for _ in range(_REFINEMENTS if len(rows) else 0):
         shifts = plane.to_earth[rows]
-        nearer = follow(passes.orbit[rows], shifts, times[rows] + _SAME_PASS_DAYS)
+        shifted, since, non_gravitational = (field[passes.orbit[rows]] for field in starts)
+        shifted[:, 0] += np.einsum("nk,nki->ni", shifts, shifted[:, 1:])
+        nearer = n_body_passes(shifted, since, times[rows] + _SAME_PASS_DAYS, non_gravitational)
         same = best_rows(
             nearer.orbit, gaps := np.abs(nearer.mjd_tdb - times[rows[nearer.orbit]]), gaps < _SAME_PASS_DAYS
         )
@@ -58,9 +107,7 @@ def impact_chances(passes: Passes, follow: Follow) -> tuple[np.ndarray, np.ndarr
         for field, better in zip(plane, _plane(nearer, shifts[nearer.orbit])):
             field[rows[nearer.orbit]] = better
         times[rows[nearer.orbit]] = nearer.mjd_tdb
-    # A best fit that hits is a warning in itself, however vague it is. Without a covariance it is all that is known.
-    least = passes.hits * np.where(np.isnan(passes.geocentric).any(axis=(1, 2)), 1.0, LEAST_IMPACT_PROBABILITY)
-    return np.fmax(_over_disc(plane) * _may_come_close(passes), least), times
+    return plane, times
 
 
 def best_rows(orbit: np.ndarray, rank: np.ndarray, allowed: np.ndarray) -> np.ndarray:
@@ -80,7 +127,9 @@ def _plane(passes: Passes, shifts: np.ndarray) -> _Plane:
     grazing_squared = IMPACT_RADIUS**2 * excess_speed_squared(passes.geocentric[:, 0]) + 2 * GM_EARTH * IMPACT_RADIUS
     radius = np.sqrt((grazing_squared - (np.abs(off_plane) - _REACH_SIGMAS * sigma_off).clip(min=0) ** 2).clip(min=0))
     to_earth = -np.einsum("nki,ni->nk", slopes, axes[:, :, 2]) * (along / sigma_along**2)[:, None]
-    return _Plane(np.abs(along), np.abs(across), sigma_along, sigma_across, radius, to_earth)
+    per_sigma = np.where([along > 0, across > 0], -1.0, 1.0) / [sigma_along, sigma_across]
+    towards = np.einsum("nki,nia,an->nak", slopes, axes[:, :, :0:-1], per_sigma)
+    return _Plane(np.abs(along), np.abs(across), sigma_along, sigma_across, radius, to_earth, towards)
 
 
 def _may_come_close(passes: Passes) -> np.ndarray:

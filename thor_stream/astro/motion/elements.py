@@ -13,6 +13,11 @@ def eccentricity_vectors(states: np.ndarray) -> np.ndarray:
     return np.cross(velocity, np.cross(position, velocity)) / GM_SUN - normalized(position)
 
 
+def perihelion_distances(states: np.ndarray) -> np.ndarray:
+    semi_latus = np.sum(np.cross(states[..., :3], states[..., 3:]) ** 2, axis=-1) / GM_SUN
+    return semi_latus / (1 + np.linalg.norm(eccentricity_vectors(states), axis=-1))
+
+
 def states_to_elements(states: ArrayLike) -> np.ndarray:
     """Rows of a, e, i, node, argument of perihelion, mean anomaly and q, in au and degrees.
 

@@ -5,18 +5,16 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from thor_stream.astro.constants import AU_KM, EARTH_RADIUS, GM_SUN
+from thor_stream.astro.constants import AU_KM
 from thor_stream.astro.motion.covariance import non_gravitational_terms
-from thor_stream.astro.motion.elements import eccentricity_vectors
+from thor_stream.astro.motion.elements import perihelion_distances
 from thor_stream.astro.motion.moid import earth_moid_au
-from thor_stream.astro.motion.planets import BODY_GM, EARTH, heliocentric_states
+from thor_stream.astro.motion.planets import EARTH, heliocentric_states
 from thor_stream.astro.motion.propagation import propagate_variationals
+from thor_stream.astro.motion.strikes import GM_EARTH, HILL_RADIUS_AU, IMPACT_RADIUS, Strikes, find_strikes
 from thor_stream.columns import STATE_COLUMNS
 
-GM_EARTH = BODY_GM[EARTH]
-IMPACT_RADIUS = EARTH_RADIUS + 50 / AU_KM  # nothing comes back out of the air below 50 km
 CLOSE_AU = 0.05  # the MOID within which an asteroid counts as potentially hazardous
-HILL_RADIUS_AU = 0.01
 
 # A passing object's distance has one minimum in many days. One that circles the Earth needs finer samples.
 _SAMPLE_DAYS, _CIRCLING_SAMPLE_DAYS, _SAMPLES_PER_LEG = 2.0, 0.125, 256
@@ -40,18 +38,19 @@ class Passes(NamedTuple):
 
 
 def impact_times(orbits: pd.DataFrame, until_mjd_tdb: float) -> np.ndarray:
-    """When each best-fit orbit hits the Earth, in TDB. Infinite if it does not, between its epoch and `until`."""
+    return impacts_of(orbits, until_mjd_tdb).mjd_tdb
+
+
+def impacts_of(orbits: pd.DataFrame, until_mjd_tdb: float) -> Strikes:
+    """When each best-fit orbit hits the Earth or the Moon, between its epoch and `until`."""
     states, epochs = orbits[list(STATE_COLUMNS)].to_numpy(float), orbits["mjd_tdb"].to_numpy(float)
-    semi_latus = np.sum(np.cross(states[:, :3], states[:, 3:]) ** 2, axis=1) / GM_SUN
-    perihelion = semi_latus / (1 + np.linalg.norm(eccentricity_vectors(states), axis=1))
-    rows = np.flatnonzero((perihelion < _LOWEST_SAFE_PERIHELION_AU) & (epochs < until_mjd_tdb))
+    rows = np.flatnonzero((perihelion_distances(states) < _LOWEST_SAFE_PERIHELION_AU) & (epochs < until_mjd_tdb))
     rows = rows[earth_moid_au(states[rows], epochs[rows]) < CLOSE_AU]
-    times = np.full(len(orbits), np.inf)
+    strikes = Strikes(np.full(len(orbits), np.inf), np.zeros(len(orbits), bool))
     if len(rows):
         jets, _ = non_gravitational_terms(orbits.iloc[rows])
-        passes = n_body_passes(states[rows, None], epochs[rows], np.full(len(rows), until_mjd_tdb), jets)
-        times[rows[passes.orbit[passes.hits]]] = passes.mjd_tdb[passes.hits]
-    return times
+        strikes.mjd_tdb[rows], strikes.on_moon[rows] = find_strikes(states[rows], epochs[rows], until_mjd_tdb, jets)
+    return strikes
 
 
 def n_body_passes(starts: np.ndarray, epochs: np.ndarray, until: np.ndarray, jets: np.ndarray) -> Passes:

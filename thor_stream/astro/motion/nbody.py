@@ -1,4 +1,4 @@
-"""Motion under the Sun, planets and Moon, with the Sun's relativistic term and a comet's jets.
+"""Motion under the Sun, planets and Moon, with the Sun's relativistic term, the Earth's J2 and a comet's jets.
 
 The integrator is Dormand and Prince's 5(4) pair (1980), about the barycentre. Its steps do not depend on the times
 asked for, which are read off a quintic through each step's ends. See `kepler` for variational states.
@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from thor_stream.astro.compiled import kernel
-from thor_stream.astro.constants import EARTH_RADIUS, GM_SUN, LIGHT_SPEED
+from thor_stream.astro.constants import ARCSEC, EARTH_RADIUS, GM_SUN, LIGHT_SPEED, OBLIQUITY
 from thor_stream.astro.motion.planets import BODY_GM, EARTH, SUN, Planets, body_position, body_velocity
 from thor_stream.astro.vectors import Vector, blend, cross, dot, minus, norm, put, scale, step, unit, vector
 
@@ -27,6 +27,8 @@ _WEIGHTS = np.array(
 )
 _ERROR_WEIGHTS = np.array([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40])
 
+_J2, _OBLATE_WITHIN_AU, _PRECESSION = 1.08263e-3, 0.01, 50.288 * ARCSEC / 365.25
+
 _TOLERANCE_AU = 3e-12
 _LONGEST_STEP_DAYS = 32.0
 _SPARE_STEPS, _MOST_STEPS_PER_DAY = 3000, 300  # a pass that grazes Earth takes a few hundred steps
@@ -43,6 +45,18 @@ def _relativity(position: Vector, velocity: Vector) -> Vector:
     r = norm(position)
     terms = blend(4 * GM_SUN / r - dot(velocity, velocity), position, 4 * dot(position, velocity), velocity)
     return scale(GM_SUN / (LIGHT_SPEED**2 * r**3), terms)
+
+
+@kernel
+def _oblateness(offset: Vector, mjd_tdb: float) -> Vector:
+    """The Earth's J2, about the mean pole of the date: -(3/2) J2 GM R^2 / r^5 [(1 - 5 z^2 / r^2) r + 2 z p]."""
+    r2 = dot(offset, offset)
+    if not EARTH_RADIUS**2 < r2 < _OBLATE_WITHIN_AU**2:
+        return 0.0, 0.0, 0.0
+    turned = _PRECESSION * (mjd_tdb - 51544.5)
+    pole = math.sin(OBLIQUITY) * math.sin(turned), math.sin(OBLIQUITY) * math.cos(turned), math.cos(OBLIQUITY)
+    z, strength = dot(offset, pole), -1.5 * _J2 * BODY_GM[EARTH] * EARTH_RADIUS**2 / (r2 * r2 * math.sqrt(r2))
+    return blend(strength * (1 - 5 * z * z / r2), offset, 2 * strength * z, pole)
 
 
 @kernel
@@ -70,6 +84,8 @@ def _rates(
         per_distance2 = 1 / max(dot(away, away), EARTH_RADIUS**2 / 16)
         strength = BODY_GM[body] * per_distance2 * math.sqrt(per_distance2)
         pull = step(pull, -strength, away)
+        if body == EARTH:
+            pull = step(pull, 1.0, _oblateness(away, mjd_tdb))
         if rows > 1:
             x, y, z = scale(3 * strength * per_distance2, away)
             tide_x, tide_y, tide_z = step(tide_x, x, away), step(tide_y, y, away), step(tide_z, z, away)
