@@ -46,7 +46,7 @@ class NightResult:
     known: catalog.KnownNight
     noted: review.NightReview
     prepared: tiles.Tiles
-    leads: finding.NewLeads
+    leads: finding.NewLeads | None
     expiring: pd.DataFrame | None
     """What the archive is to get, as it stood when the run began."""
     counts: dict[str, int]
@@ -110,7 +110,8 @@ def _compute(store: Store, night: int, settings: Settings, runner: Runner, progr
     catalogued = known.identify_discoveries(store, catalogued, linked, settings.catalog, runner)
     noted = review.review_night(store, places, linked, first_night, night, settings.vetting, catalogued.carried)
     prepared, leads_start = _tiles_of(linked, fresh, places), time.perf_counter()
-    leads = finding.after_linking(store, fresh, places, linked, settings, runner.workers)
+    is_past = night < (ledger.linked_night(store) or night)  # as when old nights are linked again
+    leads = None if is_past else finding.after_linking(store, fresh, places, linked, settings, runner.workers)
     seconds["leads"] = time.perf_counter() - leads_start
     return NightResult(
         night=night,
@@ -124,7 +125,7 @@ def _compute(store: Store, night: int, settings: Settings, runner: Runner, progr
         leads=leads,
         prepared=prepared,
         expiring=expiring,
-        counts=linked.counts | catalogued.counts | sizes | {"leads": len(leads.judged.rows)},
+        counts=linked.counts | catalogued.counts | sizes | {"leads": len(leads.judged.rows) if leads else 0},
         seconds=linked.seconds | seconds | {"total": time.perf_counter() - start},
     )
 

@@ -7,9 +7,11 @@ Magnitudes are reckoned from each exposure's median, which follows its depth.
 """
 
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.spatial import cKDTree
 
 from thor_stream.astro.constants import DEGREE
 from thor_stream.astro.frames import directions
@@ -20,6 +22,7 @@ from thor_stream.short_arcs.grid import CLOSE, CLOSE_AU, GROUPS
 
 MAG_STEP = 0.25
 MAGS = np.arange(-5, 2.01, MAG_STEP)
+IS_FAR = ~np.isin(np.arange(GROUPS), [NEAR_EARTH, CLOSE])
 NOMINAL = np.ones((len(MAGS), GROUPS))
 
 _SMOOTHING = np.exp(-(((MAGS[:, None] - MAGS) / 0.3) ** 2) / 2)
@@ -44,31 +47,56 @@ def _space_density(kind: int) -> np.ndarray:
     return shares / (4 * np.pi / 3 * np.diff(np.exp(3 * _LOG_SUN_AU))[:, None] * np.diff(_LATITUDES))
 
 
-def expected_numbers(detections: pd.DataFrame, areas_deg2: np.ndarray, median_v: np.ndarray) -> np.ndarray:
-    """The model's bodies, by magnitude and kind, in the areas of sky for which the detections stand."""
+class Expected(NamedTuple):
+    numbers: np.ndarray
+    """The model's bodies, by magnitude and group."""
+    by_exposure: np.ndarray
+    """The share of those that are no near-Earth objects, as bright as an exposure's median, that falls to each."""
+
+
+def expected_in(
+    detections: pd.DataFrame, areas_deg2: np.ndarray, median_v: np.ndarray, exposures: np.ndarray
+) -> Expected:
+    """In the areas of sky for which the detections stand."""
     reached = np.cumsum(areas_deg2)
     probes = np.searchsorted(reached, reached[-1] * (np.arange(_PROBES) + 0.5) / _PROBES)
     rows, area = detections.iloc[probes], reached[-1] * DEGREE**2 / _PROBES
-    lines = directions(rows["ra_deg"], rows["dec_deg"])[:, None] * _DISTANCES_AU[:, None]
+    sky = directions(rows["ra_deg"], rows["dec_deg"])
+    lines = sky[:, None] * _DISTANCES_AU[:, None]
     places = observers_of(rows).states[:, None, :3] + lines
     sun_au = np.linalg.norm(places, axis=2)
     cells = np.digitize(np.log(sun_au), _LOG_SUN_AU[1:-1]), np.digitize(abs(places[..., 2]) / sun_au, _LATITUDES[1:-1])
     volumes = area * _DISTANCES_AU**3 * np.log(_DISTANCES_AU[1] / _DISTANCES_AU[0])
     h_mag = (median_v[probes, None] - v_minus_h(places, lines)).ravel()
     levels = np.arange(-5, 45, MAG_STEP / 2)
-    numbers = np.empty_like(NOMINAL)
+    numbers, by_probe = np.empty_like(NOMINAL), np.zeros(_PROBES)
     for group in range(GROUPS):
         kind = NEAR_EARTH if group == CLOSE else group
         own = volumes * _space_density(kind)[cells] * ((_DISTANCES_AU < CLOSE_AU) == (group == CLOSE))
         bodies = np.histogram(h_mag, levels, weights=own.ravel())[0]
         numbers[:, group] = per_magnitude(kind, MAGS[:, None] + levels[:-1] + MAG_STEP / 4) @ bodies * MAG_STEP
-    return numbers
+        if kind != NEAR_EARTH:
+            by_probe += np.sum(own * per_magnitude(kind, h_mag).reshape(own.shape), axis=1)
+    firsts = detections.iloc[np.unique(exposures, return_index=True)[1]]
+    nearest = cKDTree(sky).query(directions(firsts["ra_deg"], firsts["dec_deg"]), 4)[1]
+    by_exposure = np.bincount(exposures, areas_deg2) * by_probe[nearest].mean(axis=1)
+    return Expected(numbers, by_exposure / (by_exposure.sum() + 1e-300))
+
+
+def local_factors(found: np.ndarray, expected: Expected) -> np.ndarray:
+    """On w, for each exposure. Where three nights overlap nearly all of the belt is linked, and elsewhere none."""
+    return (found + _PRIOR_LEADS) / (found.sum() * expected.by_exposure + _PRIOR_LEADS)
 
 
 def estimate(found: np.ndarray, expected: np.ndarray, prior: np.ndarray) -> np.ndarray:
-    """w by magnitude and kind. Each factor is shrunk to the one before: for all, by magnitude, by kind, by both."""
-    shares, near_found = prior, _SMOOTHING @ found
-    for axis in (None, 1, 0):
-        seen, due = (found, expected * shares) if axis != 1 else (near_found, _SMOOTHING @ (expected * shares))
-        shares = shares * (seen.sum(axis, keepdims=True) + _PRIOR_LEADS) / (due.sum(axis, keepdims=True) + _PRIOR_LEADS)
-    return shares * (near_found + 3 * _PRIOR_LEADS) / (_SMOOTHING @ (expected * shares) + 3 * _PRIOR_LEADS)
+    """w by magnitude and group: the prior, corrected as a whole, then by magnitude, by group, and by both."""
+
+    def ratio(seen: np.ndarray, due: np.ndarray, weight: float = _PRIOR_LEADS) -> np.ndarray:
+        return (seen + weight) / (due + weight)
+
+    shares = prior * ratio(found.sum(), np.sum(expected * prior))
+    shares *= ratio(_SMOOTHING @ found.sum(axis=1), _SMOOTHING @ np.sum(expected * shares, axis=1))[:, None]
+    # The belt's bright bodies are known. A bright near-Earth object is just a closer one, and as likely to be new.
+    shares[::-1, ~IS_FAR] = np.maximum.accumulate(shares[::-1, ~IS_FAR])
+    shares *= ratio(found.sum(axis=0), np.sum(expected * shares, axis=0))
+    return shares * ratio(_SMOOTHING @ found, _SMOOTHING @ (expected * shares), 3 * _PRIOR_LEADS)

@@ -5,15 +5,16 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from thor_stream.linking.crowding import exposure_density
 from thor_stream.linking.settings import LinkSettings
-from thor_stream.linking.tracklets import Members, find_tracklets
+from thor_stream.linking.tracklets import Members, find_tracklets, members_of
 from thor_stream.short_arcs.threads import thread
 
 # By the search's rough odds. A tenth of it gives no more leads in rubin-cone or ztf-near-earth.
 _LEAST_PROBABILITY = 0.002
 # A fast pair in a crowded field is sure only with another night. The search's longer arcs are mostly chance, and each
 # needs a fit, so the likeliest near ones of each night are taken.
-_LEAST_NEAR_SHARE, _MOST_LONG = 0.2, 2000
+_LEAST_NEAR_SHARE, _MOST_LONG = 0.2, 600
 
 
 class Candidates(NamedTuple):
@@ -45,6 +46,19 @@ def candidates_of(detections: pd.DataFrame, members: Members) -> Candidates:
     prints = fingerprints(owners, rows)
     is_first = ~pd.Series(prints).duplicated().to_numpy()[owners]
     return Candidates(detections, pd.factorize(owners[is_first])[0], rows[is_first])
+
+
+def candidates_left(left: pd.DataFrame, arcs: np.ndarray, workers: int = 1) -> Candidates:
+    """Of a run's arcs, among the detections that it left unlinked. These have arrival, fresh and density_per_deg2.
+
+    That density counts what has since been linked, so it is measured again among the fresh, and scaled for the others.
+    """
+    fresh, density = left["fresh"].to_numpy(), left["density_per_deg2"].to_numpy(float, copy=True)
+    if fresh.any():
+        measured = exposure_density(left[fresh], workers)
+        density = np.nan_to_num(density * np.median(measured / density[fresh]), nan=np.median(measured))
+        density[fresh] = measured
+    return candidates_of(left.assign(density_per_deg2=density), members_of(arcs, left["arrival"].to_numpy()))
 
 
 def fingerprints(owners: np.ndarray, rows: np.ndarray) -> np.ndarray:

@@ -12,6 +12,8 @@ from thor_stream.astro.site_errors import SiteErrors
 from thor_stream.astro.sites import night_of
 from thor_stream.astro.time import to_utc
 from thor_stream.columns import STATE_COLUMNS
+from thor_stream.fitting.members import SAME_EXPOSURE_DAYS
+from thor_stream.linking.crowding import number_exposures
 from thor_stream.linking.parallel import Threads
 from thor_stream.short_arcs.arcs import Arcs, to_arcs
 from thor_stream.short_arcs.grid import AIMED, CLOSE, GROUPS, H_MAG, LOG_DISTANCE, SATELLITE
@@ -25,7 +27,6 @@ COLUMNS = (
 )
 ONE_NIGHT_DAYS = 0.5
 
-_ONE_TIME_DAYS = 0.5 / 86_400
 _WORTH_FITTING, _WORTH_SAMPLING = 0.05, 0.004  # the share that is near, and that is aimed: twice one of the samples
 _ARTIFICIAL = 0.5
 # Errors that are 12 times too small are as rare as a name on two objects. Their tail is that of F(m, 4).
@@ -139,7 +140,7 @@ def _observed(detections: pd.DataFrame, arcs: Arcs) -> pd.DataFrame:
 
 def have_two_times(detections: pd.DataFrame, owners: np.ndarray) -> np.ndarray:
     times = detections["mjd_utc"].groupby(owners)
-    return (times.max() - times.min() > _ONE_TIME_DAYS).to_numpy()
+    return (times.max() - times.min() > SAME_EXPOSURE_DAYS).to_numpy()
 
 
 def judge_named(
@@ -150,7 +151,7 @@ def judge_named(
     rows = np.flatnonzero(moves[owners])
     arcs = to_arcs(detections, (np.cumsum(moves) - 1)[owners[rows]], rows, site_errors)
     table = describe(detections, arcs, weigh(arcs, workers), workers=workers).set_axis(np.flatnonzero(moves))
-    doubled = owners[detections.assign(owner=owners).duplicated(["owner", "observatory", "mjd_utc"])]
+    doubled = owners[pd.DataFrame({"owner": owners, "exposure": number_exposures(detections)[0]}).duplicated()]
     table.loc[table.index.isin(doubled) & (table["note"] == ""), "note"] = "two positions at one time; both are used"
     if moves.all():
         return table

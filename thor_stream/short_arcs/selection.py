@@ -18,13 +18,19 @@ from thor_stream.short_arcs import abundance
 from thor_stream.short_arcs.arcs import Arcs, to_arcs, v_magnitudes
 from thor_stream.short_arcs.candidates import Candidates
 from thor_stream.short_arcs.grid import GROUPS
-from thor_stream.short_arcs.judging import describe, spans, weigh
+from thor_stream.short_arcs.judging import ONE_NIGHT_DAYS, describe, spans, weigh
+from thor_stream.short_arcs.posterior import range_arcs
 from thor_stream.short_arcs.surroundings import Attendance, surroundings
 
 LIGHT_CURVE_MAG, USUAL_MAG_ERROR = 0.12, 0.15  # spin and colour, which add to each magnitude's error
 _FEWEST_FOR_MEDIAN = 10  # detections of an exposure
 _ROUNDS, _MESSAGES = 6, 3
 _STILL_SIGMAS, _STILL_DAYS = 5.0, 15 / 1440
+_NEAREST_OF_SEARCH_AU = 0.02  # The search joins nights by two-body paths. Closer objects are left to `joins`.
+_SURE, _FINENESS = 0.97, 8
+# Clumps, glints and fixed sources add to a density, but seldom to a pair. benchmarks/leads.py chose this: at 1, doubtful
+# leads are real three to five times as often as their odds say.
+_PAIRING_SHARE = 0.55
 _MOST_LOG_ODDS = 30.0
 
 
@@ -69,35 +75,50 @@ def select(
     arcs = _moving(to_arcs(detections, candidates.owners, candidates.rows, errors))
     if not len(arcs.arcs):
         return Leads(describe(detections, arcs, weigh(arcs)), detections[:0], prior[:0]), prior
+    arcs.arcs["nearest_au"][spans(arcs) > ONE_NIGHT_DAYS] = _NEAREST_OF_SEARCH_AU
     ranged, fully = weigh(arcs, workers)
     v_mags, exposures = v_magnitudes(detections), pd.factorize(detections["mjd_utc"])[0]
     median_v = _median_magnitudes(v_mags, exposures)
     density, visits = surroundings(detections, exposures)
     log_odds, bins = _against_chance(detections, arcs, density, v_mags, v_mags - median_v)
-    log_odds += ranged["log_evidence"]
-    kinds, owners, shares = np.nan_to_num(ranged["shares"][:, :GROUPS]), arcs.owners, prior
+    owners, shares = arcs.owners, prior
     if learn := learn and arcs.has_magnitude.any():
         # A place that was seen twice or more counts once.
         areas = detections["fresh"].to_numpy() * (visits > 1) / (visits * density)
-        expected = abundance.expected_numbers(detections, areas, np.nan_to_num(median_v))
+        expected = abundance.expected_in(detections, areas, np.nan_to_num(median_v), exposures)
     attendance = Attendance(arcs, visits)
 
-    chances, sizes = np.zeros(len(kinds)), np.bincount(exposures)
-    for _ in range(_ROUNDS):
+    chances, sizes = np.zeros(len(ranged)), np.bincount(exposures)
+    local, counts = np.ones((len(ranged), GROUPS)), arcs.arcs["count"]
+    for turn in range(_ROUNDS):
+        if turn == _ROUNDS // 2:  # The quick sum's noise matters only where there is doubt.
+            doubtful = np.flatnonzero(~fully & (chances > least / 4) & (chances < _SURE))
+            ranged[doubtful] = range_arcs(arcs, doubtful, fully=False, fineness=_FINENESS, workers=workers)
         # What is in a tracklet is no stranger.
         strangers = 1 - np.bincount(exposures[arcs.rows], chances[owners], len(sizes)) / (sizes + _FEWEST_FOR_MEDIAN)
-        thinning = np.bincount(owners, arcs.weights * np.log(strangers.clip(0.05))[exposures[arcs.rows]], len(kinds))
-        weighted = kinds * shares[bins] + 1e-300
+        thinning = np.bincount(owners, arcs.weights * np.log(strangers.clip(0.05))[exposures[arcs.rows]], len(ranged))
+        weighted = np.nan_to_num(ranged["shares"][:, :GROUPS]) * shares[bins] * local + 1e-300
         chances = _among_rivals(
-            arcs, log_odds - thinning + attendance.log_chances(chances) + np.log(weighted.sum(axis=1))
+            arcs,
+            log_odds
+            + ranged["log_evidence"]
+            - thinning
+            + attendance.log_chances(chances)
+            + np.log(weighted.sum(axis=1)),
         )
         if learn:
             weighted *= (chances / weighted.sum(axis=1))[:, None]
             found = np.column_stack([np.bincount(bins, column, len(shares)) for column in weighted.T])
-            shares = abundance.estimate(found, expected, prior)
+            shares = abundance.estimate(found, expected.numbers, prior)
+            far = (weighted[:, abundance.IS_FAR].sum(axis=1) / counts)[owners]
+            factors = abundance.local_factors(np.bincount(exposures[arcs.rows], far, len(sizes)), expected)
+            local[:, abundance.IS_FAR] = (np.bincount(owners, factors[exposures[arcs.rows]]) / counts)[:, None]
 
-    chosen = _without_overlap(arcs, chances, least)
-    own, factors = arcs.pick(chosen), shares[bins[chosen]]
+    chosen = _without_overlap(arcs, chances, least / 2)
+    chances[chosen] = _with_supersets(arcs, chances, chosen)
+    chosen = chosen[chances[chosen] >= least]
+
+    own, factors = arcs.pick(chosen), shares[bins[chosen]] * local[chosen]
     table = describe(detections, own, (ranged[chosen], fully[chosen]), chances[chosen], factors, workers)
     return Leads(table, detections.iloc[own.rows].reset_index(drop=True), factors), shares
 
@@ -136,7 +157,9 @@ def _against_chance(
         for values in (v_mags, relative)
     ]
     alike = np.nan_to_num(log_student(v_mags[arcs.rows] - means[0][owners], sigmas) - np.log(per_mag))
-    log_odds = np.bincount(owners, weights * alike - arcs.weights * np.log(density[arcs.rows] / DEGREE**2), count)
+    log_odds = np.bincount(
+        owners, weights * alike - arcs.weights * np.log(_PAIRING_SHARE * density[arcs.rows] / DEGREE**2), count
+    )
     return log_odds + np.where(arcs.has_magnitude, np.log(2 * np.pi / precision) / 2, 0), abundance.mag_bins(means[1])
 
 
@@ -156,6 +179,17 @@ def _among_rivals(arcs: Arcs, log_odds: np.ndarray) -> np.ndarray:
         free = -np.log1p((np.bincount(rows, claims)[rows] - claims).clip(min=0))
     odds = np.exp(log_odds + np.bincount(owners, free, count))
     return odds / (1 + odds)
+
+
+def _with_supersets(arcs: Arcs, chances: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    """The chance that an arc's detections are one object, whether or not that has others."""
+    holder, owners = np.full(arcs.rows.max(initial=0) + 1, -1), arcs.owners
+    own = arcs.pick(chosen)
+    holder[own.rows] = own.owners
+    meets = holder[arcs.rows] >= 0
+    both, shared = np.unique(owners[meets] * len(chosen) + holder[arcs.rows[meets]], return_counts=True)
+    other, place = np.divmod(both, max(len(chosen), 1))
+    return np.bincount(place, chances[other] * (shared == own.arcs["count"][place]), len(chosen)).clip(max=1)
 
 
 def _without_overlap(arcs: Arcs, chances: np.ndarray, least: float) -> np.ndarray:

@@ -8,10 +8,13 @@ from thor_stream.astro.constants import DEGREE
 from thor_stream.astro.frames import directions
 from thor_stream.astro.sites import night_of
 from thor_stream.short_arcs.arcs import Arcs
+from thor_stream.short_arcs.judging import ONE_NIGHT_DAYS
 
-_IN_A_CELL, _WIDEST_CELL_DEG = 12, 12.0  # detections of an exposure, so that few cells that it covers are empty
+_IN_A_CELL, _WIDEST_CELL_DEG = 8, 12.0  # detections of an exposure, so that few cells that it covers are empty
 _SCATTER = 0.7  # in the logarithm of a density from the fifth neighbour: a little over one sigma
 _MOST_VISITS = 8
+# The chance of a given further night, and that it has just one given exposure: for rubin-cone's near-Earth objects.
+_FURTHER_NIGHT, _LONE = 0.1, 0.1
 
 
 def surroundings(detections: pd.DataFrame, exposures: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -26,12 +29,14 @@ def surroundings(detections: pd.DataFrame, exposures: np.ndarray) -> tuple[np.nd
     nights = pd.factorize(night_of(detections["mjd_utc"].to_numpy(float), detections["observatory"].to_numpy()))[0]
     sides = np.sqrt(_IN_A_CELL / np.exp(pd.Series(usual).groupby(nights).median().to_numpy()))
     sky = directions(detections["ra_deg"], detections["dec_deg"])
-    cubes = np.floor(sky / (np.minimum(sides, _WIDEST_CELL_DEG)[nights, None] * DEGREE)).astype(np.int64)
-    places = nights * 1000 + pd.factorize(detections["observatory"])[0]
-    for axis in cubes.T:
-        places = pd.factorize(places * 2**24 + axis)[0]
-    is_first = ~pd.Series(places * (exposures.max(initial=0) + 1) + exposures).duplicated().to_numpy()
-    return density, np.bincount(places, is_first)[places]
+    cubes, visits = sky / (np.minimum(sides, _WIDEST_CELL_DEG)[nights, None] * DEGREE), []
+    for shift in (0.0, 0.5):  # A cell on the edge of an exposure counts it for all, and two grids seldom both do.
+        places = nights * 1000 + pd.factorize(detections["observatory"])[0]
+        for axis in np.floor(cubes + shift).astype(np.int64).T:
+            places = pd.factorize(places * 2**24 + axis)[0]
+        is_first = ~pd.Series(places * (exposures.max(initial=0) + 1) + exposures).duplicated().to_numpy()
+        visits.append(np.bincount(places, is_first)[places])
+    return density, np.minimum(*visits)
 
 
 class Attendance:
@@ -46,6 +51,11 @@ class Attendance:
         if len(seen):
             covering = np.maximum(np.minimum.reduceat(visits[arcs.rows], arcs.arcs["first"]), seen)
         self._log_ways = gammaln(covering + 1) - gammaln(seen + 1) - gammaln(covering - seen + 1)
+        # The search tries every night, and most of an object's nights give no detection or give a pair.
+        owners, begins = arcs.owners, np.diff(arcs.positions["mjd_tdb"], prepend=-np.inf) > ONE_NIGHT_DAYS
+        begins[arcs.arcs["first"]] = True
+        further, lone = np.bincount(owners, begins) - 1, np.bincount(owners, begins & np.roll(begins, -1))
+        self._log_ways -= further * np.log(_FURTHER_NIGHT) + lone * np.log(_LONE)
         self._rows = np.minimum(covering, _MOST_VISITS).astype(np.intp)
         self._columns = np.rint(seen * self._rows / covering).clip(min=2).astype(np.intp)
 

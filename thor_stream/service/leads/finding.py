@@ -9,6 +9,7 @@ import pandas as pd
 from scipy.spatial import cKDTree
 
 from thor_stream.astro.frames import directions
+from thor_stream.astro.population import BELT, NEAR_EARTH
 from thor_stream.astro.site_errors import SiteErrors
 from thor_stream.linking.results import LinkResult
 from thor_stream.linking.tracklets import members_of
@@ -16,7 +17,7 @@ from thor_stream.service.leads import fates
 from thor_stream.service.leads.recording import Judged, record
 from thor_stream.service.settings import Settings
 from thor_stream.short_arcs import abundance, joins
-from thor_stream.short_arcs.candidates import Candidates, candidates_among, candidates_of, worth_ranging
+from thor_stream.short_arcs.candidates import Candidates, candidates_among, candidates_left, worth_ranging
 from thor_stream.short_arcs.judging import COLUMNS
 from thor_stream.short_arcs.selection import Leads, select, stacked
 from thor_stream.store import leads, site_errors
@@ -46,9 +47,7 @@ def after_linking(
     if len(earlier):
         stored = leads.by_arrival(store, earlier["arrival"]).merge(earlier[["arrival", "density_per_deg2"]])
         free = pd.concat([free, stored.assign(fresh=False)], ignore_index=True)
-    unmeasured = free["density_per_deg2"].isna()  # as are the rows of a store from an earlier release
-    free.loc[unmeasured, "density_per_deg2"] = free["density_per_deg2"].median()
-    candidates = candidates_of(free, members_of(arcs, free["arrival"].to_numpy()))
+    candidates = candidates_left(free, arcs, workers)
     obs_ids = linked.linkages["obs_id"].to_numpy()
     return _find(store, candidates, settings, linked.site_errors, obs_ids, workers)
 
@@ -67,6 +66,8 @@ def _find(
     """
     learn = taken is not None
     prior = np.array(store.get_meta(_ABUNDANCE, abundance.NOMINAL))
+    if not learn:  # What was learned is of bodies that stayed unlinked, and on arrival the belt's are all still there.
+        prior[:, BELT] = prior[:, [BELT, NEAR_EARTH]].max(axis=1)
     new, shares = select(candidates, settings.leads.min_real, prior=prior, learn=learn, errors=errors, workers=workers)
     if len(new.table):
         both = stacked([new, _partners(store, new.table, () if taken is None else taken)])
@@ -107,11 +108,13 @@ def _partners(store: Store, table: pd.DataFrame, taken: Iterable[Any]) -> Leads:
 
 
 def commit_night(
-    store: Store, new: NewLeads, claimed: Iterable[Any], night: int, arrival: int, settings: Settings
+    store: Store, new: NewLeads | None, claimed: Iterable[Any], night: int, arrival: int, settings: Settings
 ) -> list[fates.Event]:
     """Belongs in the night's transaction, after its orbits. `claimed` has the detections that it linked."""
     first_night = night - settings.window.nights + 1
     events = fates.follow_detections(store, [*claimed, *leads.of_withdrawn_orbits(store, night)])
+    if new is None:
+        return events
     events += record(store, new.judged, settings, arrival, is_final=True)
     events += fates.end(store, [(lead, "refuted", "") for lead in leads.unconfirmed(store, night, arrival)])
     events += fates.end(store, [(lead, "expired", "") for lead in leads.live_before(store, first_night)])

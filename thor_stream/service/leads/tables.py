@@ -11,12 +11,11 @@ from thor_stream.columns import ORBIT_COLUMNS
 from thor_stream.errors import InputError
 from thor_stream.linking.parallel import Runner, Threads
 from thor_stream.linking.results import Progress
-from thor_stream.linking.tracklets import members_of
 from thor_stream.linking.window import link_window
 from thor_stream.service.settings import Settings
 from thor_stream.short_arcs import judging
 from thor_stream.short_arcs.arcs import to_arcs
-from thor_stream.short_arcs.candidates import candidates_of, worth_ranging
+from thor_stream.short_arcs.candidates import candidates_left, worth_ranging
 from thor_stream.short_arcs.joins import join
 from thor_stream.short_arcs.selection import select
 
@@ -50,7 +49,7 @@ def find_leads(
         linked = link_window(pool, settings, runner=runner, progress=progress)
         left = pool[~pool["obs_id"].isin(linked.linkages["obs_id"])].merge(linked.prepared, on="arrival")
         arcs, errors = worth_ranging(linked.arcs, np.floor(pool["mjd_utc"]).nunique()), linked.site_errors
-        candidates = candidates_of(left, members_of(arcs, left["arrival"].to_numpy()))
+        candidates = candidates_left(left, arcs, runner.workers)
         leads, _ = select(candidates, settings.leads.min_real, errors=errors, workers=runner.workers)
         table, members, factors = join(leads, np.ones(len(leads.table), bool), errors, runner.workers)
         numbers = 1 + table["first_mjd_utc"].argsort(kind="stable").argsort()
