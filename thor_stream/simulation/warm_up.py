@@ -23,9 +23,8 @@ from thor_stream.linking.tracks.arrays import Tracks
 from thor_stream.linking.tracks.arrivals import Attributor
 from thor_stream.linking.tracks.growth import StageInputs, extend_tracks
 from thor_stream.linking.tracks.lookout import look_ahead
-from thor_stream.linking.tracks.merging import unite
 from thor_stream.linking.tracks.named import semi_major_axes
-from thor_stream.linking.tracks.precovery import CONE, aim, mark_inside
+from thor_stream.linking.tracks.precovery import SWATH, aim, mark_inside
 from thor_stream.linking.window import link_window
 from thor_stream.service.replay import replay
 from thor_stream.service.settings import load_settings
@@ -58,10 +57,9 @@ def _look_ahead() -> None:
     look_ahead(_empty_stage(), _empty_tracks(0).orbits)
 
 
-def _merge_and_precover() -> None:
-    unite(_empty_stage(), _empty_tracks(2))
+def _precover() -> None:
     aim(_empty_stage(), _empty_tracks(0).orbits)
-    mark_inside(_empty_stage().sky, 0, 0.0, 0.0, np.zeros(0, CONE), np.zeros(0, bool))
+    mark_inside(_empty_stage().sky, 0, 0.0, 0.0, np.zeros(0, SWATH), np.zeros(0, bool))
 
 
 def _link_by_test_orbits() -> pd.DataFrame:
@@ -110,7 +108,7 @@ def _do(jobs: Sequence[Callable[[], object]]) -> None:
 
 def compile_all(workers: int | None = None) -> None:
     """Processes that meet at one kernel compile it once: the cache makes the second wait."""
-    others = (*_BESIDE_A_SEARCH, _attribute_and_fit_named, _merge_and_precover, _join_fast_pairs, _judge_leads)
+    others = (*_BESIDE_A_SEARCH, _attribute_and_fit_named, _precover, _join_fast_pairs, _judge_leads)
     if (workers or available_cores()) == 1:
         return _do([_replay, *others])
     with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
