@@ -28,8 +28,8 @@ _ROUNDS, _MESSAGES = 6, 3
 _STILL_SIGMAS, _STILL_DAYS = 5.0, 15 / 1440
 _NEAREST_OF_SEARCH_AU = 0.02  # The search joins nights by two-body paths. Closer objects are left to `joins`.
 _SURE, _FINENESS = 0.97, 8
-# Clumps, glints and fixed sources add to a density, but seldom to a pair. benchmarks/leads.py chose this: at 1, doubtful
-# leads are real three to five times as often as their odds say.
+# Clumps, glints and fixed sources add to a density, but seldom to a pair. benchmarks/leads.py chose this: at 1,
+# doubtful leads are real three to five times as often as their odds say.
 _PAIRING_SHARE = 0.55
 _MOST_LOG_ODDS = 30.0
 
