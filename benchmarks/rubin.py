@@ -219,11 +219,11 @@ def fill_topics(broker, alerts):
 
 
 def rate(broker, topic, alerts, checkout=None):
-    """The alerts wait at the broker, and the time runs from the first commit to the last."""
+    """The alerts wait at the broker, and the time runs from a third of the way, when all processes have started."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "store.sqlite")
         with daemon(path, broker, "--topic", topic, checkout=checkout) as process:
-            wait_until_seen(path, WARM_UP, process)
+            wait_until_seen(path, alerts // 3, process)
             start, before, used = time.perf_counter(), seen(path), processor_seconds(process)
             wait_until_seen(path, alerts, process)
             seconds = {"per_second": time.perf_counter() - start, "per_cpu_second": processor_seconds(process) - used}
@@ -319,7 +319,7 @@ if __name__ == "__main__":
     benchmarks = {function.__name__: function for function in (decode, throughput, stamps, cone, joint)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("benchmark", choices=benchmarks)
-    parser.add_argument("--alerts", type=int, default=10_000, help="for throughput and stamps")
+    parser.add_argument("--alerts", type=int, default=24_000, help="for throughput and stamps")
     parser.add_argument("--beside", type=Path, help="for throughput: another checkout, to time in the same run")
     parser.add_argument("--data", type=Path, help="for cone: a folder from make_rubin.py")
     parser.add_argument("--radius", type=float, default=1.2, help="for cone: degrees from its centre to keep")

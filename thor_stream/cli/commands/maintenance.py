@@ -145,11 +145,13 @@ def save(
     Example:
       thor-stream quarantine save 1 --store survey.sqlite --out packet.avro
     """
+    from thor_stream.files import guard_output
     from thor_stream.store.database import open_store
     from thor_stream.store.stream import quarantine
 
     with open_store(store) as opened:
         entry = quarantine.read(opened, packet_id)
+    guard_output(out)
     with out.open("xb") as file:
         file.write(entry["packet"])
     typer.echo(f"Wrote {entry['kept_bytes']:,} of the packet's {entry['size_bytes']:,} bytes to {out}.")

@@ -1,5 +1,6 @@
 """Reads Kafka partitions from given positions. They are assigned by hand, so no rebalance or eviction can happen."""
 
+import ctypes
 import math
 import threading
 import time
@@ -32,6 +33,14 @@ _TUNING = {
 }
 
 
+def _keep_freed_memory() -> None:
+    """glibc would hand each fetch's megabytes back to the system, and faulting them in again is a fifth of the work."""
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        trim_threshold, mmap_threshold, arena_max = -1, -3, -8  # from malloc.h
+        for option, value in ((trim_threshold, 256 * 2**20), (mmap_threshold, 32 * 2**20), (arena_max, 1)):
+            mallopt(option, value)
+
+
 class StreamState(NamedTuple):
     connected: bool = False
     trouble: str | None = None
@@ -50,6 +59,7 @@ class KafkaReader:
         self, clients: Clients, discovery: Discovery, account: Account, schema_topics: Iterable[str] = ()
     ) -> None:
         """Topics that match a pattern of `schema_topics` cannot be read before their schema topic."""
+        _keep_freed_memory()
         self.account = account
         self._clients = clients
         self._discovery = discovery

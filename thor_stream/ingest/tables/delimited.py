@@ -184,8 +184,10 @@ def _plain_frame(text: str, rows: int, first: int, header: Header, vocabulary: V
         return None
     if pc.any(pc.equal(pc.ascii_trim_whitespace(opening), header.names[0])).as_py():
         return None
-    frame = table.select(list(wanted)).to_pandas(types_mapper=lambda _: pd.StringDtype("pyarrow"))
-    return frame.set_axis(list(wanted.values()), axis="columns").set_axis(pd.RangeIndex(first, first + rows))
+    cells = {name: pd.arrays.ArrowStringArray(table[i]) for i, name in wanted.items()}
+    if len(cells) < len(wanted):  # Two columns have one name.
+        return None
+    return pd.DataFrame(cells, index=pd.RangeIndex(first, first + rows), copy=False)
 
 
 class _Parser:
