@@ -105,6 +105,7 @@ APPROACH_COLUMNS: dict[str, type] = {
     "possible_impact": bool,
     **dict.fromkeys(("impact_probability", "impact_mjd_utc", "sigma_impact_days"), float),
     "possible_artificial": bool,
+    "p_near_earth": float,
 }
 EVIDENCE_COLUMNS: dict[str, type] = {
     **APPROACH_COLUMNS,
