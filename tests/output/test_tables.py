@@ -39,3 +39,8 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
     assert [path.read_text() for path in tmp_path.iterdir()] == [old]
     with pytest.raises(InputError, match=r"End it in \.csv"):
         write_table(TABLE, tmp_path / "t.xlsx")
+
+
+def test_a_sexagesimal_declination_is_not_taken_for_a_formula(tmp_path):
+    write_table(pd.DataFrame({"dec": ["+08 39 50.49", "-00:01:02", "+08 39 50+A1"]}), tmp_path / "t.csv")
+    assert (tmp_path / "t.csv").read_text().splitlines()[1:] == ["+08 39 50.49", "-00:01:02", "'+08 39 50+A1"]

@@ -22,6 +22,7 @@ from thor_stream.files import guard_output, not_ours, replacing
 TABLE_ENDINGS = (".csv", ".csv.gz", ".tsv", ".tsv.gz", ".parquet", ".pq")
 _CHUNK_ROWS = 100_000  # so that a large table is not copied whole
 _FORMULA = r"^\s*[=+@-]"
+_HARMLESS = r"^(-\d+|[+-]\d\d[ :]\d\d[ :]\d\d(\.\d+)?)$"  # a negative id, or a declination
 # Columns that tell our orbits, linkages, ephemerides and leads from a user's own table, whichever options wrote them.
 _OUR_TABLES = (
     {"orbit_id", "n_nights", "significance"},
@@ -129,5 +130,5 @@ def _write_text(tables: Iterator[pa.Table], file: Any, separator: str) -> int:
 
 def _never_a_formula(column: pa.ChunkedArray) -> pa.ChunkedArray:
     """Spreadsheets run a cell that starts with one of these signs, unless an apostrophe comes first."""
-    risky = pc.and_not(pc.match_substring_regex(column, _FORMULA), pc.match_substring_regex(column, r"^-\d+$"))
+    risky = pc.and_not(pc.match_substring_regex(column, _FORMULA), pc.match_substring_regex(column, _HARMLESS))
     return pc.if_else(risky, pc.replace_substring_regex(column, r"(?s)^(.*)$", r"'\1", max_replacements=1), column)
