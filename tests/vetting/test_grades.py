@@ -2,8 +2,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from tests.truth_store import truth
 from thor_stream.vetting.classes import classify
-from thor_stream.vetting.grades import VETTING_COLUMNS, vet
+from thor_stream.vetting.evidence import gather
+from thor_stream.vetting.grades import VETTING_COLUMNS, grade, vet
 from thor_stream.vetting.settings import VettingSettings
 
 MINUTE = 1 / 1440
@@ -113,8 +115,15 @@ def test_a_slow_object_is_no_witness_against_itself():
 
 def test_flags_allow_for_the_uncertainty():
     assert not verdict()[["possible_near_earth", "possible_hyperbolic"]].any()
-    assert verdict(q_au=1.6, sigma_q_au=0.2)["possible_near_earth"]
     assert verdict(e=0.8, sigma_e=0.15)["possible_hyperbolic"]
+
+
+@pytest.mark.parametrize(("chance", "is_flagged"), [(0.05, True), (0.0, False), (float("nan"), True)])
+def test_the_near_earth_flag_follows_the_sampled_chance_where_there_is_one(chance, is_flagged):
+    orbits, linkages = truth()
+    orbits = orbits.assign(**gather(orbits, linkages, VettingSettings())).assign(q_au=20, sigma_q_au=11)
+    graded = grade(orbits.assign(p_near_earth=chance), linkages, VettingSettings())
+    assert graded["possible_near_earth"].tolist() == [is_flagged] * 6
 
 
 def test_classes_of_well_known_objects():

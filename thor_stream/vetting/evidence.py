@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from thor_stream.columns import EVIDENCE_COLUMNS, STATE_COLUMNS
+from thor_stream.fitting.members import SAME_EXPOSURE_DAYS
 from thor_stream.vetting.approaches import find_approaches
 from thor_stream.vetting.classes import giant_planet_at
 from thor_stream.vetting.crowds import find_crowds
@@ -17,7 +18,6 @@ from thor_stream.vetting.members import Members, members_of
 from thor_stream.vetting.settings import VettingSettings
 
 _ROUNDING_DAYS = 1e-7  # so that visits exactly 30 minutes apart are not thinned at the whim of the last digit
-_SAME_EXPOSURE_DAYS = 1 / 86400
 _MOST_CLOSE = 2  # of a group: a second position gives a rate, a third confirms it, and more add nothing
 _TRACK_COLUMNS = ("seen_mjd_utc", "seen_ra_deg", "seen_dec_deg", "ra_rate_deg_day", "dec_rate_deg_day")
 
@@ -70,7 +70,7 @@ def count_visits(members: Members, settings: VettingSettings) -> dict[str, np.nd
     while len(rows):
         times = mjd[at[rows]]
         keep = times - last_kept[rows] >= settings.separation_minutes / 1440 - _ROUNDING_DAYS
-        adds = ~keep & (times - mjd[at[rows] - 1] > _SAME_EXPOSURE_DAYS) & (in_group[rows] < _MOST_CLOSE)
+        adds = ~keep & (times - mjd[at[rows] - 1] > SAME_EXPOSURE_DAYS) & (in_group[rows] < _MOST_CLOSE)
         separated[rows] += keep
         close[rows] += adds
         in_group[rows] = (in_group[rows] + adds) * ~keep

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr
 
 from thor_stream.columns import APPROACH_COLUMNS
 from thor_stream.vetting.classes import NEAR_EARTH_Q_AU, classify, is_too_bright
@@ -33,7 +34,7 @@ GRADED_ORBIT_COLUMNS = (
 )
 GRADED_EVIDENCE_COLUMNS = (
     *("possible_artificial", "separation_minutes", "n_separated", "n_close", "n_stationary", "night_scatter_mag"),
-    *("outburst_mag", "moon_of", "follows", "follows_how", "n_unobservable"),
+    *("outburst_mag", "moon_of", "follows", "follows_how", "n_unobservable", "p_near_earth"),
 )
 
 _SAME_OBJECT_ARCSEC = 10.0  # a survey names any object within half a minute of arc, and so many a passer-by
@@ -91,7 +92,7 @@ def grade(orbits: pd.DataFrame, named: pd.DataFrame, settings: VettingSettings, 
         sound=~_any(failures),
         reasons=pd.Series(reasons, index=orbits.index, dtype=str),
         orbit_class=pd.Series(classify(orbits), index=orbits.index, dtype=str),
-        possible_near_earth=orbits["q_au"] - sigmas * orbits["sigma_q_au"].fillna(0) < NEAR_EARTH_Q_AU,
+        possible_near_earth=_may_be_near_earth(orbits, sigmas),
         possible_hyperbolic=orbits["e"] + sigmas * orbits["sigma_e"].fillna(0) >= 1,
         possible_active=(is_active | has_jets) & ~orbits["possible_artificial"],  # sunlight pushes those too
         too_bright=is_too_bright(orbits, settings.complete_v_mag) & ~_any(known) & ~_is_ours(orbits) & ~is_active,
@@ -100,6 +101,13 @@ def grade(orbits: pd.DataFrame, named: pd.DataFrame, settings: VettingSettings, 
 
 def _numbers(orbits: pd.DataFrame, name: str) -> np.ndarray:
     return orbits[name].to_numpy(float, na_value=np.nan) if name in orbits else np.full(len(orbits), np.nan)
+
+
+def _may_be_near_earth(orbits: pd.DataFrame, sigmas: float) -> np.ndarray:
+    """By the sampled chance, as q is far from linear on a short arc. An earlier release's orbit has only q's error."""
+    q_au, chance = _numbers(orbits, "q_au"), _numbers(orbits, "p_near_earth")
+    reach_au = np.where(np.isnan(chance), sigmas * np.nan_to_num(_numbers(orbits, "sigma_q_au")), 0.0)
+    return (q_au - reach_au < NEAR_EARTH_Q_AU) | (chance >= ndtr(-sigmas))
 
 
 def _is_active(orbits: pd.DataFrame, settings: VettingSettings) -> np.ndarray:

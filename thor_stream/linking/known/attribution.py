@@ -12,6 +12,7 @@ from thor_stream.astro.observers import earth_states
 from thor_stream.astro.site_errors import USUAL_TIMING_SECONDS, ClockOffset
 from thor_stream.astro.sites import night_of
 from thor_stream.astro.time import utc_to_tdb
+from thor_stream.linking.crowding import number_exposures
 from thor_stream.linking.known.clocks import measure_clocks
 from thor_stream.linking.known.neighbours import (
     TWO_BODY_ERROR,
@@ -182,7 +183,9 @@ def _with_detections(pairs: pd.DataFrame, detections: pd.DataFrame) -> pd.DataFr
     seen = detections.iloc[pairs.row.to_numpy()]
     columns = {name: seen[name].to_numpy() for name in ("mjd_utc", "observatory", "ra_deg", "mag")}
     timing_seconds = np.asarray(seen.get("timing_seconds", USUAL_TIMING_SECONDS))
-    return pairs.assign(**columns, sigma=_sigma_arcsec(seen), timing_seconds=timing_seconds)
+    return pairs.assign(
+        **columns, exposure=number_exposures(seen)[0], sigma=_sigma_arcsec(seen), timing_seconds=timing_seconds
+    )
 
 
 def _best_matches(pairs: pd.DataFrame, catalog: np.ndarray, settings: CatalogSettings) -> pd.DataFrame:
@@ -197,7 +200,7 @@ def _best_matches(pairs: pd.DataFrame, catalog: np.ndarray, settings: CatalogSet
     # Of two objects at one spot, one that is seen elsewhere too is the likelier to be bright enough.
     seen_alone = pairs.object.isin(pairs.object[~pairs.duplicated("row", keep=False)])
     pairs = pairs.assign(cost=pairs.cost - _LOG_ODDS_IF_SEEN * seen_alone).sort_values(["cost", "object_id", "ra_deg"])
-    pairs = _newest_of_likeliest(pairs, catalog).drop_duplicates(["object_id", "mjd_utc", "observatory"])
+    pairs = _newest_of_likeliest(pairs, catalog).drop_duplicates(["object_id", "exposure"])
     return pairs.sort_values("row", ignore_index=True)[list(MATCH_COLUMNS)]
 
 

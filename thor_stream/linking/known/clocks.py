@@ -23,7 +23,7 @@ def measure_clocks(pairs: pd.DataFrame) -> list[ClockOffset]:
     `along` and `across` its track, `rate` and `sigma`.
     """
     pairs = pairs.assign(offset=np.hypot(pairs.along, pairs.across)).sort_values("offset", kind="stable")
-    nearest = pairs.drop_duplicates(["object", "observatory", "mjd_utc"])
+    nearest = pairs.drop_duplicates(["object", "exposure"])
     # An orbit's own error is the same all night, so each object counts once.
     objects = nearest.groupby(["observatory", "night", "object"])[["along", "across", "rate", "sigma"]].mean()
     return [
