@@ -3,10 +3,10 @@ groups:
   - name: thor-stream
     rules:
       - alert: ThorStreamPossibleImpact
-        expr: thor_stream_possible_impacts > 0
+        expr: thor_stream_possible_impacts > 0 or thor_stream_leads{kind="impact"} > 0
         labels: {severity: critical}
         annotations:
-          summary: An orbit may hit the Earth, within its uncertainty. It heads the report.
+          summary: An orbit or a lead may hit the Earth, within its uncertainty. It heads the report.
 
       - alert: ThorStreamDown
         expr: up{job="thor-stream"} == 0

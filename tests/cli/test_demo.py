@@ -21,7 +21,11 @@ def test_the_demo_finds_its_objects_by_either_road_and_its_suggestions_work(tmp_
     assert shares["Completeness"] >= 98 and shares["Purity"] >= 99 and shares["Duplicates"] <= 1
 
     suggestions = [shlex.split(line)[1:] for line in printed.split("Try next:")[1].splitlines() if line[:1] == " "]
-    for suggestion in suggestions:
+    assert "WARNING" not in printed
+    foretold, true = re.findall(r"(?:may hit the Earth|strikes) on (\S+) at (\S+) UTC", printed)
+    assert abs(pd.Timestamp(" ".join(foretold)) - pd.Timestamp(" ".join(true))) < pd.Timedelta(minutes=10)
+    assert suggestions[0][0] == "web"  # It would not return.
+    for suggestion in suggestions[1:]:
         command(*suggestion)
     assert pd.read_csv("orbits.csv").candidate.sum() > 150
     assert (tmp_path / "report/index.html").stat().st_size and (tmp_path / "demo.psv").stat().st_size

@@ -84,3 +84,10 @@ def test_an_impact_years_ahead_is_found_and_needs_no_covariance():
 )
 def test_only_what_is_near_and_slow_is_possibly_artificial(km, km_s, artificial):
     assert approaches(orbits_of(passing_earth(0, [km, 0, 0], [0, km_s, 0]))).possible_artificial[0] == artificial
+
+
+def test_a_vague_distant_orbit_is_not_taken_for_a_near_earth_one():
+    states = np.vstack([near_opposition(1, a_au, 0, seed=2, e=0.01) for a_au in ((40, 41), (1.3, 1.31))])
+    orbits = orbits_of(states, 1e-3, 3e-4).assign(sigma_q_au=[20, 0.05])
+    distant, marginal = approaches(orbits).p_near_earth
+    assert distant < 0.01 and 0.2 < marginal < 0.95

@@ -154,11 +154,13 @@ def commit_night(store: Store, result: NightResult, settings: Settings) -> dict[
             raise StaleRunError
         run_counts = result.counts | _save_orbits(store, result)
         review.save_night_review(store, result.noted)
+        leads_start = time.perf_counter()
         events = _save_leads(store, result, settings)
+        seconds = result.seconds | {"leads_commit": time.perf_counter() - leads_start}
         news = site_errors.write_findings(store, result.linked.site_errors, result.known.clocks)
         run_counts |= _move_window(store, result, settings)
         elapsed = time.perf_counter() - start
-        seconds = result.seconds | {"commit": elapsed, "total": result.seconds["total"] + elapsed}
+        seconds |= {"commit": elapsed, "total": result.seconds["total"] + elapsed}
         ledger.record_run(
             store,
             result.night,

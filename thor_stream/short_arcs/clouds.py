@@ -61,7 +61,7 @@ def cloud_of(samples: Samples, observatory: str, mjd_utc: np.ndarray) -> Cloud:
 
 
 def residuals_arcsec(samples: Samples, observations: pd.DataFrame) -> np.ndarray:
-    """(2, n): observed minus computed, east and north, by the sample that fits best."""
+    """(2, n): observed minus computed, east and north, averaged over the samples."""
     observers, ra_deg = observers_of(observations), observations["ra_deg"].to_numpy(float)
     count, seen = len(samples.states), directions(ra_deg, observations["dec_deg"].to_numpy(float))
     states = propagate(samples.states, samples.mjd_tdb, observers.mjd_tdb).reshape(-1, 6)
@@ -69,7 +69,7 @@ def residuals_arcsec(samples: Samples, observations: pd.DataFrame) -> np.ndarray
     computed = directions(*astrometric_angles(lines, np.tile(observers.sun_velocity, (count, 1))))
     axes = np.array([east_axes(ra_deg), np.cross(seen, east_axes(ra_deg))])
     offsets = np.einsum("ani,sni->san", axes, seen - computed.reshape(count, -1, 3)) / ARCSEC
-    return offsets[np.argmin(np.sum((offsets / observations["sigma_ra_arcsec"].to_numpy(float)) ** 2, axis=(1, 2)))]
+    return offsets.mean(axis=0)
 
 
 def pointings(cloud: Cloud, field_deg: float) -> pd.DataFrame:

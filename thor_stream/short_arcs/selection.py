@@ -28,9 +28,9 @@ _ROUNDS, _MESSAGES = 6, 3
 _STILL_SIGMAS, _STILL_DAYS = 5.0, 15 / 1440
 _NEAREST_OF_SEARCH_AU = 0.02  # The search joins nights by two-body paths. Closer objects are left to `joins`.
 _SURE, _FINENESS = 0.97, 8
-# Clumps, glints and fixed sources add to a density, but seldom to a pair. benchmarks/leads.py chose this: at 1,
-# doubtful leads are real three to five times as often as their odds say.
-_PAIRING_SHARE = 0.55
+# Measured, not derived: without this factor, doubtful slow leads are real three to five times as often as their odds
+# say (benchmarks/leads.py calibration). Fast ones need none.
+_SLOW_ODDS = 3.5
 _MOST_LOG_ODDS = 30.0
 
 
@@ -98,13 +98,10 @@ def select(
         strangers = 1 - np.bincount(exposures[arcs.rows], chances[owners], len(sizes)) / (sizes + _FEWEST_FOR_MEDIAN)
         thinning = np.bincount(owners, arcs.weights * np.log(strangers.clip(0.05))[exposures[arcs.rows]], len(ranged))
         weighted = np.nan_to_num(ranged["shares"][:, :GROUPS]) * shares[bins] * local + 1e-300
+        favoured = weighted @ np.where(abundance.IS_FAR, _SLOW_ODDS, 1.0)
         chances = _among_rivals(
             arcs,
-            log_odds
-            + ranged["log_evidence"]
-            - thinning
-            + attendance.log_chances(chances)
-            + np.log(weighted.sum(axis=1)),
+            log_odds + ranged["log_evidence"] - thinning + attendance.log_chances(chances) + np.log(favoured),
         )
         if learn:
             weighted *= (chances / weighted.sum(axis=1))[:, None]
@@ -157,9 +154,7 @@ def _against_chance(
         for values in (v_mags, relative)
     ]
     alike = np.nan_to_num(log_student(v_mags[arcs.rows] - means[0][owners], sigmas) - np.log(per_mag))
-    log_odds = np.bincount(
-        owners, weights * alike - arcs.weights * np.log(_PAIRING_SHARE * density[arcs.rows] / DEGREE**2), count
-    )
+    log_odds = np.bincount(owners, weights * alike - arcs.weights * np.log(density[arcs.rows] / DEGREE**2), count)
     return log_odds + np.where(arcs.has_magnitude, np.log(2 * np.pi / precision) / 2, 0), abundance.mag_bins(means[1])
 
 

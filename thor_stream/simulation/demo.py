@@ -2,6 +2,8 @@
 
 import logging
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from itertools import chain
 from pathlib import Path
@@ -9,18 +11,22 @@ from typing import Any
 
 import pandas as pd
 
+from thor_stream.astro.motion.encounters import impact_times
+from thor_stream.astro.time import to_utc
 from thor_stream.errors import InputError
 from thor_stream.ingest.consumer import Consumer, load_consumer, load_consumers
 from thor_stream.ingest.surveys.packet_writer import write_tarballs
 from thor_stream.linking.parallel import Threads
 from thor_stream.linking.results import Progress
+from thor_stream.service.leads import fates, list_leads
 from thor_stream.service.replay import replay
 from thor_stream.service.settings import load_settings
 from thor_stream.simulation.alerts import RUBIN, rubin_messages, with_cutouts, write_rubin_schema
 from thor_stream.simulation.broker import local_broker
 from thor_stream.simulation.score import score, score_jointly
-from thor_stream.simulation.survey import Survey, simulate
+from thor_stream.simulation.survey import Simulation, Survey, simulate
 from thor_stream.store.database import Store
+from thor_stream.store.leads import count_live
 from thor_stream.store.orbits import read_linkages
 from thor_stream.store.stream import counts
 
@@ -28,16 +34,17 @@ log = logging.getLogger(__name__)
 
 _CLOUDY_NIGHTS = (4, 9, 10, 17)
 SURVEY = Survey(
-    populations={"main-belt": 150, "trojan": 12, "centaur": 4, "trans-neptunian": 8, "hyperbolic": 1},
+    populations={"main-belt": 150, "near-earth": 8, "trojan": 12, "centaur": 4, "trans-neptunian": 8, "hyperbolic": 1},
     width_deg=12,
     nights=[night for night in range(25) if night not in _CLOUDY_NIGHTS],
     detection_probability=0.7,
     false_per_deg2=0.5,
     seed=2021,
+    impactors=1,
     mag_range=(20.0, 22.0),  # Most brighter asteroids are known, and vetting would say so.
 )
 # The two take the nights in turn, and each alone has too few to find anything.
-JOINT_SURVEY = replace(SURVEY, sites=("I41", RUBIN), nights=(0, 2, 5, 7), detection_probability=0.9)
+JOINT_SURVEY = replace(SURVEY, sites=("I41", RUBIN), nights=(0, 2, 5, 7), detection_probability=0.9, impactors=0)
 _IDLE_SECONDS = 2.0
 
 
@@ -56,12 +63,32 @@ def run_demo(
         store.set_meta("demo_rubin", rubin)
         store.set_meta("demo", "begun")
         log.info("Simulated %s alerts on %d nights.", f"{len(simulation.detections):,}", len(survey.nights))
-        _feed(store, with_cutouts(simulation), kafka, workers, progress)
+        with _without_alarms():
+            _feed(store, with_cutouts(simulation), kafka, workers, progress)
         store.set_meta("demo", "done")
     linkages = read_linkages(store)
     sizes = {"nights": len(survey.nights), "false_alerts": int((simulation.labels.label == "").sum())}
     jointly = {"only_jointly": score_jointly(simulation, linkages)} if rubin else {}
-    return score(simulation, linkages) | sizes | counts.totals(store) | jointly
+    return score(simulation, linkages) | sizes | counts.totals(store) | jointly | _leads(store, simulation)
+
+
+@contextmanager
+def _without_alarms() -> Iterator[None]:
+    """A simulated impactor is no cause to act, so the summary tells of it in place of the log."""
+    level = fates.log.level
+    fates.log.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        fates.log.setLevel(level)
+
+
+def _leads(store: Store, simulation: Simulation) -> dict[str, Any]:
+    """The possible impactors, and when the true ones strike."""
+    doomed = simulation.orbits[simulation.orbits["population"] == "impactor"]
+    strikes = to_utc(impact_times(doomed, simulation.detections["mjd_utc"].max() + 30), "tdb")
+    warned = list_leads(store, verdict="impact").to_dict("records")
+    return {"leads": count_live(store), "impactors": warned, "true_impacts_mjd_utc": strikes.tolist()}
 
 
 def _feed(store: Store, detections: pd.DataFrame, kafka: bool, workers: int | None, progress: Progress | None) -> None:

@@ -1,7 +1,7 @@
 """A seeded survey simulator: one square field, visited over some nights, with real movers and false detections."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -9,12 +9,14 @@ import pandas as pd
 from thor_stream.astro import frames
 from thor_stream.astro.bands import v_minus_band
 from thor_stream.astro.ephemeris import ephemeris
-from thor_stream.astro.observers import observer_states
+from thor_stream.astro.observers import earth_states, observer_states
 from thor_stream.astro.sites import night_end_mjd_utc
 from thor_stream.astro.time import utc_to_tdb
 from thor_stream.columns import DETECTION_COLUMNS, STATE_COLUMNS
 from thor_stream.errors import InputError
 from thor_stream.simulation.populations import place
+
+_IMPACT_AU_DAY = 0.006  # 10 km/s
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,8 @@ class Survey:
     seed: int = 0
     mag_range: tuple[float, float] = (18.0, 20.5)
     """Of objects halfway through the survey, and of false detections."""
+    impactors: int = 0
+    """Boulders that strike a day after the last night. They are in every exposure in which they are bright enough."""
 
     def __post_init__(self) -> None:
         if not (len(self.nights) and len(self.sites) and self.visits >= 1):
@@ -92,6 +96,11 @@ def simulate(survey: Survey) -> Simulation:
     parts = [_false_detections(survey, sky, exposures, random)]
     if len(orbits):
         parts += [_real_detections(survey, sky, orbits, own, random) for _, own in exposures.groupby("observatory")]
+    if survey.impactors:
+        doomed, sure = _impactors(survey, sky, exposures, len(orbits), random), replace(survey, detection_probability=1)
+        seen = [_real_detections(sure, sky, doomed, own, random) for _, own in exposures.groupby("observatory")]
+        parts += [rows[rows["mag"] < survey.mag_range[1]] for rows in seen]
+        orbits = pd.concat([orbits, doomed], ignore_index=True) if len(orbits) else doomed
     rows = pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True)
     rows = rows.iloc[random.permutation(len(rows))].sort_values("mjd_utc", kind="stable", ignore_index=True)
     rows["obs_id"] = np.arange(1, len(rows) + 1, dtype=np.int64)
@@ -143,6 +152,20 @@ def _orbits(
     orbits["label"] = [f"{name}-{number}" for number, name in enumerate(names, 1)]
     orbits["population"] = names
     return orbits
+
+
+def _impactors(
+    survey: Survey, sky: _Field, exposures: pd.DataFrame, before: int, random: np.random.Generator
+) -> pd.DataFrame:
+    """In the middle of the field on the last night, as bright as anything, and falling straight at the Earth."""
+    count, last = survey.impactors, exposures.iloc[-1]
+    mjd_tdb, towards = utc_to_tdb(np.array([last.mjd_utc])), _Field(sky.axes, sky.half_side / 2).draw(count, random)
+    states = earth_states(mjd_tdb) + _IMPACT_AU_DAY * np.hstack([towards, -towards])
+    orbits = pd.DataFrame(states, columns=list(STATE_COLUMNS)).assign(h_mag=0.0)
+    orbits.insert(0, "orbit_id", before + np.arange(1, count + 1))
+    orbits.insert(1, "mjd_tdb", mjd_tdb[0])
+    orbits["h_mag"] = survey.mag_range[0] - ephemeris(orbits, last.observatory, [last.mjd_utc]).v_mag.to_numpy()
+    return orbits.assign(label=[f"impactor-{number}" for number in orbits["orbit_id"]], population="impactor")
 
 
 def _real_detections(

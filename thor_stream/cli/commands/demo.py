@@ -49,7 +49,7 @@ def demo(
         progress_display() as progress,
     ):
         result = run_demo(owned, kafka, workers, progress, rubin=rubin)
-    typer.echo(printable("\n".join([*_findings(result), "", *_next_steps(store)])))
+    typer.echo(printable("\n".join([*_findings(result), "", *_leads(result), "", *_next_steps(store, result)])))
 
 
 def _findings(result: dict[str, Any]) -> Iterator[str]:
@@ -76,7 +76,16 @@ def _findings(result: dict[str, Any]) -> Iterator[str]:
         )
 
 
-def _next_steps(store: Path | None) -> Iterator[str]:
+def _leads(result: dict[str, Any]) -> Iterator[str]:
+    from thor_stream.service.leads.fates import in_words, minute_of
+
+    counts = result["leads"]
+    yield f"{counts['live']} leads have no orbit yet. Worth following: {counts['near-earth'] + counts['impact']}."
+    yield from map(in_words, result["impactors"])
+    yield from (f"The simulated impactor strikes on {minute_of(mjd)}." for mjd in result["true_impacts_mjd_utc"])
+
+
+def _next_steps(store: Path | None, result: dict[str, Any]) -> Iterator[str]:
     # `make demo` runs from an environment that is not on the path.
     installed = Path(sys.executable).with_name("thor-stream")
     program = "thor-stream" if which("thor-stream") or not installed.exists() else shlex.quote(str(installed))
@@ -86,9 +95,11 @@ def _next_steps(store: Path | None) -> Iterator[str]:
         return
     option = f"--store {shlex.quote(str(store))}"
     yield "Try next:"
+    yield f"  {program} web {option}"
     yield f"  {program} status {option}"
     yield f"  {program} report {option} --out report"
     yield f"  {program} show 1 {option}"
+    yield from (f"  {program} show {lead['lead_id']} {option}" for lead in result["impactors"][:1])
     yield f"  {program} export orbits {option} --out orbits.csv"
     yield f'  {program} export ades {option} --out demo.psv --submitter "Y. Name"'
     yield "These objects are simulated: never send them to the Minor Planet Center."

@@ -97,6 +97,11 @@ def _event(row: dict[str, Any]) -> Event:
     }
 
 
+def minute_of(mjd_utc: float) -> str:
+    day, minutes = divmod(round(mjd_utc * 1440), 1440)
+    return f"{date_of(day)} at {minutes // 60:02}:{minutes % 60:02} UTC"
+
+
 def in_words(lead: dict[str, Any]) -> str:
     """One line on a lead or its event."""
     name, state = f"Lead {lead['lead_id']}", lead.get("state", "live")
@@ -106,9 +111,8 @@ def in_words(lead: dict[str, Any]) -> str:
     chances = ", ".join(f"{p} {lead[p]:.2f}" for p in ("p_real", "p_near_earth", "p_impact") if pd.notna(lead[p]))
     what = {"near-earth": "may be a near-Earth object", "": "is no longer worth following"}.get(lead["verdict"])
     if what is None:
-        day, minutes = divmod(round(lead["impact_mjd_utc"] * 1440), 1440)
-        what = f"may hit the Earth on {date_of(day)} at {minutes // 60:02}:{minutes % 60:02} UTC"
-        what += f" +/- {lead['sigma_impact_days'] * 1440:,.0f} min"
+        what = f"may hit the Earth on {minute_of(lead['impact_mjd_utc'])}"
+        what += f" +/- {max(lead['sigma_impact_days'] * 1440, 1):,.0f} min"
     seen = f"{lead['n_obs']} positions, last at {lead['ra_deg']:.4f} {lead['dec_deg']:+.4f}"
     return f"{name} {what}: {chances}; {seen}." + " It may be artificial." * bool(lead["possible_artificial"])
 

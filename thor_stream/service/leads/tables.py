@@ -31,6 +31,8 @@ class FoundLeads(NamedTuple):
     """Equally likely orbits, with a column lead_id."""
     orbits: pd.DataFrame
     """What was linked, and so is no lead."""
+    linked_ids: np.ndarray = np.empty(0, np.int64)
+    """The detections of those orbits."""
 
 
 def find_leads(
@@ -54,7 +56,9 @@ def find_leads(
         table, members, factors = join(leads, np.ones(len(leads.table), bool), errors, runner.workers)
         numbers = 1 + table["first_mjd_utc"].argsort(kind="stable").argsort()
         lead_ids = np.array([f"L{number}" for number in numbers], object)
-        found = FoundLeads(table, members[detections.columns], pd.DataFrame(), linked.orbits)
+        found = FoundLeads(
+            table, members[detections.columns], pd.DataFrame(), linked.orbits, linked.linkages["obs_id"].to_numpy()
+        )
     else:
         named = np.asarray(names, object)
         if not (named != "").all():
@@ -75,7 +79,7 @@ def find_leads(
     if names is None:
         worth = table["p_real"] * (10 * table["p_impact"] + table["p_near_earth"])
         table = table.iloc[np.argsort(-worth.to_numpy(), kind="stable")].reset_index(drop=True)
-    return FoundLeads(table, linkages, drawn, found.orbits)
+    return found._replace(leads=table, linkages=linkages, samples=drawn)
 
 
 def _sampled(
