@@ -61,7 +61,9 @@ def test_the_field_to_point_at_holds_the_object_from_another_site(nights):
 
 
 def test_replay_and_sweep_give_the_same_leads(tmp_path):
-    rows = simulate(Survey({"main-belt": 5, "near-earth": 3}, nights=[0, 1], false_per_deg2=1, impactors=1)).detections
+    rows = simulate(
+        Survey({"main-belt": 5, "near-earth": 3}, nights=[0, 1], false_per_deg2=1, impactors=1, mag_range=(18, 21))
+    ).detections
     rows.to_csv(tmp_path / "d.csv", index=False)
     command("sweep", tmp_path / "d.csv", "--store", tmp_path / "swept.sqlite")
     replay_into(tmp_path / "replayed.sqlite", write_tarballs(rows, tmp_path))

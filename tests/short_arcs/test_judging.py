@@ -22,7 +22,7 @@ def judged(folder, table, *options):
         table.to_csv(folder / "in.csv", index=False)
         table = folder / "in.csv"
     command("leads", table, "--out", folder / "out", *options)
-    return pd.read_csv(folder / "out/leads.csv").fillna({"note": ""})
+    return pd.read_csv(folder / "out/leads.csv", dtype={"note": str}).fillna({"note": ""})
 
 
 @pytest.fixture(scope="module")

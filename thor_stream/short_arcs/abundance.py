@@ -94,9 +94,11 @@ def estimate(found: np.ndarray, expected: np.ndarray, prior: np.ndarray) -> np.n
     def ratio(seen: np.ndarray, due: np.ndarray, weight: float = _PRIOR_LEADS) -> np.ndarray:
         return (seen + weight) / (due + weight)
 
-    shares = prior * ratio(found.sum(), np.sum(expected * prior))
-    shares *= ratio(_SMOOTHING @ found.sum(axis=1), _SMOOTHING @ np.sum(expected * shares, axis=1))[:, None]
+    due = np.sum(expected * prior, axis=1)
+    by_mag = ratio(found.sum(), due.sum())
+    by_mag = by_mag * ratio(_SMOOTHING @ found.sum(axis=1), _SMOOTHING @ due * by_mag)
     # The belt's bright bodies are known. A bright near-Earth object is just a closer one, and as likely to be new.
-    shares[::-1, ~IS_FAR] = np.maximum.accumulate(shares[::-1, ~IS_FAR])
+    undetected = np.maximum.accumulate(by_mag[::-1])[::-1] / by_mag.max()
+    shares = prior * np.where(IS_FAR, by_mag[:, None], undetected[:, None])
     shares *= ratio(found.sum(axis=0), np.sum(expected * shares, axis=0))
     return shares * ratio(_SMOOTHING @ found, _SMOOTHING @ (expected * shares), 3 * _PRIOR_LEADS)

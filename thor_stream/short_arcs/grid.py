@@ -24,9 +24,9 @@ NEGLIGIBLE = 1e-5  # of the sum so far. Once a node holds less, nearer ones do t
 REACH_AU = 1.0  # nothing farther can arrive within IMPACT_DAYS
 
 # What is summed: each kind, with the close near-Earth objects apart, since surveys lose most of them to their speed.
-# Then the part that is aimed at the Earth, satellites, and two moments.
+# Then the parts that are aimed at the Earth and bound to it, satellites, and two moments.
 CLOSE, GROUPS, CLOSE_AU = len(KINDS), len(KINDS) + 1, 0.1
-AIMED, SATELLITE, LOG_DISTANCE, H_MAG, SUMS = range(GROUPS, GROUPS + 5)
+AIMED, BOUND, SATELLITE, LOG_DISTANCE, H_MAG, SUMS = range(GROUPS, GROUPS + 6)
 
 NODE = np.dtype(
     [
@@ -157,8 +157,11 @@ def sum_node(scene: Scene, earth: Earth, arc: Record, node: Record, number: int)
         weight = density * likelihood(arc, node, speed) * width
         node.sums[kind] += weight
         total += weight
-        if node.distance < REACH_AU and is_aimed(offset, minus(velocity, earth.velocity), IMPACT_DAYS):
+        motion = minus(velocity, earth.velocity)
+        if node.distance < REACH_AU and is_aimed(offset, motion, IMPACT_DAYS):
             node.sums[AIMED] += weight
+            if node.distance < HILL_RADIUS_AU and dot(motion, motion) * norm(offset) < 2 * GM_EARTH:
+                node.sums[BOUND] += weight
     if node.distance < 2 * HILL_RADIUS_AU:
         motion = minus(vector(node.state, 3), earth.velocity)
         node.sums[SATELLITE] = _satellites(offset, node, motion) * likelihood(arc, node, -dot(motion, slope))

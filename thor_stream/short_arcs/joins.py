@@ -22,11 +22,11 @@ from thor_stream.short_arcs.selection import Leads, log_student, stacked
 LONGEST_GAP_DAYS = 4.5
 # For a night. Those likeliest to be near-Earth come first, and at Rubin's depth the rest wait for their orbits.
 MOST_LEADS, MOST_TRIALS = 10_000, 1_500
-_NEIGHBOURS = 6
+_NEIGHBOURS, _NEAR_EARTH, _HOVERING_DAYS = 6, 0.5, 2.5
 _RATE_ERROR = 0.02 * DEGREE  # a day: three times that of a pair half an hour apart
 _SPEED_AU_DAY = 0.02  # along the sight line, at most
 _NIGHT_TO_NIGHT_MAG = 0.3
-_NEARER = 20.0  # than either lead seems by itself, the two are not sought
+_NEARER = 50.0  # than either lead seems by itself, the two are not sought
 _LEAST_CHANCE = 0.8
 
 
@@ -46,17 +46,9 @@ def propose(table: pd.DataFrame, is_new: np.ndarray, nights: int = 1) -> np.ndar
     # A ranged distance is good to a factor of two or so.
     gamma, worth = 2 / table["distance_au"].fillna(1.0).to_numpy(), urgency(table)
 
-    days, found = np.floor(times - times[:1] + 0.5), [np.empty((0, 2), np.intp)]
-    by_day = {day: np.flatnonzero(days == day) for day in np.unique(days)}
-    by_day = {day: rows[np.argsort(-worth[rows], kind="stable")[:MOST_LEADS]] for day, rows in by_day.items()}
-    for early, late in ((by_day[a], by_day[b]) for a in by_day for b in by_day if 0 <= b - a <= LONGEST_GAP_DAYS):
-        if is_new[early].any() or is_new[late].any():
-            meeting = (np.median(times[early]) + np.median(times[late])) / 2
-            here, there = (
-                normalized(sky[rows] + motion[rows] * (meeting - times[rows, None])) for rows in (early, late)
-            )
-            nearest = cKDTree(there).query(here, range(1, min(_NEIGHBOURS, len(late)) + 1))[1]
-            found.append(np.column_stack([np.repeat(early, nearest.shape[1]), late[nearest.ravel()]]))
+    is_near = table["p_near_earth"].to_numpy() >= _NEAR_EARTH
+    ranked = np.argsort(-worth, kind="stable")
+    found = [_neighbours(rows, sky, motion, times, is_new) for rows in (ranked, ranked[is_near[ranked]])]
     a, b = np.unique(np.sort(np.concatenate(found), axis=1), axis=0).T
 
     gap, closest, sites = times[b] - times[a], np.minimum(gamma[a], gamma[b]), table["observatory"].to_numpy()
@@ -65,10 +57,29 @@ def propose(table: pd.DataFrame, is_new: np.ndarray, nights: int = 1) -> np.ndar
     off_chord = np.linalg.norm(sky[b] - sky[a] - gap[:, None] * (motion[a] + motion[b]) / 2, axis=1)
     agree = off_chord < np.abs(gap) * (slack + fastest * (0.02 + change**2 / 2)) + 2 * EARTH_RADIUS * closest
     agree &= np.linalg.norm(motion[a] - motion[b], axis=1) < 2 * slack + fastest * (0.03 * np.abs(gap) + change)
+    # An object that comes straight at us stays in one place from night to night, and all its motion is parallax.
+    hovers = is_near[a] & is_near[b] & (np.linalg.norm(sky[b] - sky[a], axis=1) < np.abs(gap) * fastest)
+    hovers &= np.abs(gap) < _HOVERING_DAYS
     starts = table["first_mjd_utc"].to_numpy()
     are_apart = (sites[a] != sites[b]) | (times[a] < starts[b]) | (times[b] < starts[a])
-    pairs = np.column_stack([a, b])[agree & are_apart & (a != b) & (is_new[a] | is_new[b])]
-    return pairs[np.argsort(-worth[pairs].sum(axis=1), kind="stable")[: MOST_TRIALS * nights]]
+    tried = np.flatnonzero((agree | hovers) & are_apart & (a != b) & (is_new[a] | is_new[b]))
+    tried = tried[np.argsort(-((worth[a] + worth[b]) * np.where(agree, 1, 0.1))[tried], kind="stable")]
+    return np.column_stack([a, b])[tried[: MOST_TRIALS * nights]]
+
+
+def _neighbours(
+    ranked: np.ndarray, sky: np.ndarray, motion: np.ndarray, times: np.ndarray, is_new: np.ndarray
+) -> np.ndarray:
+    """Pairs of the rows that come nearest each other, half way between their nights."""
+    days, found = np.floor(times[ranked] - times[:1] + 0.5), [np.empty((0, 2), np.intp)]
+    by_day = {day: ranked[days == day][:MOST_LEADS] for day in np.unique(days)}
+    for early, late in ((by_day[a], by_day[b]) for a in by_day for b in by_day if 0 <= b - a <= LONGEST_GAP_DAYS):
+        if is_new[early].any() or is_new[late].any():
+            meeting = (np.median(times[early]) + np.median(times[late])) / 2
+            here, there = (normalized(sky[k] + motion[k] * (meeting - times[k, None])) for k in (early, late))
+            nearest = cKDTree(there).query(here, range(1, min(_NEIGHBOURS, len(late)) + 1))[1]
+            found.append(np.column_stack([np.repeat(early, nearest.shape[1]), late[nearest.ravel()]]))
+    return np.concatenate(found)
 
 
 def join(leads: Leads, is_new: np.ndarray, site_errors: Iterable[SiteErrors] = (), workers: int = 1) -> Leads:

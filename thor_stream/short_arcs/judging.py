@@ -16,7 +16,7 @@ from thor_stream.fitting.members import SAME_EXPOSURE_DAYS
 from thor_stream.linking.crowding import number_exposures
 from thor_stream.linking.parallel import Threads
 from thor_stream.short_arcs.arcs import Arcs, to_arcs
-from thor_stream.short_arcs.grid import AIMED, CLOSE, GROUPS, H_MAG, LOG_DISTANCE, SATELLITE
+from thor_stream.short_arcs.grid import AIMED, BOUND, CLOSE, GROUPS, H_MAG, LOG_DISTANCE, SATELLITE
 from thor_stream.short_arcs.posterior import impact_of, range_arcs, sample
 from thor_stream.short_arcs.settings import LeadSettings
 
@@ -86,7 +86,7 @@ def describe(
         p_impact=impacts[:, 0],
         impact_mjd_utc=impacts[:, 1],
         sigma_impact_days=impacts[:, 2],
-        p_artificial=satellites / (1 + satellites),
+        p_artificial=(satellites + near_share(BOUND)) / (1 + satellites),
         distance_au=np.exp(ranged["shares"][:, LOG_DISTANCE]),
         h_mag=ranged["shares"][:, H_MAG],
         rms_arcsec=np.sqrt(ranged["chi2"] / np.bincount(arcs.owners, _precisions(arcs), len(fits))) / ARCSEC,

@@ -12,6 +12,7 @@ from thor_stream.short_arcs.judging import ONE_NIGHT_DAYS
 
 _IN_A_CELL, _WIDEST_CELL_DEG = 8, 12.0  # detections of an exposure, so that few cells that it covers are empty
 _SCATTER = 0.7  # in the logarithm of a density from the fifth neighbour: a little over one sigma
+_UNMEASURED_PER_DEG2 = 0.15
 _MOST_VISITS = 8
 # The chance of a given further night, and that it has just one given exposure: for rubin-cone's near-Earth objects.
 _FURTHER_NIGHT, _LONE = 0.1, 0.1
@@ -36,7 +37,10 @@ def surroundings(detections: pd.DataFrame, exposures: np.ndarray) -> tuple[np.nd
             places = pd.factorize(places * 2**24 + axis)[0]
         is_first = ~pd.Series(places * (exposures.max(initial=0) + 1) + exposures).duplicated().to_numpy()
         visits.append(np.bincount(places, is_first)[places])
-    return density, np.minimum(*visits)
+    # Where the fifth neighbour is beyond the search's reach, its density is only an upper limit.
+    cells = pd.factorize(places * (exposures.max(initial=0) + 1) + exposures)[0]
+    counted = np.bincount(cells)[cells] / _WIDEST_CELL_DEG**2
+    return np.where(density < _UNMEASURED_PER_DEG2, np.minimum(density, counted), density), np.minimum(*visits)
 
 
 class Attendance:
