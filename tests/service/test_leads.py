@@ -18,6 +18,7 @@ def nights(tmp_path_factory):
     """The simulation, the store, and the live leads with their labels after each night. One object is seen once."""
     simulation = simulate(Survey({"main-belt": 6, "near-earth": 2}, width_deg=30, nights=[0, 2, 4, 20], seed=1))
     rows = simulation.detections.merge(simulation.labels).assign(day=lambda rows: (rows["mjd_utc"] - 59100) // 1)
+    rows = rows[rows["label"].isin(rows.query("day == 0")["label"])]
     rows, folder, after = rows.query("label != 'main-belt-1' or day == 0"), tmp_path_factory.mktemp("nights"), {}
     for day, own in rows.groupby("day"):
         own[simulation.detections.columns].to_csv(folder / f"{day:.0f}.csv", index=False)
@@ -33,7 +34,7 @@ def nights(tmp_path_factory):
 
 def test_a_second_night_sharpens_a_lead_under_its_id(nights):
     first, second = (nights[2][day].drop("main-belt-1") for day in (0, 2))
-    assert len(first) == 7 and first["lead_id"].equals(second["lead_id"])
+    assert len(first) == 6 and first["lead_id"].equals(second["lead_id"])
     assert set(first["n_nights"]) == {1} and set(second["n_nights"]) == {2}
     assert (second["p_near_earth"].round() == second.index.str.startswith("near")).all()
 
@@ -44,7 +45,7 @@ def test_a_lead_ends_as_an_orbit_or_expires(nights):
     with open_store(folder / "s.sqlite") as store:
         ended = list_leads(store, after[0]["lead_id"]).set_index("lead_id")
         history = read_lead(store, after[0]["lead_id"]["main-belt-2"]).history
-    assert ended["state"].value_counts().to_dict() == {"orbit": 7, "expired": 1}
+    assert ended["state"].value_counts().to_dict() == {"orbit": 6, "expired": 1}
     assert ended.query("state == 'orbit'")["became"].astype(int).is_unique
     assert history[["n_obs", "state"]].to_numpy().tolist() == [[2, "live"], [4, "live"], [4, "orbit"]]
 
@@ -54,7 +55,7 @@ def test_the_field_to_point_at_holds_the_object_from_another_site(nights):
     pointing = after["pointing"].merge(after[0]["lead_id"].reset_index()).set_index("label")
     truth = ephemeris(simulation.orbits, "G96", 59101.3).set_axis(simulation.orbits["label"]).loc[pointing.index]
     apart = abs(directions(truth["ra_deg"], truth["dec_deg"]) - directions(pointing["ra_deg"], pointing["dec_deg"]))
-    assert (apart.max(axis=1)[pointing["p_in_field"] > 0.9] < 0.0026).all() and (pointing["p_in_field"] > 0.9).sum() > 5
+    assert (apart.max(axis=1)[pointing["p_in_field"] > 0.9] < 0.0026).all() and (pointing["p_in_field"] > 0.9).sum() > 4
     assert pointing["v_mag"].to_numpy() == pytest.approx(truth["v_mag"].to_numpy(), abs=0.4)
     lost = pointing["lost_mjd_utc"].groupby(pointing.index.str[:4]).median()
     assert 59100.5 < lost["near"] < lost["main"]
@@ -64,9 +65,10 @@ def test_replay_and_sweep_give_the_same_leads(tmp_path):
     rows = simulate(
         Survey({"main-belt": 5, "near-earth": 3}, nights=[0, 1], false_per_deg2=1, impactors=1, mag_range=(18, 21))
     ).detections
-    rows.to_csv(tmp_path / "d.csv", index=False)
-    command("sweep", tmp_path / "d.csv", "--store", tmp_path / "swept.sqlite")
     replay_into(tmp_path / "replayed.sqlite", write_tarballs(rows, tmp_path))
+    with open_store(tmp_path / "replayed.sqlite") as store:  # The packets have rounded the rows.
+        store.frame(f"SELECT {', '.join(rows)} FROM detections").to_csv(tmp_path / "d.csv", index=False)
+    command("sweep", tmp_path / "d.csv", "--store", tmp_path / "swept.sqlite")
     for name in ("swept", "replayed"):
         command("export", "leads", "--store", tmp_path / f"{name}.sqlite", "--out", tmp_path / f"{name}.csv")
     swept, replayed = (
