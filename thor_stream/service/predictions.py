@@ -11,7 +11,7 @@ import pandas as pd
 
 from thor_stream.astro.ephemeris import ephemeris
 from thor_stream.astro.horizon import circumstances, sky_at
-from thor_stream.astro.motion.encounters import impact_times
+from thor_stream.astro.motion.encounters import impacts_of
 from thor_stream.astro.sites import site
 from thor_stream.astro.time import to_utc
 from thor_stream.backends.openorb.session import oorb_ephemeris, open_oorb
@@ -60,7 +60,7 @@ def ephemeris_chunks(
     size = max(1, min(_ROWS_PER_TASK // len(mjd_utc), _ORBITS_PER_TASK))
     tasks = [orbits.iloc[start : start + size] for start in range(0, max(len(orbits), 1), size)]
     failed: list[object] = []
-    impacts: dict[object, float] = {}
+    impacts: dict[object, tuple[float, str]] = {}
     with ExitStack() as stack:
         if use_oorb:
             predict = partial(oorb_ephemeris, stack.enter_context(open_oorb()))
@@ -74,23 +74,23 @@ def ephemeris_chunks(
             if progress:
                 progress("Ephemeris", done, len(tasks))
             yield with_circumstances(chunk, observatory)
-    for orbit_id, mjd in islice(impacts.items(), _FAILURES_NAMED):
-        log.warning("Orbit %s hits the Earth at MJD %.5f UTC, and has no position after that.", orbit_id, mjd)
+    for orbit_id, (mjd, body) in islice(impacts.items(), _FAILURES_NAMED):
+        log.warning("Orbit %s hits the %s at MJD %.5f UTC, and has no position after that.", orbit_id, body, mjd)
     if len(impacts) > _FAILURES_NAMED:
-        log.warning("%d more orbits hit the Earth.", len(impacts) - _FAILURES_NAMED)
+        log.warning("%d more orbits hit the Earth or the Moon.", len(impacts) - _FAILURES_NAMED)
     if failed:
         named = ", ".join(map(str, failed[:_FAILURES_NAMED]))
         log.warning("%d orbit(s) could not be followed to every time, and have empty rows: %s", len(failed), named)
 
 
-def _blank_after_impacts(orbits: pd.DataFrame, chunk: pd.DataFrame) -> dict[object, float]:
-    """Empty the rows of an ephemeris that follow an impact, and return the time of each in UTC."""
-    times = impact_times(orbits, chunk.mjd_utc.max() + _TDB_AHEAD_DAYS)
+def _blank_after_impacts(orbits: pd.DataFrame, chunk: pd.DataFrame) -> dict[object, tuple[float, str]]:
+    """Empty the rows of an ephemeris that follow an impact, and return the time of each in UTC, and what it hit."""
+    times, on_moon = impacts_of(orbits, chunk.mjd_utc.max() + _TDB_AHEAD_DAYS)
     hits = np.isfinite(times)
     impacts = dict(zip(orbits.orbit_id[hits].tolist(), to_utc(times[hits], "tdb").tolist()))
     numbers = chunk.select_dtypes(float).columns.drop(["mjd_utc", "orbit_id"], errors="ignore")
     chunk.loc[chunk.mjd_utc >= chunk.orbit_id.map(impacts).astype(float), numbers] = np.nan
-    return impacts
+    return dict(zip(impacts, zip(impacts.values(), np.where(on_moon[hits], "Moon", "Earth").tolist())))
 
 
 def _in_batches(runner: Runner, request: tuple, tasks: list[pd.DataFrame]) -> Iterator[pd.DataFrame]:
