@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
-from scipy.spatial import KDTree
 
 from thor_stream.astro.constants import ARCSEC, DEGREE, GM_SUN
 from thor_stream.astro.motion.covariance import propagate_orbits
@@ -18,17 +17,14 @@ _PERTURBATION = 5e-8  # au/day^2: Jupiter's pull on the outer belt, at conjuncti
 _PERTURBED_FLOOR, _MOST_PERTURBED = 5 * ARCSEC, 2 * DEGREE
 # An orbit with a greater perihelion distance stays 0.05 au from the Earth, or is no near-Earth object.
 _CLOSE_Q_AU, _NEAR_EARTH_Q_AU = 1.07, 1.3
-_PAIRS_AT_ONCE = 50_000
+_PAIRS_AT_ONCE, _PRODUCTS_AT_ONCE = 50_000, 2_000_000
 
 
 def orbits_in_reach(states: np.ndarray, epochs: np.ndarray, observations: np.ndarray, radius: float) -> np.ndarray:
     """The places of the orbits that may pass within the radius of any observation."""
     is_near = np.zeros(len(states), bool)
     for rows, directions, reach, _ in _places(states[:, None], epochs, observations, _COARSE_DAYS):
-        seen, chord = observations["direction"][rows], reach + radius
-        spread = np.linalg.norm(seen - seen[0], axis=1).max()
-        near = np.flatnonzero(~is_near & (2 - 2 * directions @ seen[0] <= (chord + spread) ** 2))
-        is_near[near] = KDTree(seen).query(directions[near])[0] <= chord[near]
+        is_near[_within(directions, reach + radius, observations["direction"][rows])[0]] = True
     return np.flatnonzero(is_near)
 
 
@@ -42,11 +38,20 @@ def pairs_in_reach(
     pairs = [np.empty((0, 2), np.int64)]
     for rows, directions, reach, sigma in _places(variationals, epochs, observations, _FINE_DAYS):
         near, chord = np.flatnonzero(sigma <= widest), radius + reach + np.sqrt(GATE_CHI2) * sigma
-        found = KDTree(observations["direction"][rows]).query_ball_point(directions[near], chord[near])
-        sizes = np.fromiter(map(len, found), np.int64, len(found))
-        if sizes.any():
-            pairs.append(np.column_stack([np.repeat(near, sizes), rows[np.concatenate(found[sizes > 0])]]))
+        place, row = _within(directions[near], chord[near], observations["direction"][rows])
+        pairs.append(np.column_stack([near[place], rows[row]]))
     return np.vstack(pairs)
+
+
+def _within(directions: np.ndarray, chords: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """Places among the directions and among the seen, of the pairs that are within each direction's chord."""
+    spread = np.linalg.norm(seen - seen[0], axis=1).max()
+    near = np.flatnonzero(2 - 2 * directions @ seen[0] <= (chords + spread) ** 2)
+    found = []
+    for part in np.array_split(near, 1 + len(near) * len(seen) // _PRODUCTS_AT_ONCE):
+        place, row = np.nonzero(directions[part] @ seen.T >= 1 - chords[part, None] ** 2 / 2)
+        found.append([part[place], row])
+    return np.hstack(found)
 
 
 def _places(
@@ -70,7 +75,7 @@ def _places(
         share = (speed * days + GM_SUN * days**2 + parallax_au) / distance
         perturbed = _perturbed(middle - epochs, distance)
         perturbed[close] = 0
-        directions = np.nan_to_num(relative[:, :3] / distance[:, None], nan=9.0)
+        directions = relative[:, :3] / distance[:, None]
         across = np.cross(carried[:, 1:, :3], directions[:, None])
         sigma = np.nan_to_num(np.sqrt(np.einsum("nki,nki->n", across, across)) / distance)
         yield rows, directions, np.where(share < 0.5, 1.1 * share + perturbed, 2.0), sigma

@@ -74,19 +74,17 @@ class Refitter:
         One with a member's id is another measurement of it. If that does not fit, the member stays as it was.
         """
         is_again = new["obs_id"].isin(members["obs_id"].tolist())
-        again = new[is_again]
-        while True:
-            held = joined(members[~members["obs_id"].isin(again["obs_id"].tolist())], again)
-            fit = self.fit(orbit, held)
-            own = (
-                again.assign(sigmas=np.inf)
-                if fit is None
-                else fit.rows[fit.rows["obs_id"].isin(again["obs_id"].tolist())]
-            )
-            if not (own["sigmas"] ** 2 > self.limits.outlier_chi2).any():
+        again, held = new[is_again], members
+        while len(again):
+            trial = joined(members[~members["obs_id"].isin(again["obs_id"].tolist())], again)
+            fit = self.fit(orbit, trial)
+            own = again.assign(sigmas=np.inf) if fit is None else fit.rows
+            worst = own[own["obs_id"].isin(again["obs_id"].tolist())].nlargest(1, "sigmas")
+            if worst["sigmas"].iloc[0] ** 2 <= self.limits.outlier_chi2:
+                held = trial
                 break
-            again = again[again["obs_id"] != own["obs_id"][own["sigmas"].idxmax()]]
-        if fit is None or (fit := self.fit(fit.orbit, held, new[~is_again])) is None:
+            again = again[~again["obs_id"].isin(worst["obs_id"].tolist())]
+        if (fit := self.fit(orbit, held, new[~is_again])) is None:
             raise InputError("The orbit no longer fits its own observations. `drop` those at fault.")
         refused = new[is_again & ~new["obs_id"].isin(again["obs_id"].tolist())]
         if len(refused):

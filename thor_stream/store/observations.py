@@ -38,13 +38,14 @@ def of_orbits(store: Store, orbit_ids: Iterable[int]) -> pd.DataFrame:
     return store.frame(f"{_HELD} WHERE orbit_id {LISTED} ORDER BY mjd_utc, obs_id", [as_json(orbit_ids)])
 
 
-def near(store: Store, cones: pd.DataFrame) -> pd.DataFrame:
-    """All in the cells that the cones touch: night, ra_deg, dec_deg, radius_deg. It scans `detections` once."""
+def near(store: Store, cones: pd.DataFrame, linked: bool = True) -> pd.DataFrame:
+    """All in the cells that the cones touch: night, ra_deg, dec_deg, radius_deg. `linked` costs a scan of all rows."""
     first, last = archive.key_ranges(cones)
     sizes = last - first + 1
     keys = np.repeat(first - np.cumsum(sizes) + sizes, sizes) + np.arange(sizes.sum())
+    rows = "NOT INDEXED WHERE" if linked else f"WHERE {IN_POOL} AND"
     return store.frame(
-        f"{_HELD} NOT INDEXED WHERE night BETWEEN :first AND :last AND {archive.KEY_OF_A_ROW} IN "
+        f"{_HELD} {rows} night BETWEEN :first AND :last AND {archive.KEY_OF_A_ROW} IN "
         f"(SELECT value FROM json_each(:keys)) UNION ALL {_ARCHIVED} {archive.IN_SPANS}",
         {
             "first": int(cones["night"].min()) if len(cones) else 0,

@@ -1,6 +1,7 @@
 """Orbits and their observations."""
 
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -74,11 +75,14 @@ def read_followed(store: Store, orbit_ids: np.ndarray | None = None) -> Iterator
         yield store.frame(f"{sql} ORDER BY orbit_id", [as_json(part)])
 
 
-def read_states(store: Store) -> Iterator[pd.DataFrame]:
-    """The first eight of ORBIT_COLUMNS, of the live orbits that no other stands for, a part at a time by id."""
-    sql = f"SELECT {', '.join(ORBIT_COLUMNS[:8])} FROM orbits NOT INDEXED WHERE orbit_id BETWEEN ? AND ? AND {LIVE}"
+def read_states(store: Store, dormant: bool) -> Iterator[np.ndarray]:
+    """Rows of orbit_id, epoch and state, of the live or only the active orbits that no other stands for, in parts."""
+    states = LIVE if dormant else "state = 'active'"
+    rows = f"{states} AND same_object_as IS NULL AND orbit_id BETWEEN ? AND ?"
     for first in range(0, next_orbit_id(store), _ORBITS_AT_ONCE):
-        yield store.frame(f"{sql} AND same_object_as IS NULL", [first, first + _ORBITS_AT_ONCE - 1])
+        sql = f"SELECT {', '.join(ORBIT_COLUMNS[:8])} FROM orbits WHERE {rows} ORDER BY orbit_id"
+        cursor = store.execute(sql, [first, first + _ORBITS_AT_ONCE - 1])
+        yield np.fromiter(chain.from_iterable(cursor), float).reshape(-1, 8)
 
 
 def read_members(store: Store, orbit_ids: np.ndarray) -> pd.DataFrame:

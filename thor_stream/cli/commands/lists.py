@@ -75,7 +75,9 @@ def targets(
     observatory: PointingSiteOption = None,
     night: Annotated[
         str | None,
-        typer.Option("--night", metavar="DATE", help="By its morning's date. By default, the next after the window."),
+        typer.Option(
+            "--night", metavar="DATE", help="By its morning's date. By default tonight, or an old store's next."
+        ),
     ] = None,
     limiting_mag: Annotated[float | None, typer.Option("--limiting-mag", metavar="V", help="The faintest.")] = None,
     lowest_deg: Annotated[float, typer.Option("--min-altitude", min=-5, max=90, metavar="DEG")] = 15.0,

@@ -9,7 +9,7 @@ from thor_stream.fitting.members import SAME_EXPOSURE_DAYS
 from thor_stream.ingest.tables.ids import made_ids
 from thor_stream.service.identity import SAME_ARCSEC, SAME_DAYS, sight_lines
 from thor_stream.service.refitting import joined
-from thor_stream.store import observations
+from thor_stream.store import ledger, observations
 from thor_stream.store.database import Store
 
 _SAME_IMAGE_ARCSEC = 3.0  # within the seeing
@@ -25,7 +25,9 @@ def held_twins(store: Store, rows: pd.DataFrame, members: dict[int | str, pd.Dat
     """
     cones = rows[["night", "ra_deg", "dec_deg"]].assign(radius_deg=_SAME_IMAGE_ARCSEC / 3600)
     parts = [_in_exposure(rows[rows["orbit_id"] == owner], own, np.inf) for owner, own in members.items()]
-    parts += [_in_exposure(rows, observations.near(store, cones), _SAME_IMAGE_ARCSEC), _under_id(store, rows)]
+    # Of nights after the last run, orbits hold only what was added, which a second copy finds under its owner or its id.
+    near = observations.near(store, cones, linked=rows["night"].min() <= (ledger.linked_night(store) or 0))
+    parts += [_in_exposure(rows, near, _SAME_IMAGE_ARCSEC), _under_id(store, rows)]
     twins = pd.concat([part.astype({"obs_id": object}) for part in parts if len(part)] or parts[:1])
     twins = twins[~twins.index.duplicated()]
     own = rows.loc[twins.index]

@@ -37,6 +37,7 @@ from thor_stream.store.stream import outbox
 from thor_stream.vetting.evidence import Neighbours, gather_among
 
 _NEIGHBOURS_DAYS = 8  # as in a run
+_FIGURES = ("grade", "n_obs", "arc_days", "rms_arcsec", "sigma_a_au", "sigma_arcsec")
 _AHEAD_DAYS = 7  # uncertainties before and after are compared this long after the latest observation
 
 
@@ -260,18 +261,17 @@ def _announce(
 
 def _compared(was: pd.DataFrame, now: pd.DataFrame, night: int) -> list[dict[str, Any]]:
     """For each live orbit: orbit_id, `on` (a date), and its figures with `_before` and `_after`."""
-    rows = []
-    for orbit_id, last_mjd_utc in to_rows(now, ["orbit_id", "last_mjd_utc"]):
-        mjd = max(night, int(np.nan_to_num(last_mjd_utc or 0))) + _AHEAD_DAYS
-        row: dict[str, Any] = {"orbit_id": orbit_id, "on": date_of(mjd).isoformat()}
-        for when, table in (("before", was), ("after", now)):
-            own = table[table["orbit_id"] == orbit_id]
-            own = own.assign(sigma_arcsec=ephemeris(own, "500", mjd)["sigma_major_arcsec"].to_numpy())
-            names = ["grade", "n_obs", "arc_days", "rms_arcsec", "sigma_a_au", "sigma_arcsec"]
-            figures = next(to_rows(own, names), [None] * len(names))
-            row |= {f"{name}_{when}": value if value == value else None for name, value in zip(names, figures)}
-        rows.append(row)
-    return rows
+    mjd, names = int(np.nanmax([night, *now["last_mjd_utc"]])) + _AHEAD_DAYS, list(_FIGURES)
+    rows = {orbit_id: {"orbit_id": orbit_id, "on": date_of(mjd).isoformat()} for orbit_id in now["orbit_id"].tolist()}
+    for when, table in (("before", was), ("after", now)) if rows else ():
+        table = table[["orbit_id", *names[:-1]]].assign(
+            sigma_arcsec=ephemeris(table, "500", mjd)["sigma_major_arcsec"].to_numpy()
+        )
+        figures = {orbit_id: own for orbit_id, *own in to_rows(table, ["orbit_id", *names])}
+        for orbit_id, row in rows.items():
+            own = figures.get(orbit_id, [None] * len(names))
+            row |= {f"{name}_{when}": value if value == value else None for name, value in zip(names, own)}
+    return list(rows.values())
 
 
 def _with_provenance(desk: Desk, rows: pd.DataFrame) -> pd.DataFrame:

@@ -26,7 +26,7 @@ from thor_stream.linking.settings import AttributionSettings
 from thor_stream.service import leads
 from thor_stream.service.desk.opening import Desk
 from thor_stream.service.desk.reading import Source, read_own
-from thor_stream.store import catalog, orbits
+from thor_stream.store import catalog, ledger, orbits
 from thor_stream.store.site_errors import read_learned_errors
 
 IDENTIFIED_COLUMNS = (
@@ -128,11 +128,11 @@ class _Found:
 
 def _orbits(desk: Desk, observations: np.ndarray) -> Iterator[_Candidate]:
     widest = desk.settings.attribution.max_uncertainty_arcsec * ARCSEC
-    for part in orbits.read_states(desk.store):
-        near = orbits_in_reach(
-            part[list(STATE_COLUMNS)].to_numpy(), part["mjd_tdb"].to_numpy(), observations, 3 * widest
-        )
-        for table in orbits.read_followed(desk.store, part["orbit_id"].to_numpy()[near]):
+    # A dormant orbit was too uncertain by the last run, and so can only have observations from before it.
+    are_earlier = observations["night"].min() < (ledger.linked_night(desk.store) or 0)
+    for part in orbits.read_states(desk.store, dormant=are_earlier):
+        near = orbits_in_reach(part[:, 2:], part[:, 1], observations, 3 * widest)
+        for table in orbits.read_followed(desk.store, part[near, 0].astype(np.int64)):
             yield from _integrated(table, observations, widest)
 
 

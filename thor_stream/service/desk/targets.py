@@ -10,8 +10,9 @@ from thor_stream.astro.ephemeris import ephemeris
 from thor_stream.astro.horizon import Sky, altitude_deg
 from thor_stream.astro.motion.propagation import propagate
 from thor_stream.astro.photometry import v_minus_h
+from thor_stream.astro.sites import night_of
 from thor_stream.columns import STATE_COLUMNS
-from thor_stream.errors import InputError
+from thor_stream.ingest.packets import now_mjd_utc
 from thor_stream.output.pointing import LOWEST_ALTITUDE_DEG, TWILIGHT_DEG, best_moments, night_sky
 from thor_stream.output.times import iso_minutes, sexagesimal
 from thor_stream.service.desk.lead_places import lead_moments
@@ -52,6 +53,7 @@ TARGET_COLUMNS = (
 )
 _WORTH_FOLLOWING = (Urgency.IMPACT, Urgency.NEAR_EARTH, Urgency.UNUSUAL, Urgency.CANDIDATE)
 _DAYS_AHEAD = np.array([0, 0.25, 0.5, 1, 2, 3, 5, 7, 10, 14, 20, 30, 45, 60, 90])
+_CURRENT_DAYS = 30
 _SCREENED_AT_ONCE, _FOLLOWED_AT_ONCE = 10_000, 100
 # The screen leaves out the planets. They move an orbit that keeps clear of the Earth by less than the slack.
 _CLEAR_Q_AU, _SLACK_DEG, _SLACK_MAG = 1.2, 3.0, 0.3
@@ -80,15 +82,12 @@ def targets(
     most_examined: int | None = None,
     most_leads: int = 100,
 ) -> Targets:
-    """By default from the home site, on the night after the last linked one, of candidates, impactors and leads."""
+    """By default from the home site, tonight, of candidates, impactors and leads."""
     code, store, filters = site_needed(desk, observatory), desk.store, checked(filters or Filters())
     if not (filters.urgencies or filters.grades or filters.orbit_ids or filters.candidate is not None):
         filters = replace(filters, urgencies=_WORTH_FOLLOWING)
     with store.snapshot():
-        if night is None and (night := ledger.linked_night(store)) is not None:
-            night += 1
-        if night is None:
-            raise InputError(f"{store.path} has linked no night yet, so it has no targets.")
+        night = _next_night(desk, code) if night is None else night
         rows, (sky, _) = current_rows(store, desk.settings.vetting), night_sky(code, (night,))
         listed = ranking.page(store, rows, filters, "urgency", 0, most_examined)
         faintest = np.inf if limiting_mag is None else limiting_mag
@@ -101,6 +100,13 @@ def targets(
         unexamined, found = unexamined + len(found) - len(found[:limit]), found[:limit]
     dark = iso_minutes(sky.mjd_utc[sky.sun_altitude_deg <= TWILIGHT_DEG])
     return Targets(_for_people(found), code, night, (dark[0], dark[-1]) if len(dark) else None, unexamined)
+
+
+def _next_night(desk: Desk, code: str) -> int:
+    """Tonight, unless the store is of long ago. Then it is the night after its newest."""
+    newest = max([ledger.linked_night(desk.store) or 0, *ledger.unlinked_nights(desk.store)])
+    tonight = int(night_of(now_mjd_utc(), code))
+    return newest + 1 if newest and abs(tonight - newest) > _CURRENT_DAYS else tonight
 
 
 def _first_observable(
