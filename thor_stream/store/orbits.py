@@ -1,7 +1,6 @@
 """Orbits and their observations."""
 
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -24,6 +23,7 @@ LIVE = "state IN ('active', 'dormant')"
 LISTED = "IN (SELECT value FROM json_each(?))"
 
 _ORBITS_AT_ONCE = 50_000
+_UNITS = (1, 1e-4, 1e-6, 1e-6, 1e-6, 1e-8, 1e-8, 1e-8)  # which move a main-belt orbit by about an arcsecond a year
 _SNAPSHOT = (*ORBIT_COLUMNS, "state", "merged_into", "designation", "updated_night")
 _FIT = (*ORBIT_COLUMNS[:8], "n_obs")
 _RESIDUALS = MEMBER_COLUMNS[:2]
@@ -76,13 +76,15 @@ def read_followed(store: Store, orbit_ids: np.ndarray | None = None) -> Iterator
 
 
 def read_states(store: Store, dormant: bool) -> Iterator[np.ndarray]:
-    """Rows of orbit_id, epoch and state, of the live or only the active orbits that no other stands for, in parts."""
+    """Rows of orbit_id, epoch and state, of the live or only the active orbits that no other stands for, in parts.
+
+    They are read as whole multiples of _UNITS, since no row then becomes a Python object.
+    """
     states = LIVE if dormant else "state = 'active'"
-    rows = f"{states} AND same_object_as IS NULL AND orbit_id BETWEEN ? AND ?"
+    rows = f"FROM orbits NOT INDEXED WHERE orbit_id BETWEEN ? AND ? AND {states} AND same_object_as IS NULL"
+    columns = [f"CAST({name} / {unit} AS INTEGER)" for name, unit in zip(ORBIT_COLUMNS, _UNITS)]
     for first in range(0, next_orbit_id(store), _ORBITS_AT_ONCE):
-        sql = f"SELECT {', '.join(ORBIT_COLUMNS[:8])} FROM orbits WHERE {rows} ORDER BY orbit_id"
-        cursor = store.execute(sql, [first, first + _ORBITS_AT_ONCE - 1])
-        yield np.fromiter(chain.from_iterable(cursor), float).reshape(-1, 8)
+        yield np.column_stack(read_integers(store, columns, rows, [first, first + _ORBITS_AT_ONCE - 1])) * _UNITS
 
 
 def read_members(store: Store, orbit_ids: np.ndarray) -> pd.DataFrame:

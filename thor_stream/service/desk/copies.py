@@ -25,7 +25,7 @@ def held_twins(store: Store, rows: pd.DataFrame, members: dict[int | str, pd.Dat
     """
     cones = rows[["night", "ra_deg", "dec_deg"]].assign(radius_deg=_SAME_IMAGE_ARCSEC / 3600)
     parts = [_in_exposure(rows[rows["orbit_id"] == owner], own, np.inf) for owner, own in members.items()]
-    # Of nights after the last run, orbits hold only what was added, which a second copy finds under its owner or its id.
+    # Of nights after the last run, orbits hold only what was added, which a copy finds under its owner or its id.
     near = observations.near(store, cones, linked=rows["night"].min() <= (ledger.linked_night(store) or 0))
     parts += [_in_exposure(rows, near, _SAME_IMAGE_ARCSEC), _under_id(store, rows)]
     twins = pd.concat([part.astype({"obs_id": object}) for part in parts if len(part)] or parts[:1])

@@ -1,6 +1,7 @@
 """Whose some observations are, by their positions alone: an orbit's, a catalogue object's or a lead's."""
 
 from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
@@ -130,10 +131,14 @@ def _orbits(desk: Desk, observations: np.ndarray) -> Iterator[_Candidate]:
     widest = desk.settings.attribution.max_uncertainty_arcsec * ARCSEC
     # A dormant orbit was too uncertain by the last run, and so can only have observations from before it.
     are_earlier = observations["night"].min() < (ledger.linked_night(desk.store) or 0)
-    for part in orbits.read_states(desk.store, dormant=are_earlier):
-        near = orbits_in_reach(part[:, 2:], part[:, 1], observations, 3 * widest)
-        for table in orbits.read_followed(desk.store, part[near, 0].astype(np.int64)):
-            yield from _integrated(table, observations, widest)
+
+    def screened(part: np.ndarray) -> np.ndarray:
+        return part[orbits_in_reach(part[:, 2:], part[:, 1], observations, 3 * widest), 0]
+
+    with ThreadPoolExecutor(1) as thread:  # One part is screened while the next is read.
+        near = np.concatenate(list(thread.map(screened, orbits.read_states(desk.store, dormant=are_earlier))))
+    for table in orbits.read_followed(desk.store, np.sort(near).astype(np.int64)):
+        yield from _integrated(table, observations, widest)
 
 
 def _catalog(desk: Desk, observations: np.ndarray) -> Iterator[_Candidate]:
