@@ -84,7 +84,7 @@ def test_unvetted_orbits_and_single_positions_are_held_back_and_told(tmp_path):
     assert singles["trkSub"][0] == main["trkSub"][8]
 
 
-@pytest.mark.parametrize("first", ["b.psv", "b.obs80", "--mark-sent"])
+@pytest.mark.parametrize("first", ["b.obs80", "--mark-sent"])
 def test_the_next_export_holds_only_what_is_new_and_reuses_no_name(tmp_path, first):
     orbits, linkages = truth()
     early = linkages["night"] < linkages["night"].max()

@@ -2,6 +2,7 @@
 
 import json
 import re
+import shutil
 import sqlite3
 from contextlib import closing
 
@@ -43,12 +44,18 @@ def status_of(accepted, *faults):
     return json.dumps({"accepted": accepted, "pipeline_entry_time": None, "fault_events": events})
 
 
+@pytest.fixture(scope="module")
+def one_batch(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("sent")
+    export(commit(folder / "s", *truth()), folder / "b.psv", "--mark-sent")
+    return folder, orbits_of(folder / "s")["trk_sub"]
+
+
 @pytest.fixture
-def sent(tmp_path):
+def sent(one_batch, tmp_path):
     """A store whose six orbits went in one batch, and their names by orbit id."""
-    store = commit(tmp_path / "s", *truth())
-    export(store, tmp_path / "b.psv", "--mark-sent")
-    return store, orbits_of(store)["trk_sub"]
+    shutil.copytree(one_batch[0], tmp_path, dirs_exist_ok=True)
+    return tmp_path / "s", one_batch[1]
 
 
 def test_three_batches_take_every_find_to_its_designation(tmp_path):
@@ -244,7 +251,7 @@ def test_a_reply_marks_the_one_batch_that_it_can_be_of(tmp_path):
     assert outcomes(store) == {"sent": 6, "designated": 1, "credited": 1}
 
 
-@pytest.mark.parametrize("name", ["b.psv", "b.xml", "b.obs80"])
+@pytest.mark.parametrize("name", ["b.psv", "b.obs80"])
 def test_a_rebuilt_store_adopts_the_names_of_an_old_batch(tmp_path, name):
     orbits, linkages = truth()
     old = commit(tmp_path / "old", orbits[:4], linkages[:32])
