@@ -50,10 +50,6 @@ class NightSorter:
                 said.add(note)
                 log.info("%s: %s", path.name, note)
 
-    def add_table(self, path: Path, settings: TableSettings) -> list[str]:
-        self.add_tables([path], settings)
-        return []
-
     def repeated_keys(self) -> np.ndarray:
         """`keys_of` the ids that more than one row has."""
         if self._text_ids and self._integer_ids:
