@@ -99,3 +99,8 @@ def night_end_mjd_utc(night: int, observatory: str) -> float:
 def _night_longitude_deg(code: str) -> float:
     """A moving site has no noon of its own, and takes Greenwich's."""
     return 0.0 if is_moving(code) else site(code).longitude_deg
+
+
+def ground_site(code: str) -> str:
+    """Where to point from, for something last seen from this code. The geocentre stands in for a moving site."""
+    return "500" if is_moving(code) else code
