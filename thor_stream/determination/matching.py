@@ -15,7 +15,9 @@ from thor_stream.fitting.members import SAME_EXPOSURE_DAYS
 
 GATE_CHI2 = 25.0  # five sigma, since real errors have tails
 _FIRST_TRIES, _LEAST_FIRST_ODDS = 8, 1e-3  # in a wide ellipse the first is a guess, which the next must confirm
-_RATE_SPREAD = 0.05 * DEGREE  # a day: main-belt objects of one field move this nearly alike
+# Other objects' rates r have the density peak / (1 + (r / usual)^2)^2, as in fitting.significance and fitting.nights.
+_USUAL_RATE = 0.25 * DEGREE
+_PEAK_RATE_DENSITY = 30 / (np.pi * _USUAL_RATE**2)
 _MAG_SIGMA, _WRONG_MAG_SHARE = 0.6, 0.05  # of a magnitude from another telescope and phase, against a rough H
 
 
@@ -51,7 +53,7 @@ def _followed(offsets: Offsets, seen: np.ndarray, brightness: np.ndarray, row: i
     free, taken, total = np.ones(len(seen), bool), list[int](), 0.0
     density = _log_density(offsets)
     while True:
-        total += _evidence(seen, taken, row, density[row], brightness[row])
+        total += _evidence(seen, taken, row, density[row], brightness[row], np.hypot(*offsets.rates[row]))
         taken.append(row)
         free &= (np.abs(seen["mjd_tdb"] - seen["mjd_tdb"][row]) >= SAME_EXPOSURE_DAYS) | (
             seen["site"] != seen["site"][row]
@@ -63,12 +65,14 @@ def _followed(offsets: Offsets, seen: np.ndarray, brightness: np.ndarray, row: i
             return Match(np.sort(taken), float(total))
 
 
-def _evidence(seen: np.ndarray, taken: list[int], row: int, log_density: float, brightness: float) -> float:
+def _evidence(
+    seen: np.ndarray, taken: list[int], row: int, log_density: float, brightness: float, rate: float
+) -> float:
     """A night's second observation could be another object's second too, and its third then shows nothing more."""
     gaps = np.abs(seen["mjd_tdb"][taken] - seen["mjd_tdb"][row])[seen["night"][taken] == seen["night"][row]]
     if not len(gaps):
         return log_density - seen["log_density"][row] + brightness
-    tracklet = -np.log(2 * np.pi * (_RATE_SPREAD * max(gaps[0], SAME_EXPOSURE_DAYS)) ** 2)
+    tracklet = np.log(_PEAK_RATE_DENSITY / ((1 + (rate / _USUAL_RATE) ** 2) * max(gaps[0], SAME_EXPOSURE_DAYS)) ** 2)
     return max(log_density - np.logaddexp(seen["log_density"][row], tracklet), 0.0) if len(gaps) == 1 else 0.0
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from thor_stream.astro.motion.elements import states_to_elements
+from thor_stream.astro.sites import ground_site
 from thor_stream.columns import (
     ACCELERATION_COLUMNS,
     COVARIANCE_COLUMNS,
@@ -81,7 +82,7 @@ def describe(
     """
     orbits = graded.orbits.assign(**_angle_sigmas(graded.orbits))
     linkages = graded.linkages[graded.linkages["orbit_id"].isin(orbits["orbit_id"])]
-    sites = linkages.groupby("orbit_id")["observatory"].last()
+    sites = linkages.groupby("orbit_id")["observatory"].last().map(ground_site)
     if observatory:
         sites = pd.Series(observatory, index=sites.index)
     observations = _by_orbit(

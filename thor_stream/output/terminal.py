@@ -27,7 +27,9 @@ def lead_as_text(facts: Facts) -> str:
     chances = ", ".join(f"{name} {number(facts[name], '.3f')}" for name in ("p_real", "p_near_earth", "p_impact"))
     lost, seen, ahead, judged = facts["lost_mjd_utc"], facts["observations"], facts["pointing"], facts["judgements"]
     lines = {
-        "WARNING" if facts["verdict"] == "impact" and facts["state"] == "live" else "Verdict": facts["words"],
+        "WARNING" if facts["verdict"] == "impact" and facts["state"] == "live" else "Verdict": facts["words"].partition(
+            ": p_"
+        )[0],
         "Standing": ", ".join(filter(None, [facts["state"], facts["review"], facts["remark"]])),
         "Note": facts["note"],
         "Chances": chances + ", possibly artificial" * facts["possible_artificial"],

@@ -55,7 +55,7 @@ def keep(store: Store, settings: Settings, relinking: bool = False) -> None:
         if not changed or ledger.linked_night(store) is None:
             return
         ledger.record_action(store, "settings", words, outcome="kept")
-    log.warning("The store's settings change: %s.", words)
+    log.info("The store's settings change: %s.", words)
     if not relinking and any(
         name == "window.nights" or name.split(".")[0] in LinkSettings.model_fields for name in changed
     ):

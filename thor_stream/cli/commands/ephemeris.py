@@ -21,10 +21,11 @@ OrbitOption = Annotated[
 ]
 _PRINTED_FORMATS = {
     **{"orbit_id": ">12", "mjd_utc": "12.6f", "ra_deg": "10.6f", "dec_deg": "10.6f", "ra_rate_deg_day": "10.6f"},
-    **{"dec_rate_deg_day": "10.6f", "v_mag": "6.3f", "sigma_major_arcsec": "10.3f", "utc": ">19", "ra_hms": ">12"},
+    **{"dec_rate_deg_day": "10.6f", "v_mag": "9.6f", "sigma_major_arcsec": "10.6f", "utc": ">19", "ra_hms": ">12"},
     **{"dec_dms": ">12", "altitude_deg": "5.1f", "sun_altitude_deg": "5.1f", "elongation_deg": "5.1f"},
     **{"moon_deg": "5.1f", "moon_lit": "4.2f", "p_in_field": "4.2f", "radius_90_arcsec": "9.1f"},
 }
+_DECIMAL_COLUMNS = 8
 _DISAGREEMENTS_SHOWN = 20
 
 
@@ -69,7 +70,7 @@ def _ephemeris(
 
     ORBITS is a table of states or elements, or a file of the MPC, JPL or Lowell. Unless it says otherwise, they are
     heliocentric, in the ecliptic of J2000, in au, days and degrees. For a lead, the position is the best centre for
-    your field, and p_in_field the chance that the field holds it.
+    your field, and p_in_field the chance that the field holds it. Given only MJDs, it prints only decimal columns.
 
     \b
     Example:
@@ -106,6 +107,8 @@ def _ephemeris(
         chunks = ephemeris_chunks(orbits, code, times, Threads(workers), progress=progress, **options)
         if of_leads:  # Their columns differ, and a file has one set.
             chunks = iter([pd.concat([*(chunks if len(orbits) else ()), *of_leads], ignore_index=True)])
+        if out is None and not (dates or start or lead_ids):  # Scripts count these columns from either end.
+            chunks = (chunk[list(_PRINTED_FORMATS)[:_DECIMAL_COLUMNS]] for chunk in chunks)
         _give(chunks, out, f"{len(orbits):,} orbits" + f" and {len(lead_ids):,} leads" * bool(lead_ids))
 
 

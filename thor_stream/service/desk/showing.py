@@ -5,7 +5,7 @@ from typing import Any
 import pandas as pd
 
 from thor_stream.astro.dates import date_of
-from thor_stream.astro.sites import is_moving, night_of, site
+from thor_stream.astro.sites import ground_site, night_of, site
 from thor_stream.errors import InputError
 from thor_stream.output.details import describe, plain_columns
 from thor_stream.output.doubts import catalog_check
@@ -51,7 +51,7 @@ def _lead_details(desk: Desk, lead_id: str, code: str | None, field_deg: float) 
     lead = leads.read_lead(desk.store, lead_id)
     last_site = lead.row["observatory"]
     code, night = (
-        code or ("500" if is_moving(last_site) else last_site),
+        code or ground_site(last_site),
         int(night_of(lead.row["last_mjd_utc"], last_site)),
     )
     pointing = lead_moments(desk, lead.row, code, tuple(range(night, night + _LEAD_NIGHTS)), field_deg=field_deg)
