@@ -1,9 +1,9 @@
-"""How long the review page takes to answer, on a large store such as `large_store.py --keep` leaves.
+"""How long the review page takes to answer, on a store of 300,000 orbits.
 
-    python benchmarks/pages.py STORE
+python benchmarks/pages.py FOLDER STORE
 
-It starts `thor-stream web`, and asks three times for all that each view loads. A view's time is the sum
-of its requests'. The store is changed: an orbit is accepted and rejected, and both are undone.
+FOLDER is a set that ../shared/tools/make_rubin.py wrote. Unless STORE is there, the set is swept into it, and simulated
+orbits make up the number. Then `thor-stream web` is asked three times for each view's data.
 """
 
 import json
@@ -11,7 +11,12 @@ import subprocess
 import sys
 import time
 import urllib.request
+from pathlib import Path
 
+from large_store import apart, nights_of, top_up
+from linking import timed
+
+ORBITS = 300_000
 LIMIT_SECONDS = 1.0
 OPENER = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
@@ -22,35 +27,48 @@ def ask(address, path, method="GET"):
         return answer.read(), time.perf_counter() - start
 
 
-def views(orbit_id, orbits):
+def make_store(table, store):
+    nights = apart(nights_of, table)
+    timed("sweep", table, "--store", store, "--step", nights[-1] - nights[0])
+    apart(top_up, store, ORBITS, nights[0], nights[-1])
+
+
+def views(orbit_id, lead_id, orbits):
     return {
-        "first screen": ["/"],
-        "its totals and plots": ["/parts/night"],
-        "status": ["/api/status"],
-        "queue": ["/review", "/api/queue?limit=25"],
-        "last page of all": [f"/api/queue?show=all&offset={max(orbits - 25, 0)}&limit=25"],
-        "newest first": ["/api/queue?show=all&order=newest&limit=25"],
-        "search by class": ["/api/queue?show=all&q=trojan&limit=25"],
-        "rejected": ["/api/queue?show=rejected&limit=25"],
-        "one orbit": [f"/api/orbits/{orbit_id}"],
-        "orbits": ["/api/orbits"],
-        "tonight": ["/tonight", "/api/targets?most=30"],
-        "tonight, to V = 18": ["/api/targets?most=30&limiting_mag=18"],
+        "first screen": "/",
+        "its totals and plots": "/parts/night",
+        "status": "/api/status",
+        "queue": "/api/queue?limit=25",
+        "last page of all": f"/api/queue?show=all&offset={max(orbits - 25, 0)}&limit=25",
+        "newest first": "/api/queue?show=all&order=newest&limit=25",
+        "search by class": "/api/queue?show=all&q=trojan&limit=25",
+        "rejected": "/api/queue?show=rejected&limit=25",
+        "orbits": "/api/orbits",
+        "leads": "/api/leads",
+        "one orbit": f"/api/orbits/{orbit_id}",
+        "one lead": f"/api/leads/{lead_id}",
+        "its cloud": f"/api/leads/{lead_id}/cloud?limit=500",
+        "tonight": "/api/targets?most=30",
+        "tonight, to V = 18": "/api/targets?most=30&limiting_mag=18",
+        "for the MPC": "/api/mpc/offers?limit=20",
     }
 
 
-def main(store):
-    command = [sys.executable, "-m", "thor_stream", "web", "--store", store, "--port", "0"]
+def main(folder, store):
+    if not store.exists():
+        make_store(folder / "detections.parquet", store)
+    command, start = [sys.executable, "-m", "thor_stream", "web", "--store", store, "--port", "0"], time.perf_counter()
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as server:
         try:
             address = server.stdout.readline().split()[-1].rstrip("/")
-            listed = json.loads(ask(address, "/api/queue?limit=1&show=all")[0])
-            orbit_id = json.loads(ask(address, "/api/orbits?limit=1&review=unreviewed")[0])["items"][0]["orbit_id"]
-            print(f"{listed['total']:,} orbits and leads\n{'seconds':<24}{'first':>7}{'again':>7}{'again':>7}")
-            times = []
-            for name, paths in views(orbit_id, listed["total"]).items():
-                times += [sum(ask(address, path)[1] for path in paths) for _ in range(3)]
-                print(f"{name:<24}" + "".join(f"{seconds:7.2f}" for seconds in times[-3:]))
+            ask(address, "/static/style.css")
+            print(f"ready in {time.perf_counter() - start:.1f} s")
+            orbits, leads = (json.loads(ask(address, f"/api/{kind}?limit=1")[0]) for kind in ("orbits", "leads"))
+            orbit_id, lead_id, times = orbits["items"][0]["orbit_id"], leads["items"][0]["lead_id"], []
+            print(f"{orbits['total']:,} orbits and {leads['total']:,} leads; seconds:")
+            for name, path in views(orbit_id, lead_id, orbits["total"]).items():
+                times += [ask(address, path)[1] for _ in range(3)]
+                print(f"{name:<24}" + "".join(f"{seconds:7.2f}" for seconds in times[-3:]), flush=True)
             for action in ("accept", "reject"):
                 change, seconds = ask(address, f"/api/orbits/{orbit_id}/{action}", "POST")
                 times += [seconds, ask(address, f"/api/changes/{json.loads(change)['change_id']}/undo", "POST")[1]]
@@ -62,4 +80,4 @@ def main(store):
 
 
 if __name__ == "__main__":
-    sys.exit(main(sys.argv[1]))
+    sys.exit(main(*map(Path, sys.argv[1:])))

@@ -33,10 +33,10 @@ def object_view(
 
 
 def _lead_view(store: Store, lead: dict[str, Any]) -> dict[str, Any]:
-    """With its cloud at the first moment of its pointing that is still to come."""
+    """With its cloud on the next night, or on its own if that is all that is left."""
     lead_id, is_impactor, ahead = lead["lead_id"], lead["verdict"] == "impact", lead["pointing"]
-    moments = [mjd for mjd, ra in zip(ahead["mjd_utc"], ahead["ra_deg"]) if ra is not None]
-    moment = next((mjd for mjd in moments if mjd > lead["last_mjd_utc"]), None)
+    moments = [mjd for mjd, ra in zip(ahead["mjd_utc"][:2], ahead["ra_deg"]) if ra is not None]
+    moment = max(moments, default=None)
     diagram, cloud = None, None
     with suppress(InputError):  # Its detections have left the window.
         orbits = lead_orbits(store, [lead_id], _ORBITS_DRAWN).dropna(subset="x")

@@ -121,10 +121,10 @@ function objectPanel(object, steps, decisions) {
       object.review && `It is ${object.review}. `, object.note && ["Note: ", element("q", {}, object.note)]),
     decisions,
     stampRow(object, seen),
-    element("div", { class: "plots" }, skyPlot("Track on the sky", track), timePlots(seen), object.diagram && orbitDiagram(object.diagram), object.cloud && cloudPlot(rowsOf(object.cloud))),
+    element("div", { class: "plots" }, skyPlot("Track on the sky", track), timePlots(seen), object.diagram && orbitDiagram(object.diagram)),
     element("div", { class: "two" },
       element("div", {}, element("h3", {}, "Findings"), element("ul", {}, findings.filter(Boolean).map((text) => element("li", {}, prose(text)))), historyList(object)),
-      element("div", {}, element("h3", {}, values[0]), pairs(values[1]))),
+      element("div", {}, element("h3", {}, values[0]), pairs(values[1]), object.cloud && element("div", { class: "plots" }, cloudPlot(rowsOf(object.cloud))))),
     pointing,
     observationsTable(seen),
   ];

@@ -60,7 +60,7 @@ class Review {
       ...[numbers("a (au)", "a_au", 2), numbers("e", "e", 2), numbers("i (\u00b0)", "i_deg", 1), numbers("MOID (au)", "moid_au", twoDigits),
         numbers("Obs.", "n_obs", 0)].map(minor),
       numbers("Nights", "n_nights", 0), minor(numbers("Arc (days)", "arc_days", twoDigits)),
-      numbers("Last seen (UTC)", "last_mjd_utc", (mjd) => utc(mjd, 10)),
+      minor(numbers("Last seen (UTC)", "last_mjd_utc", (mjd) => utc(mjd, 10))),
     ];
   }
 

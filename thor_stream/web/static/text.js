@@ -41,7 +41,7 @@ const fixed = (value, places) => (value == null ? MISSING : value.toFixed(places
 const grouped = (count) => count.toLocaleString("en");
 const counted = (count, noun) => `${grouped(count)} ${noun}${count === 1 ? "" : "s"}`;
 const twoDigits = (value) => (value == null ? MISSING : value >= 10 ? grouped(Math.round(value)) : value.toPrecision(2));
-const percent = (chance) => (chance == null ? MISSING : chance > 0.99 ? "> 99%" : chance < 0.0001 ? "< 0.01%" : +(100 * chance).toPrecision(2) + "%");
+const percent = (chance) => (chance == null ? MISSING : chance > 0.99 ? ">\u00a099%" : chance > 0 && chance < 0.0001 ? "<\u00a00.01%" : +(100 * chance).toPrecision(2) + "%");
 const utc = (mjd, length = 16) => (mjd == null ? MISSING : new Date(Math.round((mjd - 40587) * 86400) * 1000).toISOString().slice(0, length).replace("T", " "));
 const moment = (iso) => iso.slice(0, 16).replace("T", " ");
 const ellipse = (row) => (row.sigma_major_arcsec == null ? MISSING : `${twoDigits(row.sigma_major_arcsec)} \u00d7 ${twoDigits(row.sigma_minor_arcsec)}`);
