@@ -18,7 +18,7 @@ def health_of(status: Mapping[str, Any], was_served: bool) -> dict[str, Any]:
     elif is_stopped or status["stream_state"] == "disconnected":
         level, headline = "bad", "The stream is not being read"
     elif status["warnings"] or status["gaps"]:
-        level, headline = "doubt", "The stream has gaps" if status["gaps"] else "Working, with warnings"
+        level, headline = "doubt", "Working, with warnings" if status["warnings"] else "Working, after a gap"
     else:
         level, headline = "good", "All is well" if daemon else "Nothing has failed"
     return {

@@ -95,8 +95,9 @@ def write_report(
 
 
 def _chosen_leads(desk: Desk, needed: set[int | str]) -> pd.DataFrame:
-    rows = listed_leads(desk, Filters(review="any"))
-    return rows[rows["id"].isin(needed) | (rows.index < MOST_LEADS)]
+    rows = listed_leads(desk, Filters(review="any"), every=True)
+    stands_out = (rows["verdict"] != "") | (rows["review"] != "")
+    return rows[rows["id"].isin(needed) | (stands_out & (stands_out.cumsum() <= MOST_LEADS))]
 
 
 def _chosen_orbits(desk: Desk, subjects: set[int | str], limit: int) -> pd.DataFrame:
@@ -116,7 +117,7 @@ def _lists(desk: Desk, listed: pd.DataFrame) -> tuple[dict[str, str], dict[str, 
     lists = {}
     for name, (label, filters, kinds) in shows(desk).items():
         members = {
-            *listed_leads(desk, filters)["id"],
+            *listed_leads(desk, filters, every="orbit" not in kinds)["id"],
             *(ranking.ids(desk.store, rows, filters).tolist() if "orbit" in kinds else ()),
         }
         lists[name] = (label, listed["id"].isin(members))

@@ -66,7 +66,7 @@ def leads(desk: Reading, pager: Paging, review: Review = None) -> Page:
     return pager.page(records(rows[[*LEAD_COLUMNS, "why", "review"]]) if len(rows) else [], total)
 
 
-@router.get("/orbits/{name}")
+@router.get("/orbits/{name:path}")  # A comet's name has a slash.
 @router.get("/leads/{name}")
 def one(desk: Reading, name: str, observatory: str | None = None) -> dict[str, Any]:
     """What `show --json` prints, with stamps and the orbit's diagram."""

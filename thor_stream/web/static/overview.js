@@ -48,4 +48,4 @@ function drawOverview() {
 }
 
 drawOverview();
-addEventListener("revised", async () => (await refreshPart(byId("night"))) && drawOverview());
+addEventListener("revised", () => refreshPart(byId("night")).then((isNew) => isNew && drawOverview(), () => { watch.revision = null; }));
