@@ -112,10 +112,10 @@ def _chosen_orbits(desk: Desk, subjects: set[int | str], limit: int) -> pd.DataF
 
 
 def _lists(desk: Desk, listed: pd.DataFrame) -> tuple[dict[str, str], dict[str, list[int]]]:
-    """The label of each list, and its members' places among the listed."""
+    """The label of each list, and its members' places among the listed. The first is the one that opens."""
     rows = current_rows(desk.store, desk.settings.vetting)
     lists = {}
-    for name, (label, filters, kinds) in shows(desk).items():
+    for name, (label, filters, kinds) in sorted(shows(desk).items(), key=lambda item: item[0] != "all"):
         members = {
             *listed_leads(desk, filters, every="orbit" not in kinds)["id"],
             *(ranking.ids(desk.store, rows, filters).tolist() if "orbit" in kinds else ()),
