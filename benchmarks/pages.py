@@ -36,7 +36,8 @@ def make_store(table, store):
 def views(orbit_id, lead_id, orbits):
     return {
         "first screen": "/",
-        "its totals and plots": "/parts/night",
+        "its totals": "/parts/totals",
+        "its plots": "/parts/night",
         "status": "/api/status",
         "queue": "/api/queue?limit=25",
         "last page of all": f"/api/queue?show=all&offset={max(orbits - 25, 0)}&limit=25",
@@ -48,7 +49,8 @@ def views(orbit_id, lead_id, orbits):
         "one orbit": f"/api/orbits/{orbit_id}",
         "one lead": f"/api/leads/{lead_id}",
         "its cloud": f"/api/leads/{lead_id}/cloud?limit=500",
-        "tonight": "/api/targets?most=30",
+        "tonight, orbits first": "/api/targets?most=30&most_leads=0",
+        "tonight, with 10 leads": "/api/targets?most=30",
         "tonight, to V = 18": "/api/targets?most=30&limiting_mag=18",
         "for the MPC": "/api/mpc/offers?limit=20",
     }

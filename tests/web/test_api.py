@@ -67,6 +67,9 @@ def test_every_described_route_answers_on_an_empty_store(tmp_path):
         paths = api.get("/api/openapi.json").json()["paths"]
         assert all(route["description"] for methods in paths.values() for route in methods.values())
         plain = [path for path, methods in paths.items() if "get" in methods and "{" not in path]
-        refused = {path for path in [*plain, "/", "/parts/night"] if api.get(path, timeout=120).status_code != 200}
-        assert refused == {"/api/targets", "/api/targets.csv"}
-        assert "no night yet" in api.get("/api/targets").json()["detail"]
+        refused = {
+            path
+            for path in [*plain, "/", "/parts/totals", "/parts/night"]
+            if api.get(path, timeout=120).status_code != 200
+        }
+        assert not refused

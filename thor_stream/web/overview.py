@@ -86,29 +86,44 @@ def _leads(desk: Desk, verdict: str) -> list[dict[str, Any]]:
     ]
 
 
+def totals(desk: Desk) -> dict[str, Any]:
+    """`headlines`, each with the list that it counts, and `doubts` about the candidates."""
+    store = desk.store
+    with store.snapshot():
+        rows, lists = current_rows(store, desk.settings.vetting), shows(desk)
+        of_orbits = {name: ranking.count(store, rows, lists[name].filters) for name in _HEADLINES}
+        too_bright = ranking.count(store, rows, Filters(candidate=True, flags=("too_bright",)))
+        headlines = [
+            *(
+                (name, label, of_orbits[name] + len(listed_leads(desk, lists[name].filters)))
+                for name, label in _HEADLINES.items()
+            ),
+            ("all", "orbits", _live_orbits(desk)),
+            ("leads", "live leads", leads.count_live(store)["live"]),
+            (None, "unlinked detections", counts.pool_size(store)),
+        ]
+        bright = [doubts.too_bright_warning(too_bright, of_orbits["candidates"])] if too_bright else []
+        return {
+            "headlines": [dict(zip(("show", "label", "count"), row)) for row in headlines],
+            "doubts": [doubts.catalog_check(store), *bright],
+        }
+
+
+def _live_orbits(desk: Desk) -> int:
+    states = counts.orbits_by_state(desk.store)
+    return states["active"] + states["dormant"]
+
+
 def last_night(desk: Desk) -> dict[str, Any]:
-    """The store's totals, the last run from alerts to orbits, trends, and a sample of the orbits to plot."""
+    """The last run from alerts to orbits, trends, and a sample of the orbits to plot."""
     store = desk.store
     with store.snapshot():
         runs, alerts, night = ledger.read_runs(store), counts.by_night(store), ledger.linked_night(store) or 0
-        rows, lists = current_rows(store, desk.settings.vetting), shows(desk)
-        totals = {name: ranking.count(store, rows, lists[name].filters) for name in _HEADLINES}
-        listed = {name: totals[name] + len(listed_leads(desk, lists[name].filters)) for name in _HEADLINES}
-        too_bright = ranking.count(store, rows, Filters(candidate=True, flags=("too_bright",)))
-        states, trends = counts.orbits_by_state(store), _trends(alerts, runs)
-        live = states["active"] + states["dormant"]
+        rows, trends = current_rows(store, desk.settings.vetting), _trends(alerts, runs)
         linked = review.linked_by_site(store, orbits.changed_since(store, night), night)
         tonight = [row for row in alerts if row["night"] == night]
         return {
-            "orbits": live,
-            "headlines": [
-                *({"show": name, "label": label, "count": listed[name]} for name, label in _HEADLINES.items()),
-                {"show": "all", "label": "orbits", "count": live},
-                {"show": "leads", "label": "live leads", "count": leads.count_live(store)["live"]},
-                {"show": None, "label": "unlinked detections", "count": counts.pool_size(store)},
-            ],
-            "doubts": [doubts.catalog_check(store)]
-            + ([doubts.too_bright_warning(too_bright, totals["candidates"])] if too_bright else []),
+            "orbits": _live_orbits(desk),
             "run": {key: runs[-1][key] for key in ("night", "counts", "seconds")} if runs else None,
             "funnel": {
                 "Alerts": sum(row["alerts"] for row in tonight),
@@ -116,7 +131,7 @@ def last_night(desk: Desk) -> dict[str, Any]:
                 "Linked to an orbit": len(linked),
                 "Orbits seen": linked["orbit_id"].nunique(),
                 "New orbits": sum(row.get("new_orbits", 0) for row in trends if row["night"] == night),
-                "New candidates": totals["new"],
+                "New candidates": ranking.count(store, rows, shows(desk)["new"].filters),
             },
             "turned_away": [row for row in alerts if row["outcome"] != "accepted" and row["night"] in (night, 0)],
             "streams": counts.by_stream(store),

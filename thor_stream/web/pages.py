@@ -63,4 +63,9 @@ def brief(desk: Reading) -> HTMLResponse:
 
 @router.get("/parts/night")
 def night(desk: Reading) -> HTMLResponse:
-    return _html("whole_night.html", **overview.last_night(desk))
+    return _html("night.html", **overview.last_night(desk))
+
+
+@router.get("/parts/totals")
+def totals(desk: Reading) -> HTMLResponse:
+    return _html("headlines.html", **overview.totals(desk))

@@ -57,7 +57,7 @@ def write_report(
     guard_output(page, marks=[_PAGE_MARK])
     with open_desk(store, config) as opened, opened.store.snapshot():
         desk = replace(opened, stream=consumer)
-        parts = overview.attention(desk) | overview.last_night(desk)
+        parts = overview.attention(desk) | overview.totals(desk) | overview.last_night(desk)
         named = {resolve(desk, name) for name in asked_for}
         needed = named | {each["id"] if each["kind"] == "lead" else int(each["id"]) for each in parts["impacts"]}
         orbits, leads = _chosen_orbits(desk, needed, limit or MOST_LISTED), _chosen_leads(desk, needed)

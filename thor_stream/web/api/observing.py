@@ -22,7 +22,7 @@ from thor_stream.web.rendering import records
 
 router = APIRouter(tags=["tonight"])
 
-_MOST_EXAMINED = 20_000
+_MOST_EXAMINED = 10_000
 _FIRST_NIGHT, _LAST_NIGHT = date(1900, 1, 1), date(2199, 12, 31)
 
 
@@ -53,14 +53,14 @@ def _targets(
     night: Annotated[
         date | None,
         Field(ge=_FIRST_NIGHT, le=_LAST_NIGHT),
-        Query(description="By default, the one after the last linked."),
+        Query(description="By default, the next."),
     ] = None,
     limiting_mag: Annotated[float | None, Query(ge=-30, le=40)] = None,
-    most: Annotated[
-        int, Query(ge=1, le=5000, description="The list ends at this many, of which a third may be leads.")
-    ] = 100,
+    most: Annotated[int, Query(ge=1, le=5000, description="The list ends at this many.")] = 30,
+    most_leads: Annotated[int | None, Query(ge=0, le=5000, description="By default, a third of `most`.")] = None,
 ) -> Targets:
     observatory = observatory or usual_site(desk)
+    most_leads = max(most // 3, 1) if most_leads is None else most_leads
     night_mjd = mjd_of(night) if night else None
     return targets(
         desk,
@@ -69,7 +69,7 @@ def _targets(
         limiting_mag,
         limit=most,
         most_examined=_MOST_EXAMINED,
-        most_leads=max(most // 3, 1),
+        most_leads=most_leads,
     )
 
 

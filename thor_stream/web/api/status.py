@@ -17,7 +17,13 @@ def status(desk: Reading) -> dict[str, Any]:
     return facts["status"] | {name: facts[name] for name in ("summary", "health", "impacts", "urgent_leads")}
 
 
+@router.get("/totals")
+def totals(desk: Reading) -> dict[str, Any]:
+    """How many there are in the main lists, and doubts about the candidates."""
+    return overview.totals(desk)
+
+
 @router.get("/night")
 def night(desk: Reading) -> dict[str, Any]:
-    """Totals, the last run from alerts to orbits, trends, and a sample of orbits to plot."""
+    """The last run from alerts to orbits, trends, and a sample of orbits to plot."""
     return overview.last_night(desk)

@@ -48,4 +48,11 @@ function drawOverview() {
 }
 
 drawOverview();
-addEventListener("revised", () => refreshPart(byId("night")).then((isNew) => isNew && drawOverview(), () => { watch.revision = null; }));
+addEventListener("revised", async () => {
+  try {
+    await refreshPart(byId("totals"));
+    if (await refreshPart(byId("night"))) drawOverview();
+  } catch {
+    watch.revision = null; // so that the next look tries again
+  }
+});

@@ -22,10 +22,11 @@ function fillChoice() {
   for (const name of ["observatory", "night", "limiting_mag", "most"]) byId("choice").elements[name].value = targets?.[name] ?? asked[name] ?? "";
 }
 
-async function drawTargets() {
+// Leads take longer to place than orbits, so the first list is without them.
+async function drawTargets(isWhole = true) {
   const before = targets;
   try {
-    targets = await get("/targets", { ...asked, limit: 500 });
+    targets = { ...(await get("/targets", { ...asked, limit: 500, ...(!isWhole && { most_leads: 0 }) })), isWhole };
   } catch (error) {
     return filled(byId("targets"), warning(error.message));
   }
@@ -35,8 +36,8 @@ async function drawTargets() {
   const isPast = Date.parse(night) < Date.now() - 2 * 86400e3;
   filled(byId("targets"),
     element("p", {}, `${counted(items.length, "target")} from ${observatory}, most urgent first. `, dark && `It is dark from ${moment(dark[0])} to ${moment(dark[1])} UTC. `,
-      unexamined > 0 && `${grouped(unexamined)} others were left out or not looked at.`),
-    isPast && !asked.night && warning("This is the night after the store's last linked one, and it is past. Choose another above."),
+      !isWhole ? element("b", {}, "Leads are being placed\u2026") : unexamined > 0 && `${grouped(unexamined)} others were left out or not looked at.`),
+    isPast && !asked.night && warning("This is the night after the store's newest, and it is past. Choose another above."),
     items.length > 0 && table("Targets", TARGET_COLUMNS, items));
   if (!before) fillChoice();
 }
@@ -86,4 +87,4 @@ if (!READ_ONLY) {
 addEventListener("pageshow", fillChoice);
 addEventListener("hashchange", drawCloud);
 addEventListener("revised", (event) => event.detail.first || drawTargets());
-drawTargets().then(drawCloud);
+drawTargets(false).then(() => drawTargets()).then(drawCloud);
