@@ -34,6 +34,7 @@ def make_store(path):
         counts.add_to_stream(store, MARKUP, "I41", "accepted", "", 48)
         site_errors.write_learned_errors(store, [SiteErrors("I41", False, 3.0, 0.0, 0.5, 0.1, 48)])
         site_errors.write_clock_offsets(store, [ClockOffset("I41", LAST_NIGHT, 60.0, 1.0, 40)])
+        store.execute("UPDATE runs SET last_arrival = (SELECT max(arrival) FROM detections)")
         store_leads(store, _fast_mover(linkages), ["fast"] * 3)
     run("accept", 1, "--store", path, "--note", MARKUP)
     return path
