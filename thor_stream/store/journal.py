@@ -42,10 +42,12 @@ def read(store: Store, change_id: int) -> dict[str, Any] | None:
 
 
 def history(store: Store, subject: int | str | None = None, last: int | None = None) -> list[dict[str, Any]]:
-    """From old to new: all changes, or those of a lead, or of an orbit and the orbits that were merged into it."""
+    """From old to new: all changes, or those of a lead, or of an orbit and the orbits and leads that it was."""
     own = (
         "WHERE change_id IN (SELECT change_id FROM change_subjects WHERE subject IN "
-        "(SELECT :subject UNION SELECT orbit_id FROM orbits WHERE merged_into = :subject))"
+        "(SELECT :subject UNION SELECT orbit_id FROM orbits WHERE merged_into = :subject UNION "
+        "SELECT subject FROM change_subjects JOIN leads ON lead = CAST(substr(subject, 2) AS INTEGER) "
+        "WHERE subject >= '' AND state = 'orbit' AND became = CAST(:subject AS TEXT)))"
     )
     sql = f"SELECT {_FIELDS} FROM changes {'' if subject is None else own} ORDER BY change_id DESC LIMIT :last"
     return store.records(sql, {"subject": subject, "last": -1 if last is None else last})[::-1]

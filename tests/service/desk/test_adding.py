@@ -168,3 +168,16 @@ def test_follow_up_sharpens_a_lead_and_then_makes_it_an_orbit(store):
     store.undo(), store.undo()
     assert store.leads(lead)[["state", "n_obs"]].to_numpy().tolist() == [["live", 3]] and contents(store) == before
     assert len(simulation().orbits) == len(store.orbits())
+
+
+def test_a_file_comes_back_out_of_an_orbit_that_a_run_made_of_its_lead(store):
+    other = simulate(Survey({"main-belt": 1}, nights=(6, 7, 8, 10), visits=3, width_deg=20, seed=5))
+    table = other.detections.assign(obs_id=other.detections["obs_id"] + 10**6, sigma_assumed=False)
+    with open_store(store.path, write=True) as opened:
+        store_leads(opened, table[:3], ["a"] * 3)
+    (lead,) = store.leads().query("n_obs == 3")["lead_id"]
+    added = store.add(table[3:6], lead)
+    sweep(store.path, pd.concat([table[6:].drop(columns="sigma_assumed"), detections(LINKED + 1, LINKED + 4)]))
+    assert store.show(lead)["n_obs"] == 12 and store.history(lead)["action"].tolist() == ["add"]
+    store.undo(added.change)
+    assert set(store.observations(lead)["obs_id"]) == set(table["obs_id"]) - set(table["obs_id"][3:6])

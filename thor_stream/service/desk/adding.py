@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from thor_stream.astro.constants import ARCSEC
+from thor_stream.astro.dates import date_of
 from thor_stream.determination.arcs import observations_of
 from thor_stream.errors import InputError
 from thor_stream.ingest.tables.settings import TableSettings
@@ -22,7 +23,7 @@ from thor_stream.service.desk.names import resolve
 from thor_stream.service.desk.opening import Desk
 from thor_stream.service.desk.reading import Source, read_own
 from thor_stream.service.refitting import Fit, Refitter, joined
-from thor_stream.store import journal, observations, orbits, provenance
+from thor_stream.store import journal, ledger, observations, orbits, provenance
 from thor_stream.store.rulings import PINNED
 
 ADDED_COLUMNS = (
@@ -208,14 +209,21 @@ class _Adding:
         offsets, least = against
         self.report.loc[labels, _FITTED] = np.column_stack([offsets.residuals / ARCSEC, np.sqrt(offsets.chi2)])
         self._settle(labels, "missed", [f"by at least {arcsec:,.1f} arcsec" for arcsec in least / ARCSEC])
-        (before,) = leads.list_leads(self.desk.store, [lead_id]).to_dict("records")
+        day = int(max(whole["night"].max(), ledger.linked_night(self.desk.store) or 0)) + 1
+        before = self._lead_figures(lead_id, day)
         if not self._give_to_lead(lead_id, labels):
             for label in labels[np.argsort(offsets.chi2)] if len(labels) > 1 else ():
                 self._give_to_lead(lead_id, pd.Index([label]))
-        (after,) = leads.list_leads(self.desk.store, [lead_id]).to_dict("records")
-        if lead_id in self.change.subjects:
-            figures = [f"{name} {before[name]:.3g} -> {after[name]:.3g}" for name in _LEAD_FIGURES]
+        is_taken = (self.report["outcome"][labels] != "missed").to_numpy()
+        if is_taken.any() and (against := against_lead(self.desk, lead_id, seen[is_taken])) is not None:
+            self.report.loc[labels[is_taken], _FITTED[:2]] = against[0].residuals / ARCSEC
+            figures = [f"{name} {before[name]} -> {after}" for name, after in self._lead_figures(lead_id, day).items()]
             self.change.said.append(f"Lead {lead_id}: {', '.join(figures)}.")
+
+    def _lead_figures(self, lead_id: str, day: int) -> dict[str, str]:
+        (lead,) = leads.list_leads(self.desk.store, [lead_id]).to_dict("records")
+        spread = leads.lead_ephemeris(self.desk.store, [lead_id], "500", day, with_loss=False)["sigma_major_arcsec"][0]
+        return {name: f"{lead[name]:.3g}" for name in _LEAD_FIGURES} | {f"arcsec on {date_of(day)}": f"{spread:,.1f}"}
 
     def _give_to_lead(self, lead_id: str, labels: pd.Index) -> bool:
         obs_ids, trial = self.report["obs_id"][labels].tolist(), Change("add")

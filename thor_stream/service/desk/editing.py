@@ -1,4 +1,4 @@
-"""Writes a change to orbits and their observations, and reverses it. Corrections and `add` all come through here."""
+"""Writes a change to orbits and their observations, with what `reversing` needs. `add` and corrections all do."""
 
 from dataclasses import dataclass, field
 from functools import partial
@@ -9,19 +9,17 @@ import pandas as pd
 
 from thor_stream.astro.dates import date_of
 from thor_stream.astro.ephemeris import ephemeris
-from thor_stream.errors import InputError
 from thor_stream.output.doubts import impact_warnings
 from thor_stream.service import leads
 from thor_stream.service.desk.changes import Change
 from thor_stream.service.desk.opening import Desk
-from thor_stream.service.refitting import Fit, Refitter, joined
+from thor_stream.service.refitting import Fit, joined
 from thor_stream.store import (
     archive,
     audit,
     catalog,
     detections,
     evidence,
-    journal,
     ledger,
     observations,
     orbits,
@@ -56,7 +54,7 @@ class Edit:
 
 def apply(desk: Desk, change: Change, edit: Edit) -> None:
     store, orbit_ids = desk.store, [*edit.fits, *edit.merged]
-    before, was = observations.of_orbits(store, orbit_ids), _standing(desk, orbit_ids)
+    before, was = observations.of_orbits(store, orbit_ids), standing(desk, orbit_ids)
     step: dict[str, Any] = {
         "orbits": orbits.snapshot(store, orbit_ids),
         "evidence": _plain(evidence.read(store, orbit_ids)),
@@ -79,94 +77,11 @@ def apply(desk: Desk, change: Change, edit: Edit) -> None:
         provenance.add(store, kept)
     if edit.arriving is not None and len(edit.arriving):
         detections.add(store, edit.arriving)
-    _write(desk, edit.fits, after, edit.merged, [])
-    _measure(desk, list(edit.fits), step["evidence"])
+    write(desk, edit.fits, after, edit.merged, [])
+    measure(desk, list(edit.fits), step["evidence"])
     step |= {"rulings": rulings.write(store, ruled), "result": orbits.snapshot(store, orbit_ids)}
     change.steps.append(("edit", step))
-    _announce(desk, change, orbit_ids, was, before, [row["obs_id"] for row in step["replaced"]])
-
-
-def reverse(desk: Desk, change: Change, step: dict[str, Any]) -> None:
-    """Orbits that nothing has touched since become what they were. Others are refitted, with their later gains."""
-    store, result = desk.store, {row["orbit_id"]: row for row in step["result"]}
-    earlier = {row["orbit_id"]: row for row in step["orbits"]}
-    edited = sorted({orbit_id for _, orbit_id in step["holders"]} | set(step["merged"]))
-    _check_reversible(desk, step, edited, result)
-    current, was = observations.of_orbits(store, edited), _standing(desk, edited)
-    is_untouched = orbits.same_fits(step["result"], orbits.snapshot(store, edited))
-    old = pd.DataFrame(step["members"]) if step["members"] else current[:0]
-    fits = {} if is_untouched else _refitted(desk, step, old, current)
-    members = old if is_untouched else joined(old[:0], *(fit.members.assign(orbit_id=key) for key, fit in fits.items()))
-
-    if step["arrived"]:
-        observations.delete(store, pd.DataFrame(step["arrived"]))
-    if step["replaced"]:
-        detections.add(store, pd.DataFrame(step["replaced"]))
-    made = [orbit_id for orbit_id in edited if orbit_id not in earlier]
-    orbits.restore(store, step["orbits"], step["result"])
-    merged = dict.fromkeys(made, step["split_from"]) if step["split_from"] else {}
-    _write(desk, fits, members, merged, [] if merged else made, also=edited)
-    archived = [row for row in (*step["from_archive"], *step["replaced"]) if row["archived"] == 1]
-    if archived:
-        observations.to_archive(store, pd.DataFrame(archived))
-    if is_untouched and step["evidence"]:
-        evidence.write(store, pd.DataFrame(step["evidence"]))
-    _measure(desk, list(fits), step["evidence"])
-    rulings.write(store, step["rulings"])
-    _announce(desk, change, edited, was, current, [row["obs_id"] for row in step["replaced"]])
-
-
-def _check_reversible(desk: Desk, step: dict[str, Any], edited: list[int], result: dict[int, Any]) -> None:
-    for row in orbits.snapshot(desk.store, edited):
-        orbit_id, state = row["orbit_id"], row["state"]
-        if orbit_id in edited and state == "withdrawn":
-            raise InputError(f"Orbit {orbit_id} has since been rejected or withdrawn. Undo that first.")
-        if orbit_id in edited and row["merged_into"] != result[orbit_id]["merged_into"]:
-            raise InputError(
-                f"Orbit {orbit_id} has since been merged into orbit {row['merged_into']}. Undo that first or, if a run "
-                f"did it, correct orbit {row['merged_into']} with `drop` or `split`."
-            )
-    own = _touched(step)
-    for change_id, later in journal.steps_after(desk.store, "edit", step):
-        if shared := own & _touched(later):
-            raise InputError(
-                f"Change {change_id} has since touched observation {min(map(str, shared))}. Undo it first."
-            )
-    taken = observations.read(desk.store, own)
-    taken = taken[(taken["orbit_id"].notna() & ~taken["orbit_id"].isin(edited)) | taken["designation"].notna()]
-    for obs_id, orbit_id, designation in to_rows(taken, ["obs_id", "orbit_id", "designation"]):
-        raise InputError(
-            f"Observation {obs_id} now belongs to {designation or f'orbit {orbit_id}'}. Drop it there first."
-        )
-
-
-def _touched(step: dict[str, Any]) -> set[int | str]:
-    """The observations that a step moved, stored or ruled on."""
-    before = {(row["obs_id"], row["orbit_id"]) for row in step["members"]}
-    moved = before ^ {(obs_id, orbit_id) for obs_id, orbit_id in step["holders"]}
-    return (
-        {obs_id for obs_id, _ in moved}
-        | {row["obs_id"] for row in step["arrived"]}
-        | {row[1] for row in step["rulings"]}
-    )
-
-
-def _refitted(desk: Desk, step: dict[str, Any], old: pd.DataFrame, current: pd.DataFrame) -> dict[int, Fit]:
-    """Each orbit as it was, less what it has lost since, and with those of the later gains that fit it."""
-    refitter, fits = Refitter(desk.store, desk.settings), {}
-    touched, then = list(_touched(step)), [obs_id for obs_id, _ in step["holders"]]
-    unchanged = current[current["obs_id"].isin(old["obs_id"]) & ~current["obs_id"].isin(touched)]
-    core = joined(old[old["obs_id"].isin(touched)], unchanged)
-    gained = current[~current["obs_id"].isin([*then, *touched])]
-    for row in step["orbits"]:
-        if len(own := core[core["orbit_id"] == row["orbit_id"]]):
-            if (fit := refitter.fit(pd.DataFrame([row]), own, gained)) is None:
-                raise InputError(f"No orbit fits what orbit {row['orbit_id']} would be left with. Reject it instead.")
-            fits[row["orbit_id"]], gained = fit, gained[gained["obs_id"].isin(fit.missed["obs_id"])]
-    pinned = set().union(*rulings.read(desk.store, rulings.PINNED).values())
-    for obs_id in gained["obs_id"][gained["obs_id"].isin(list(pinned))]:
-        raise InputError(f"Observation {obs_id}, which was added or pinned since, would fit no orbit. Undo that first.")
-    return fits
+    announce(desk, change, orbit_ids, was, before, [row["obs_id"] for row in step["replaced"]])
 
 
 def _rulings_that_follow(desk: Desk, edit: Edit, before: pd.DataFrame, after: pd.DataFrame) -> list[Ruling]:
@@ -185,7 +100,7 @@ def _rulings_that_follow(desk: Desk, edit: Edit, before: pd.DataFrame, after: pd
     return ruled
 
 
-def _write(
+def write(
     desk: Desk,
     fits: dict[int, Fit],
     members: pd.DataFrame,
@@ -207,7 +122,7 @@ def _write(
     ledger.invalidate_runs(store)
 
 
-def _measure(desk: Desk, orbit_ids: list[int], earlier: list[dict[str, Any]]) -> None:
+def measure(desk: Desk, orbit_ids: list[int], earlier: list[dict[str, Any]]) -> None:
     """Vetting's evidence. An orbit whose neighbours have left the window keeps the verdict that they gave."""
     if not orbit_ids:
         return
@@ -221,18 +136,18 @@ def _measure(desk: Desk, orbit_ids: list[int], earlier: list[dict[str, Any]]) ->
     evidence.note_followers(store, [(row["orbit_id"], row["follows"], row["follows_how"]) for row in old])
 
 
-def _standing(desk: Desk, orbit_ids: list[int]) -> pd.DataFrame:
+def standing(desk: Desk, orbit_ids: list[int]) -> pd.DataFrame:
     """The graded rows of those that are live."""
     table = orbits.read_orbits(desk.store, orbit_ids)
     return desk.grader().orbits(table["orbit_id"][table["state"].isin(["active", "dormant"])])
 
 
-def _announce(
+def announce(
     desk: Desk, change: Change, orbit_ids: list[int], was: pd.DataFrame, before: pd.DataFrame, remeasured: list[Any]
 ) -> None:
     """Tell the person, the events topic and the audit."""
     store, night = desk.store, ledger.linked_night(desk.store) or 0
-    now, after = _standing(desk, orbit_ids), observations.of_orbits(store, orbit_ids)
+    now, after = standing(desk, orbit_ids), observations.of_orbits(store, orbit_ids)
     change.subjects |= set(orbit_ids)
     change.refits += _compared(was, now, night)
     change.warnings += impact_warnings(now)

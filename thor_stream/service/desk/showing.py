@@ -42,7 +42,7 @@ def details(
             "catalog_check": catalog_check(store),
             **{kind: sorted(map(str, obs_ids)) for kind, obs_ids in ruled.items()},
         }
-        last_night = ledger.linked_night(store) or 0
+        last_night = max([ledger.linked_night(store) or 0, *graded.linkages["night"].tolist()])
     return next(describe(graded, grader.decisions, last_night, code)) | context | told
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from thor_stream.errors import InputError
-from thor_stream.service.desk import adding, decisions, editing, precovery
+from thor_stream.service.desk import adding, decisions, precovery, reversing
 from thor_stream.service.desk.changes import Change, changing
 from thor_stream.service.desk.opening import Desk
 from thor_stream.service.mpc import batches, replies
@@ -15,7 +15,7 @@ UNDOERS: dict[str, Callable[[Desk, Change, Any], None]] = {
     "journal": lambda *_: None,  # the record is all that there is of it
     "accept": decisions.undo_accept,
     "reject": decisions.undo_reject,
-    "edit": editing.reverse,
+    "edit": reversing.reverse,
     "lead": adding.undo_lead,
     "reported": adding.undo_reported,
     "name": precovery.undo_name,
