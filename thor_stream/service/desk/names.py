@@ -4,6 +4,7 @@ from thor_stream.errors import InputError
 from thor_stream.output.candidates import find_orbit
 from thor_stream.service import leads
 from thor_stream.service.desk.opening import Desk
+from thor_stream.store import leads as stored_leads
 from thor_stream.store import orbits, rulings
 
 
@@ -14,6 +15,9 @@ def resolve(desk: Desk, name: int | str) -> int | str:
     """
     text = str(name).strip()
     if leads.is_lead_id(text):
+        for row in stored_leads.records(desk.store, [int(text[1:])]):
+            if row["state"] == "live":  # as most are, and this spares them a DataFrame
+                return f"L{row['lead']}"
         (lead,) = leads.list_leads(desk.store, [text]).to_dict("records")
         return resolve(desk, lead["became"]) if lead["state"] in ("orbit", "merged") else lead["lead_id"]
     try:

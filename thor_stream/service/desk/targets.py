@@ -55,6 +55,7 @@ _WORTH_FOLLOWING = (Urgency.IMPACT, Urgency.NEAR_EARTH, Urgency.UNUSUAL, Urgency
 _DAYS_AHEAD = np.array([0, 0.25, 0.5, 1, 2, 3, 5, 7, 10, 14, 20, 30, 45, 60, 90])
 _CURRENT_DAYS = 30
 _SCREENED_AT_ONCE, _FOLLOWED_AT_ONCE = 10_000, 100
+_LEAD_SLACK_MAG = 2.0  # To brighten by more, a lead must come 2.5 times nearer.
 # The screen leaves out the planets. They move an orbit that keeps clear of the Earth by less than the slack.
 _CLEAR_Q_AU, _SLACK_DEG, _SLACK_MAG = 1.2, 3.0, 0.3
 
@@ -93,6 +94,7 @@ def targets(
         faintest = np.inf if limiting_mag is None else limiting_mag
         found, examined = _first_observable(desk, listed, code, night, faintest, lowest_deg, limit)
         arcs = listed_leads(desk, filters)
+        arcs = arcs[arcs["possible_impact"] | ~(arcs["last_mag"] > faintest + _LEAD_SLACK_MAG)]
         unexamined = ranking.count(store, rows, filters) - examined + max(len(arcs) - most_leads, 0)
         arcs = _observable_leads(desk, arcs.iloc[:most_leads], code, night, faintest, lowest_deg)
     if len(arcs):
