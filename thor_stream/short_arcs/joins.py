@@ -21,7 +21,7 @@ from thor_stream.short_arcs.selection import Leads, log_student, stacked
 
 LONGEST_GAP_DAYS = 4.5
 # For a night. Those likeliest to be near-Earth come first, and at Rubin's depth the rest wait for their orbits.
-MOST_LEADS, MOST_TRIALS = 10_000, 1_500
+MOST_LEADS, MOST_TRIALS = 2_000, 500
 _NEIGHBOURS, _NEAR_EARTH, _HOVERING_DAYS = 6, 0.5, 2.5
 _RATE_ERROR = 0.02 * DEGREE  # a day: three times that of a pair half an hour apart
 _SPEED_AU_DAY = 0.02  # along the sight line, at most
