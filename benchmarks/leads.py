@@ -164,7 +164,7 @@ def cost(arguments):
             runs = ledger.read_runs(store)
     names = ("total", "leads", "leads_commit")
     return [
-        {n: round(run["seconds"][n], 2) for n in names} | {n: run["counts"][n] for n in ("fresh", "leads")}
+        {n: round(run["seconds"].get(n, np.nan), 2) for n in names} | {n: run["counts"][n] for n in ("fresh", "leads")}
         for run in runs
     ]
 

@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from thor_stream.astro.compiled import kernel
+from thor_stream.astro.compiled import as_int, kernel
 from thor_stream.astro.constants import GM_SUN
 from thor_stream.astro.vectors import Vector, cross, dot
 
@@ -70,7 +70,7 @@ _COMPONENTS = {
 
 # Bodies in a magnitude of H, as round figures that are joined by power laws. The near-Earth ones give 920 to H 17.75
 # (Tricarico 2017) and 800,000 to H 25 (Granvik et al. 2018); beyond, some tens of metre-sized impacts a year.
-_PER_MAGNITUDE = {
+_PER_MAGNITUDE: dict[int, dict[float, float]] = {
     NEAR_EARTH: {10: 0.3, 15: 70, 17.75: 750, 22: 2e4, 25: 8e5, 28: 6e7, 33: 2e10, 40: 2e13},
     BELT: {3: 0.5, 9: 200, 12: 3e3, 15: 9e4, 17: 4.5e5, 18: 8e5, 22: 1e7, 40: 7e11},
     TROJAN: {7: 1, 10: 150, 14: 6e3, 18: 2.4e5, 40: 1e12},
@@ -143,7 +143,7 @@ def bodies_at(model: Population, position: Vector, per_r: float, velocity: Vecto
         return comets * visitors, NEAR_EARTH if along_q < 0.5 else BELT
     half_sine = math.sqrt(max(0.5 - 0.5 * momentum[2] / math.sqrt(h2), 0.0))
     row, column = int(along_q * _Q_BINS), int(e * _E_BINS)
-    kind = np.int64(model.kind[row, column])
+    kind = as_int(model.kind[row, column])
     density = model.density[row, column, min(int(half_sine * _I_BINS), _I_BINS - 1)]
     return density * model.per_magnitude[h_row, kind] + comets, kind
 

@@ -125,7 +125,10 @@ def _compute(store: Store, night: int, settings: Settings, runner: Runner, progr
         leads=leads,
         prepared=prepared,
         expiring=expiring,
-        counts=linked.counts | catalogued.counts | sizes | {"leads": len(leads.judged.rows) if leads else 0},
+        counts=linked.counts
+        | catalogued.counts
+        | sizes
+        | ({"leads": len(leads.judged.rows), "leads_not_stored": leads.not_stored} if leads else {}),
         seconds=linked.seconds | seconds | {"total": time.perf_counter() - start},
     )
 

@@ -37,7 +37,7 @@ class Cloud(NamedTuple):
 
 def cloud_of(samples: Samples, observatory: str, mjd_utc: np.ndarray) -> Cloud:
     observers, count = locate_observers(observatory, mjd_utc), len(samples.states)
-    states = np.full((count, len(mjd_utc), 6), np.nan)
+    states: np.ndarray = np.full((count, len(mjd_utc), 6), np.nan)
     distances = np.linalg.norm(geocentric(samples.states, np.full(count, samples.mjd_tdb))[:, :3], axis=1)
     near, far = distances < _TWO_BODY_AU, distances >= _TWO_BODY_AU
     struck = np.full(count, np.inf)

@@ -125,7 +125,7 @@ def _try(leads: Leads, pairs: np.ndarray, site_errors: Iterable[SiteErrors], wor
     rivals = np.bincount(groups, np.repeat(odds, 2))[groups] - np.repeat(odds, 2)
     is_sure = np.repeat(log_odds >= 30, 2)
     chances = odds / (1 + odds + np.where(is_one_sitting | is_sure, 0, rivals).reshape(-1, 2).sum(axis=1))
-    chosen, taken = [], set()
+    chosen, taken = [], set[int]()
     for k in np.argsort(-np.nan_to_num(log_odds, nan=-np.inf), kind="stable"):
         if chances[k] >= _LEAST_CHANCE and taken.isdisjoint(pairs[k]):
             chosen.append(k)

@@ -82,7 +82,7 @@ def select(
     density, visits = surroundings(detections, exposures)
     log_odds, bins = _against_chance(detections, arcs, density, v_mags, v_mags - median_v)
     owners, shares = arcs.owners, prior
-    if learn := learn and arcs.has_magnitude.any():
+    if learn := learn and bool(arcs.has_magnitude.any()):
         # A place that was seen twice or more counts once.
         areas = detections["fresh"].to_numpy() * (visits > 1) / (visits * density)
         expected = abundance.expected_in(detections, areas, np.nan_to_num(median_v), exposures)

@@ -71,7 +71,11 @@ def records(store: Store, numbers: Iterable[int]) -> list[dict[str, Any]]:
 
 
 def _frame(store: Store, rows: str, parameters: Sequence[Any]) -> "pd.DataFrame":
-    return store.frame(f"SELECT * FROM leads {rows}", parameters).astype(_TYPES)
+    table = store.frame(f"SELECT * FROM leads {rows}", parameters)
+    for name, kind in _TYPES.items():
+        if table[name].dtype != kind:
+            table[name] = table[name].astype(kind)
+    return table
 
 
 def _json(numbers: Iterable[int]) -> str:
@@ -188,6 +192,12 @@ def unconfirmed(store: Store, night: int, arrival: int) -> list[int]:
     """The leads that were judged on arrival, from detections that a run has since seen."""
     sql = "SELECT lead FROM leads WHERE state = 'live' AND night <= ? AND unconfirmed <= ? AND NOT followed"
     return [number for (number,) in store.execute(sql, [night, arrival])]
+
+
+def unconfirmed_ids(store: Store) -> list[Any]:
+    """The detections of the live leads that no run has seen."""
+    sql = "SELECT value FROM leads, json_each(obs_ids) WHERE state = 'live' AND unconfirmed IS NOT NULL"
+    return [obs_id for (obs_id,) in store.execute(sql)]
 
 
 def confirm(store: Store, numbers: Iterable[int]) -> None:

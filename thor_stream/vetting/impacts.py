@@ -84,9 +84,7 @@ def _sampled_chance(start: Starts, plane: _Plane, pass_mjd_tdb: float) -> tuple[
 
     since = max(float(start.mjd_tdb), pass_mjd_tdb - _AROUND_PASS_DAYS)
     states = start.variationals[0] + draws @ start.variationals[1:]
-    states = propagate_variationals(states[:, None], start.mjd_tdb, [since], non_gravitational=start.non_gravitational)[
-        :, 0, 0
-    ]
+    states = propagate_variationals(states[:, None], start.mjd_tdb, [since], jets=start.non_gravitational)[:, 0, 0]
     strikes = find_strikes(states, since, pass_mjd_tdb + _AROUND_PASS_DAYS, start.non_gravitational)
     return impact_summary(strikes.on_earth_mjd_tdb, weights / weights.mean())[:2]
 

@@ -24,6 +24,8 @@ from thor_stream.store import leads, site_errors
 from thor_stream.store.database import Store
 
 _ABUNDANCE = "lead_abundance"
+# A first night of Rubin has 200,000 pairs of the belt, which no one will follow and which soon become orbits.
+_ORDINARY, _MOST_ORDINARY = 0.01, 5000  # p_real times p_near_earth; and leads of a night
 _REACH_DAYS, _REACH_DEG = 0.25, 3.0  # from an arrival, its partners and the strangers around them are sought
 
 
@@ -31,6 +33,7 @@ class NewLeads(NamedTuple):
     judged: Judged
     abundance: np.ndarray
     """By magnitude and group, as now learned."""
+    not_stored: int
 
 
 def after_linking(
@@ -69,10 +72,15 @@ def _find(
     if not learn:  # What was learned is of bodies that stayed unlinked, and on arrival the belt's are all still there.
         prior[:, BELT] = prior[:, [BELT, NEAR_EARTH]].max(axis=1)
     new, shares = select(candidates, settings.leads.min_real, prior=prior, learn=learn, errors=errors, workers=workers)
+    found = len(new.table)
+    new = new.pick(_are_worth_storing(store, new, is_final=learn))
+    not_stored = found - len(new.table)
     if len(new.table):
         both = stacked([new, _partners(store, new.table, () if taken is None else taken)])
         new = joins.join(both, np.arange(len(both.table)) < len(new.table), errors, workers)
-    return NewLeads(Judged(fates.to_stored(new.table, new.members, new.abundance), new.members["obs_id"]), shares)
+    return NewLeads(
+        Judged(fates.to_stored(new.table, new.members, new.abundance), new.members["obs_id"]), shares, not_stored
+    )
 
 
 def on_arrival(store: Store, after: int, through: int, settings: Settings) -> Judged | None:
@@ -90,6 +98,16 @@ def on_arrival(store: Store, after: int, through: int, settings: Settings) -> Ju
         return None
     errors = site_errors.read_learned_errors(store) if settings.errors.learn else ()
     return _find(store, candidates_among(pool.assign(fresh=pool["arrival"] > after), settings), settings, errors).judged
+
+
+def _are_worth_storing(store: Store, new: Leads, *, is_final: bool) -> np.ndarray:
+    """All that may be near-Earth, those that were stored on arrival, and the likeliest others while there is room."""
+    worth, waiting = joins.urgency(new.table), leads.unconfirmed_ids(store)
+    room = _MOST_ORDINARY if is_final else max(_MOST_ORDINARY - len(waiting) // 2, 0)
+    is_kept = (worth >= _ORDINARY) | (new.table["p_impact"] > 0).to_numpy()
+    is_kept[np.argsort(-worth, kind="stable")[:room]] = True
+    is_kept[new.owners[new.members["obs_id"].isin(waiting)]] = True
+    return is_kept
 
 
 def _partners(store: Store, table: pd.DataFrame, taken: Iterable[Any]) -> Leads:
