@@ -24,11 +24,16 @@ def log_likelihood(chi2: float, factor: float = 1.0) -> float:
 
 
 @kernel
-def log_brightness_odds(observation: Record, expected_v_mag: float) -> float:
+def brightness_odds(observation: Record, expected_v_mag: float) -> float:
     difference = observation.v_mag - expected_v_mag
     if math.isnan(difference):
-        return 0.0
+        return 1.0
     variance = observation.mag_sigma**2 + _LIGHT_CURVE_MAG**2
     density = math.exp(-(difference**2) / (2 * variance)) / math.sqrt(2 * math.pi * variance)
     wrong = observation.wrong_mag_share
-    return math.log(wrong + (1 - wrong) * density / observation.mag_frequency)
+    return wrong + (1 - wrong) * density / observation.mag_frequency
+
+
+@kernel
+def log_brightness_odds(observation: Record, expected_v_mag: float) -> float:
+    return math.log(brightness_odds(observation, expected_v_mag))

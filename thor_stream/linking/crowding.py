@@ -13,7 +13,7 @@ from thor_stream.astro.vectors import vector
 from thor_stream.fitting.members import SAME_EXPOSURE_DAYS, same_exposure
 from thor_stream.linking.parallel import Threads, batches_of
 from thor_stream.linking.settings import SearchSettings
-from thor_stream.linking.sky_index import SkyIndex, entries_within
+from thor_stream.linking.sky_index import SkyIndex, box_around, entries_in_cone
 
 NEIGHBOURS = 5  # the density from the fifth neighbour is good to a factor of 1.6
 _FARTHEST_NEIGHBOUR = 3 * DEGREE  # the radius of the widest surveys' fields
@@ -102,9 +102,11 @@ def _list_coincident(
     """Fill a row of `found` for each of the rows, with places in the index and then with their rows."""
     for k in range(len(rows)):
         seen, others, count = observations[rows[k]], found[k], 0
+        centre = vector(seen.direction, 0)
+        box = box_around(centre, radius, radius)
         for night in range(len(index.nights)):
             if (seen.night != index.nights[night].night) == again:
-                count = entries_within(index, night, vector(seen.direction, 0), radius, others, count)
+                count = entries_in_cone(index, night, centre, radius, box, others, count)
         for place in range(_MOST_COINCIDENT):
             row = index.entries[others[place]].row if place < count else rows[k]
             others[place] = row if row != rows[k] and (again or same_exposure(seen, observations[row])) else -1

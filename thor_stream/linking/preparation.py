@@ -11,9 +11,10 @@ from thor_stream.linking.sky_index import SkyIndex
 _UNRESOLVED = 0.2 * ARCSEC  # no survey on the ground tells two sources this close apart
 
 
-def _unchecked(run: Run) -> np.ndarray:
+def _unchecked(run: Run, index: SkyIndex) -> np.ndarray:
     """Of two detections that coincide, the later one was marked when it was fresh, and finds the other again."""
-    return np.flatnonzero(run.pool.fresh[: run.pool.unlinked] | run.pool.coincident)
+    rows = index.entries["row"]  # in this order, one search follows the last through the index
+    return rows[(run.pool.fresh[: run.pool.unlinked] | run.pool.coincident)[rows]]
 
 
 def find_unfit(run: Run, index: SkyIndex) -> np.ndarray:
@@ -23,7 +24,7 @@ def find_unfit(run: Run, index: SkyIndex) -> np.ndarray:
         radius = float(
             np.clip(3 * np.median(pool.observations["sigma_east"][:: 1 + pool.unlinked // 10_000]), radius, 3 * radius)
         )
-        pairs = find_coincident(index, pool.observations, _unchecked(run), radius, on_other_nights=True)
+        pairs = find_coincident(index, pool.observations, _unchecked(run, index), radius, on_other_nights=True)
         stationary[pairs] = pool.coincident[pairs[:, 0]] = True
     crowded = find_crowded(pool.measured_density, pool.exposure, settings) & ~stationary
     run.counts.update(pool=pool.unlinked, fresh=int(pool.fresh.sum()), stationary=int(stationary.sum()))
@@ -34,7 +35,7 @@ def find_unfit(run: Run, index: SkyIndex) -> np.ndarray:
 def find_repeats(run: Run, index: SkyIndex) -> np.ndarray:
     """The unlinked rows that are another measured again. That which an orbit holds stands, or else the lowest id."""
     pool = run.pool
-    rows = np.concatenate([_unchecked(run), np.arange(pool.unlinked, len(pool.observations))])
+    rows = np.concatenate([_unchecked(run, index), np.arange(pool.unlinked, len(pool.observations))])
     pairs = find_coincident(index, pool.observations, rows, _UNRESOLVED, on_other_nights=False)
     rows, which = np.unique(pairs, return_inverse=True)
     ids, which = pool.detections["obs_id"].iloc[rows], which.reshape(-1, 2)

@@ -230,12 +230,20 @@ def run_in_box(index: SkyIndex, night: int, box: Box, run: int) -> tuple[int, in
 @kernel
 def entries_within(index: SkyIndex, night: int, centre: Vector, radius: float, places: np.ndarray, found: int) -> int:
     """Add to a list the places of one night's entries within an angle of a direction, as far as it has room."""
-    box, chord2 = box_around(centre, radius, radius), (radius * (1 - radius * radius / 24)) ** 2
+    return entries_in_cone(index, night, centre, radius, box_around(centre, radius, radius), places, found)
+
+
+@kernel
+def entries_in_cone(
+    index: SkyIndex, night: int, centre: Vector, radius: float, box: Box, places: np.ndarray, found: int
+) -> int:
+    """The same, where one box serves for many nights."""
+    chord2 = (radius * (1 - radius * radius / 24)) ** 2
     for run in range(count_runs(box)):
         start, stop = run_in_box(index, night, box, run)
         for number in range(start, min(stop, start + 16 * len(places))):  # that bounds the work in a crowd
-            offset = minus(widened(index.entries[number].direction), centre)
+            offset = minus(widened(index.entries[np.uint64(number)].direction), centre)
             if found < len(places):
-                places[found] = number
+                places[np.uint64(found)] = number
                 found += dot(offset, offset) <= chord2
     return found

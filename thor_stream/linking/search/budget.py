@@ -1,8 +1,8 @@
 """The work budget of one task: a token bucket, whose unit is a *step* of about 20 ns.
 
 Each start of a search adds its allowance, each secure orbit adds a reward, and all work is taken off. While the
-balance is negative the price of work rises, tenfold for each `_DEBT_PER_DECADE` steps. The price multiplies the odds
-that a hypothesis needs, so the work that is left out is that with the least expected yield.
+balance is negative the price of work rises, as (1 + debt / 10^6 steps)^4. The price multiplies the odds that
+ a hypothesis needs, so the work that is left out is that with the least expected yield.
 """
 
 import numpy as np
@@ -12,7 +12,7 @@ from thor_stream.astro.compiled import Record, kernel
 # What work costs, as timed on rubin-window.
 STEPS_PER_ENTRY, STEPS_PER_LOOK, STEPS_PER_PARTNER, STEPS_PER_TRIAL, STEPS_PER_FIT = 0.2, 8, 5, 15, 2500
 STEPS_PER_ORBIT = 1e6  # 20 ms: what a user would gladly wait for one more object
-_DEBT_PER_DECADE = 1e6
+_DEBT = 1e6
 _DEPTH = 2e7  # of the bucket, so that a rich start does not pay for a barren end
 
 _DONE = ("pair_looks", "pair_entries", "pair_partners", "pairs", "pair_trials", "pair_fits", "pair_meetings")
@@ -46,4 +46,4 @@ def earn(work: Record, steps: float) -> None:
 
 @kernel
 def price_of(work: Record) -> float:
-    return 1.0 if work.balance >= 0 else 10 ** min(-work.balance / _DEBT_PER_DECADE, 30.0)
+    return (1 + max(-work.balance, 0.0) / _DEBT) ** 4

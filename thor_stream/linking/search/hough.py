@@ -50,6 +50,7 @@ class Vote(NamedTuple):
     night: int  # of the second
     stop_night: int  # for the third
     density: float  # of points near the second, per square radian
+    covered: int  # a bit for each night that has any point within the anchor's reach, modulo 64
 
 
 class Path(NamedTuple):
@@ -168,11 +169,14 @@ def _confirm(
     # When every detection must have a night of its own, those of later nights start clusters of their own.
     singles = rules.min_nights >= rules.min_detections
     first = third_night + 1 if singles and not rules.any_anchor else 0
-    nights, chance, unseen = 3, 1.0, len(plane.nights) - (first if first else 3)
+    nights, chance, unseen = 3, 1.0, 0
+    for number in range(first, len(plane.nights)):
+        unseen += vote.covered >> (number & 63) & 1
+    unseen -= 0 if first else 3
     for number in range(first, len(plane.nights)):
         night, before = plane.nights[number], cluster.count
         held = (number == vote.anchor_night) | (number == vote.night) | (number == third_night)
-        if held and singles:
+        if (held and singles) or not vote.covered >> (number & 63) & 1:
             continue
         if nights + unseen < rules.min_nights:
             return False
@@ -204,6 +208,8 @@ def _follow_vote(plane: Plane, test_orbit: Record, rules: Rules, vote: Vote, clu
     line = Path(x, y, np.float64(anchor.days), (second.x - x) * per_b, (second.y - y) * per_b, middle_x, middle_y, b)
     sigma, steps = max(anchor.sigma, second.sigma), 0
     for number in range(vote.night + 1, vote.stop_night):
+        if not vote.covered >> (number & 63) & 1:
+            continue
         night = plane.nights[number]
         t = night.days - night.half_days - line.days
         noise, square = _SIGMAS * (night.sigma + sigma * (1.4 * t * per_b - 0.7)), t * (t - b)
@@ -224,7 +230,7 @@ def _follow_vote(plane: Plane, test_orbit: Record, rules: Rules, vote: Vote, clu
 
 @kernel
 def _affordable_nights(
-    plane: Plane, test_orbit: Record, anchor: Record, spot: Spot, votes: int, nights: range, steps: float
+    plane: Plane, test_orbit: Record, anchor: Record, spot: Spot, votes: int, thirds: range, steps: float
 ) -> int:
     """The night at which to stop looking for third points.
 
@@ -233,12 +239,32 @@ def _affordable_nights(
     """
     density, bend = votes / (4 * spot.half_width * spot.half_height), test_orbit.bend
     area, spent = (bend[0, 1] - bend[0, 0]) * (bend[1, 1] - bend[1, 0]), 0.0
-    for third in nights:
+    for third in thirds:
         square = (plane.nights[third].days - anchor.days) * (plane.nights[third].days - spot.days)
         spent += votes * (1 + _STEPS_PER_THIRD * density * area * square * square)
         if spent > steps:
             return third
-    return nights.stop
+    return thirds.stop
+
+
+@kernel
+def _reach(test_orbit: Record, anchor: Record, night: Record) -> Spot:
+    """Where the family's velocities could bring an anchor by a night."""
+    velocity, days = test_orbit.velocity, abs(anchor.days - night.days) + night.half_days
+    vx, vy = (velocity[0, 0] + velocity[0, 1]) / 2, (velocity[1, 0] + velocity[1, 1]) / 2
+    middle = Path(np.float64(anchor.x), np.float64(anchor.y), np.float64(anchor.days), vx, vy, 0.0, 0.0, 0.0)
+    noise = _SIGMAS * (anchor.sigma + night.sigma) + test_orbit.slack
+    return _spot(middle, night, (velocity[0, 1] - vx) * days + noise, (velocity[1, 1] - vy) * days + noise)
+
+
+@kernel
+def _covered_nights(plane: Plane, test_orbit: Record, rules: Rules, anchor: Record, its_night: int) -> int:
+    """Their bits, or zero if they are too few for an orbit."""
+    covered = count = 0
+    for number in range(len(plane.nights)):
+        if number == its_night or _count_near(plane, _reach(test_orbit, anchor, plane.nights[number]), number):
+            covered, count = covered | 1 << (number & 63), count + 1
+    return covered if count >= rules.min_nights else 0
 
 
 @kernel
@@ -257,34 +283,35 @@ def _search_anchor(
     plane: Plane, test_orbit: Record, rules: Rules, anchor: int, its_night: int, clusters: Clusters
 ) -> int:
     """Take the votes for one anchor, and return the steps taken."""
-    point, velocity, work = plane.points[anchor], test_orbit.velocity, clusters.work[0]
-    vx, vy = (velocity[0, 0] + velocity[0, 1]) / 2, (velocity[1, 0] + velocity[1, 1]) / 2
-    middle = Path(np.float64(point.x), np.float64(point.y), np.float64(point.days), vx, vy, 0.0, 0.0, 0.0)
-    (last_third, longest_gap), price, steps = _seed_limits(len(plane.nights), rules), price_of(work), 0
+    point, work, covered, steps = plane.points[anchor], clusters.work[0], 0, 0
+    (last_third, longest_gap), price = _seed_limits(len(plane.nights), rules), price_of(work)
     for number in range(its_night + 1, min(last_third, its_night + 1 + longest_gap)):
-        night, is_nearest = plane.nights[number], number == its_night + 1
-        days = point.days - night.days + night.half_days
-        noise = _SIGMAS * (point.sigma + night.sigma) + test_orbit.slack
-        if days > rules.max_days:
+        night, spot = plane.nights[number], _reach(test_orbit, point, plane.nights[number])
+        if point.days - night.days + night.half_days > rules.max_days:
             break
-        spot = _spot(middle, night, (velocity[0, 1] - vx) * days + noise, (velocity[1, 1] - vy) * days + noise)
         votes, steps = _count_near(plane, spot, number), steps + 1
         if votes == 0:
             continue
         thirds = range(number + 1, min(last_third, number + 2 * longest_gap) + 1)
         stop_night = _affordable_nights(plane, test_orbit, point, spot, votes, thirds, test_orbit.effort / price)
-        if is_nearest and stop_night == thirds.start:  # three nights running are worth more
+        if number == its_night + 1 and stop_night == thirds.start:  # three nights running are worth more
             nearest = range(thirds.start, thirds.start + 1)
             stop_night = _affordable_nights(plane, test_orbit, point, spot, votes, nearest, rules.swamped_steps / price)
-            work.skipped_swamped += stop_night == thirds.start
         work.skipped_long_gaps += thirds.stop - stop_night
+        if stop_night == thirds.start:  # longer gaps would cost more still
+            work.skipped_swamped += covered == 0
+            break
+        if covered == 0:
+            covered, steps = _covered_nights(plane, test_orbit, rules, point, its_night), steps + len(plane.nights)
+            if covered == 0:
+                break
         west, east, south, north = _cells_of(plane, spot, night)
         density = votes * plane.cells_per_radian**2 / ((east - west + 1) * (north - south + 1))
-        for row in range(south, north + 1 if stop_night > thirds.start else south):
+        for row in range(south, north + 1):
             start, stop = _run(plane, number, row, west, east)
             for k in range(start, stop):
                 if _may_join(spot, plane.points[k], point):
-                    vote = Vote(anchor, its_night, k, number, stop_night, density)
+                    vote = Vote(anchor, its_night, k, number, stop_night, density, covered)
                     steps += _follow_vote(plane, test_orbit, rules, vote, clusters)
                     if steps > rules.max_steps_per_anchor or clusters.count[0] == len(clusters.found):
                         work.set_aside_anchors += 1

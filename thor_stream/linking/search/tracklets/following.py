@@ -54,7 +54,8 @@ _LEVEL = np.dtype(
     ]
 )
 _DEEPEST, _MOST_CANDIDATES, _MOST_NEARBY = 24, 256, 4096
-_ODDS_TO_FIT, _SURE_ODDS = 0.03, 1000.0  # with enough detections for an orbit; and to fit without looking further
+_ODDS_TO_FIT = (0.03, 3.0, 1000.0)  # with enough detections for an orbit; with fewer, on three nights; and on two
+_SURE_ODDS = 1000.0  # to fit without looking further
 _LEAST_GAIN = 0.1  # candidates that lower the odds by more would be dropped from the orbit
 _MOST_RIVALRY = 100.0  # odds; even a sure hypothesis may hold another object's tracklet
 _ODDS_TO_KEEP = 4.0  # times the pass's least
@@ -216,8 +217,10 @@ def _conclude(
     here, odds, count = tree.levels[level], tree.estimates[level].odds, arc.count + level
     if odds <= here.below or odds < _LEAST_GAIN * here.above or not _is_new(arc, tree, count, False):
         return
-    # The fit's own growth reaches further than the series do, so even two nights are worth one if they are sure.
-    is_due = odds >= (_ODDS_TO_FIT if _is_enough(shop, count, nights) else _SURE_ODDS) and count > arc.size + 1
+    # An orbit's own growth reaches further than the series do, and into crowds, so it may supply a last detection.
+    is_due = (
+        count > arc.size + 1 and odds >= _ODDS_TO_FIT[0 if _is_enough(shop, count, nights) else 1 if nights > 2 else 2]
+    )
     if is_due and has_room(shop.buffer, shop.fitter) and _fit(shop, lookout, seeker, arc, tree, level):
         return
     if odds >= _ODDS_TO_KEEP * least_odds and not _is_enough(shop, count, nights) and tree.filled[0] < len(tree.kept):

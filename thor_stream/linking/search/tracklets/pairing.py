@@ -12,7 +12,7 @@ import numpy as np
 from thor_stream.astro.compiled import Record, as_int, kernel
 from thor_stream.astro.constants import EARTH_RADIUS, EARTH_SPIN
 from thor_stream.fitting.members import SAME_EXPOSURE_DAYS, same_exposure
-from thor_stream.fitting.odds import log_brightness_odds
+from thor_stream.fitting.odds import brightness_odds
 from thor_stream.linking.arcs import ANY_LAYER, ARC, MOST_IN_TRACKLET
 from thor_stream.linking.search.budget import STEPS_PER_ENTRY, STEPS_PER_LOOK, STEPS_PER_PARTNER, earn, price_of
 from thor_stream.linking.search.regions import zeros
@@ -109,7 +109,7 @@ def _weigh_partner(partner: Record, anchor: Anchor, seen: Record, other: Record,
     rate = math.sqrt(end.x**2 + end.y**2) / abs(end.days)
     partner.days, partner.x, partner.y = end.days, end.x, end.y
     partner.variance = variance_of(seen, rate) + variance_of(other, rate)
-    partner.per_density = math.exp(log_brightness_odds(other, np.float64(seen.v_mag)) - other.log_density)
+    partner.per_density = brightness_odds(other, np.float64(seen.v_mag)) * math.exp(-other.log_density)
     total = weigh_layers(end, partner.variance, layers)
     partner.odds, partner.near_share = total * partner.per_density, sum_of_layers(layers, FIRST_NEAR) / total
 

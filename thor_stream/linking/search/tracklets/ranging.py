@@ -29,7 +29,7 @@ import numpy as np
 from thor_stream.astro.compiled import Record, kernel
 from thor_stream.astro.constants import GM_SUN
 from thor_stream.astro.vectors import Vector, dot, minus, scale, step, tangent_axes, vector
-from thor_stream.fitting.odds import log_brightness_odds
+from thor_stream.fitting.odds import brightness_odds
 
 GAMMA = 3  # its place in the state
 
@@ -226,8 +226,10 @@ def odds_with(record: Record, anchor: Anchor, v_mag: float, seen: Record) -> flo
     chi2 = (expected.yy * x * x - 2 * expected.xy * x * y + expected.xx * y * y) / determinant
     if not chi2 <= GATE_CHI2:
         return 0.0
-    log_odds = log_brightness_odds(seen, v_mag + 2.5 * math.log10(dot(sight.line, sight.line))) - seen.log_density
-    return record.odds * DETECTED * math.exp(log_odds - chi2 / 2) / (2 * math.pi * math.sqrt(determinant))
+    depth2 = dot(sight.line, sight.line)
+    fainter = 2.17 * (depth2 - 1) / (depth2 + 1)  # 2.5 log10 of that, to 0.3 mag at a factor of four
+    density = math.exp(-chi2 / 2 - seen.log_density) / (2 * math.pi * math.sqrt(determinant))
+    return record.odds * DETECTED * density * brightness_odds(seen, v_mag + fainter)
 
 
 @kernel
