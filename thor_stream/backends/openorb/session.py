@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from thor_stream.astro.sites import site
+from thor_stream.astro.sites import is_moving, site
 from thor_stream.backends.openorb.data import EPHEMERIS_NAME, write_oorb_data
 from thor_stream.columns import STATE_COLUMNS
 from thor_stream.errors import ThorStreamError
@@ -126,8 +126,10 @@ def verify_orbits(
     """Each orbit's residuals by OpenOrb, under the force model that it was fitted with, beside the stored ones.
 
     The columns are orbit_id, model, n_obs, rms_arcsec, oorb_rms_arcsec (both per axis) and max_difference_arcsec.
-    The last two are NaN where OpenOrb fails.
+    The last two are NaN where OpenOrb fails. It knows only fixed sites, so moving observers' rows are left out.
     """
+    linkages = linkages[~linkages.observatory.map(is_moving).astype(bool)]
+    orbits = orbits[orbits.orbit_id.isin(linkages.orbit_id)]
     rows_of = linkages.groupby("orbit_id").indices
     observatory, mjd_utc = np.asarray(linkages.observatory, dtype=str), linkages.mjd_utc.to_numpy()
     seen = linkages[["ra_deg", "dec_deg"]].to_numpy()
