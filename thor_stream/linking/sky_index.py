@@ -199,10 +199,13 @@ def box_around(centre: Vector, half_width: float, half_height: float) -> Box:
 
 @kernel
 def first_from(entries: np.ndarray, low: int, high: int, longitude: float) -> int:
-    while low < high:
-        half = (low + high) >> 1
-        low, high = (half + 1, high) if entries[np.uint64(half)].longitude < longitude else (low, half)
-    return low
+    """A binary search with no branch, since the processor could not foretell one."""
+    length, sought = high - low, np.float32(longitude)
+    while length > 1:
+        half = length >> 1
+        low += half & -np.int64(entries[np.uint64(low + half - 1)].longitude < sought)
+        length -= half
+    return low + (length == 1 and entries[np.uint64(low)].longitude < sought)
 
 
 @kernel

@@ -11,7 +11,7 @@ from thor_stream.astro.constants import DEGREE
 from thor_stream.linking.arcs import ARC, among, by_arrival, by_row
 from thor_stream.linking.parallel import LazyTasks
 from thor_stream.linking.run import Run
-from thor_stream.linking.search.budget import COUNTS
+from thor_stream.linking.search.budget import COUNTS, free_steps
 from thor_stream.linking.search.hough import Rules
 from thor_stream.linking.search.regions import Found, cells_of, plan_regions, region_of
 from thor_stream.linking.search.test_orbits import LIKELY, NEAR_EARTH, WIDE, given_test_orbits
@@ -32,7 +32,6 @@ WIDE_PAIRS = TrackletSearch(Pairing(0, 0, 100 * DEGREE, 12, 4, 2e-5), Following(
 # One visit a night, too near for any test orbit's plane to hold the track straight.
 NIGHTLY_PAIRS = TrackletSearch(Pairing(1, 3, 5 * DEGREE, 64, 16, 1e-4, 1.5), Following(1e-4, 32, 6.0, 1.5), 2)
 _HOUGH_ALLOWANCE, _WIDE_HOUGH_ALLOWANCE, _MEETING_ALLOWANCE = 40, 5, 100
-_FREE_STEPS = 2e7  # for each pass of a run, shared among its starts, so that a small input is searched in full
 _SWAMPED_STEPS = 3000.0  # for an anchor's three nearest nights. Past this, chance gives more clusters than objects do.
 _DEEPER = 30  # the effort of `--population near-earth`
 _EXPLAINED = 0.9  # THOR leaves out the detections of a tracklet that is this likely
@@ -122,7 +121,7 @@ class Search:
             least_odds=pairing.least_odds / effort,
         )
         following = Following(following.least_odds / effort, following.most_trials * more, days, following.farthest_au)
-        return TrackletSearch(pairing, following, effort * (search.allowance + _FREE_STEPS / max(len(self.anchors), 1)))
+        return TrackletSearch(pairing, following, effort * (search.allowance + free_steps(len(self.anchors))))
 
     def _follow(self, search: TrackletSearch, effort: float, stored: np.ndarray | None = None) -> list[Found]:
         arcs = self.stored[:0] if stored is None else stored
@@ -159,7 +158,7 @@ class Search:
             ]
             index = without(index, self.run.pool.mask(np.vstack(sure)))
         anchors = self._hough_anchors(index)
-        allowance = settings.effort * (allowance + _FREE_STEPS / len(test_orbits) / max(len(anchors), 1))
+        allowance = settings.effort * (allowance + free_steps(len(anchors)) / len(test_orbits))
         search = ThorSearch(test_orbits, rules, self.run.settings, min(allowance, 1e30))
         return self._spread(search_patch, search, index, anchors, self.stored[:0])
 

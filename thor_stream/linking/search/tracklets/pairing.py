@@ -24,7 +24,7 @@ from thor_stream.linking.search.tracklets.layers import (
     weigh_layers,
 )
 from thor_stream.linking.search.tracklets.ranging import Anchor, anchor_at, sighting_of, variance_of
-from thor_stream.linking.sky_index import SkyIndex, entries_within
+from thor_stream.linking.sky_index import ZONES, SkyIndex, entries_within
 
 PARTNER = np.dtype(
     [
@@ -42,6 +42,7 @@ PARTNER = np.dtype(
 _WIDEST = 0.3  # radians from an anchor to its partner; the tangent plane serves no further
 _MOST_NEARBY, _MOST_PARTNERS, _MOST_VISITS = 4096, 256, 16
 _LINE_CHI2, _LEAST_ODDS_TO_JOIN = 4.0**2, 30.0  # for a third detection to be on a pair's line
+_WIDEST_TURN = 0.05  # radians; a quick test that leaves room for 5 sigma
 _DOUBT = 10.0  # a third detection may raise a pair's odds from this far below the least
 _UNSEEN_POWER = 1.5  # a tracklet's odds fall by this power of the visits that there are for each two of its own
 _MOST_RIVALRY = 100.0  # odds; even a sure tracklet may have a wrong member
@@ -131,7 +132,7 @@ def _find_partners(pairer: Pairer, row: int, rule: Pairing, strangers: float, wo
         reach = min(math.sqrt(strangers / (math.pi * density)), rule.max_rate * (abs(since) + about.half_days), _WIDEST)
         nearby = entries_within(sky, night, anchor.out, reach + noise, pairer.nearby, 0)
         visits = _count_visits(pairer, nearby) if about.night == seen.night else visits
-        work.balance -= STEPS_PER_LOOK + 2 * STEPS_PER_ENTRY * nearby
+        work.balance -= STEPS_PER_LOOK * (1 + reach * ZONES / 2) + 2 * STEPS_PER_ENTRY * nearby
         for place in pairer.nearby[:nearby]:
             entry = sky.entries[place]
             days, other = entry.days + since, as_int(entry.row)
@@ -157,6 +158,10 @@ def _find_partners(pairer: Pairer, row: int, rule: Pairing, strangers: float, wo
 @kernel
 def _odds_on_line(end: Record, other: Record) -> float:
     """The odds that one partner is on the line from the anchor through another, and not there by chance."""
+    if (other.x * end.y - other.y * end.x) ** 2 > _WIDEST_TURN**2 * (other.x**2 + other.y**2 + 1e4 * other.variance) * (
+        end.x**2 + end.y**2 + 1e4 * end.variance
+    ):
+        return 0.0
     share = other.days / end.days
     # The Earth's rotation bends a night's path. This is how much, for an object 2 au away.
     bend = EARTH_RADIUS * EARTH_SPIN**2 / 4 * other.days * (other.days - end.days)
