@@ -1,6 +1,6 @@
 """What linking is given besides the pool, and what it gives back."""
 
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -39,8 +39,6 @@ class History:
     linkages_of: Callable[[np.ndarray], pd.DataFrame]
     """All observations of the given orbits, in any order: LINKAGE_COLUMNS, of which the residuals are not needed."""
     next_orbit_id: int
-    rejected: Sequence[Collection[int | str]] = ()
-    """The obs_id values of each linkage that a user rejected."""
     archive: Archive | None = None
     site_errors: tuple[SiteErrors, ...] = ()
     """What earlier runs learned."""

@@ -15,6 +15,7 @@ from thor_stream.astro.vectors import Vector, blend, dot, minus, norm, put, scal
 
 ZONES = 512  # equal steps in the sine of latitude
 _SAMPLE, _BINS, _BINS_PER_E_FOLD = 8192, 256, 10  # they give a night's typical values to 10%
+_PER_SQUARE, _MOST_MERGED = 3.0, 16  # zones merge until a square as wide holds this many; a search then costs as much
 _SHORTEST_DAYS = 1e-4  # two sites may observe at one instant
 _PLACE_BITS, _LONGITUDE_BITS = 27, 27  # of a sorting key, below the zone
 
@@ -43,6 +44,7 @@ class SkyIndex(NamedTuple):
     mjd_tdb: np.ndarray  # the middle of each night, ascending; an entry's `days` count from it
     spans: np.ndarray  # by night and zone, the first entry and the one after the last
     entries: np.ndarray
+    merged: np.ndarray  # by night, how many zones are taken as one, less one. The first of them has their span.
 
 
 class Box(NamedTuple):
@@ -60,7 +62,7 @@ def index_sky(observations: np.ndarray, rows: np.ndarray) -> SkyIndex:
     starts = np.append(np.flatnonzero(np.diff(night, prepend=night[:1] - 1)), len(rows))
     nights, mjd_tdb, entries = np.zeros(len(starts) - 1, _NIGHT), np.empty(len(starts) - 1), np.empty(len(rows), ENTRY)
     _enter_nights(observations, rows.astype(np.int64), starts, nights, mjd_tdb, entries)
-    return redescribed(SkyIndex(nights, mjd_tdb, sort_entries(entries, starts), entries), observations)
+    return redescribed(index_entries(entries, starts)._replace(nights=nights, mjd_tdb=mjd_tdb), observations)
 
 
 @kernel
@@ -140,23 +142,42 @@ def _quantile(counts: np.ndarray, rank: int) -> float:
     return place / _BINS_PER_E_FOLD
 
 
-def sort_entries(entries: np.ndarray, starts: np.ndarray, coarseness: int = 1) -> np.ndarray:
-    """Sort each run of entries in place, by their directions, and return the spans. A zone may take in several."""
+def index_entries(entries: np.ndarray, starts: np.ndarray) -> SkyIndex:
+    """Sort each run of entries in place, by their directions. The runs are the nights of an index, as yet unknown."""
     keys, counts = np.empty(len(entries), np.int64), np.zeros((len(starts) - 1, ZONES), np.int32)
-    _fill_keys(entries, starts, coarseness, keys, counts)
+    merged = np.empty(len(counts), np.int64)
+    _choose_zones(entries, starts, np.zeros((32, 128), np.int64), merged)
+    _fill_keys(entries, starts, merged, keys, counts)
     for first, stop in pairwise(starts.tolist()):
         entries[first:stop] = np.take(entries[first:stop], np.sort(keys[first:stop]) & (2**_PLACE_BITS - 1))
     stops = np.cumsum(counts, dtype=np.int32).reshape(counts.shape)
-    return np.stack([stops - counts, stops], axis=-1)
+    return SkyIndex(np.empty(0, _NIGHT), np.empty(0), np.stack([stops - counts, stops], axis=-1), entries, merged)
 
 
 @kernel
-def _fill_keys(entries: np.ndarray, starts: np.ndarray, coarseness: int, keys: np.ndarray, counts: np.ndarray) -> None:
+def _choose_zones(entries: np.ndarray, starts: np.ndarray, cells: np.ndarray, merged: np.ndarray) -> None:
+    """The density is the mean number of others that share an entry's cell of a coarse grid."""
+    for run in range(len(merged)):
+        cells[:], others, zones = 0, 0, 1
+        for entry in entries[starts[run] : starts[run + 1]]:
+            x, y, z = widened(entry.direction)
+            cell = _zone_of(z) * cells.shape[0] // ZONES, int((_pseudo_angle(x, y) + 2) / 4.001 * cells.shape[1])
+            others, cells[cell] = others + cells[cell], cells[cell] + 1
+        density = 2 * others / max(starts[run + 1] - starts[run], 1) * cells.size / (4 * math.pi)
+        while zones < _MOST_MERGED and density * (2 * zones / ZONES) ** 2 < _PER_SQUARE:
+            zones *= 2
+        merged[run] = zones - 1
+
+
+@kernel
+def _fill_keys(
+    entries: np.ndarray, starts: np.ndarray, merged: np.ndarray, keys: np.ndarray, counts: np.ndarray
+) -> None:
     steps = 2.0**_LONGITUDE_BITS / 4.001
     for run in range(len(counts)):
         for number in range(starts[run], starts[run + 1]):
             x, y, z = widened(entries[number].direction)
-            zone, along = _zone_of(z) // coarseness, int((_pseudo_angle(x, y) + 2) * steps)
+            zone, along = _zone_of(z) & ~merged[run], int((_pseudo_angle(x, y) + 2) * steps)
             entries[number].longitude = along / steps - 2
             keys[number] = (((zone << _LONGITUDE_BITS) + along) << _PLACE_BITS) + number - starts[run]
             counts[run, zone] += 1
@@ -217,7 +238,10 @@ def count_runs(box: Box) -> int:
 @kernel
 def run_in_box(index: SkyIndex, night: int, box: Box, run: int) -> tuple[int, int]:
     zones = box.last_zone - box.first_zone + 1
-    zone = box.first_zone + (run if run < zones else run - zones)
+    fine = box.first_zone + (run if run < zones else run - zones)
+    zone = fine & ~index.merged[night]
+    if zone != fine and fine != box.first_zone:
+        return 0, 0
     low, high = as_int(index.spans[night, zone, 0]), as_int(index.spans[night, zone, 1])
     if run >= zones:
         return low, first_from(index.entries, low, high, box.east)

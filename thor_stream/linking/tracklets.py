@@ -14,7 +14,6 @@ from thor_stream.linking.search.budget import new_work
 from thor_stream.linking.search.passes import WIDE_PAIRS
 from thor_stream.linking.search.tracklets.pairing import make_tracklets, new_pairer
 from thor_stream.linking.settings import LinkSettings
-from thor_stream.linking.sky_index import without
 
 
 class Members(NamedTuple):
@@ -37,9 +36,9 @@ def find_tracklets(detections: pd.DataFrame, settings: LinkSettings) -> tuple[Me
     arrivals = np.arange(1, len(detections) + 1)
     run = Run(Pool(detections.assign(arrival=arrivals), 1), settings, Threads(1), None)
     pool, index = run.pool, run.index(arrivals - 1)
-    index = without(index, pool.mask(np.concatenate([find_unfit(run, index), find_repeats(run, index)])))
-    anchors = np.flatnonzero(pool.fresh & pool.mask(index.entries["row"]))[::-1].copy()
-    pairer = new_pairer(pool.observations, index, pool.fresh, pool.mask(anchors[:0]))
+    unfit, repeats = pool.mask(find_unfit(run, index)), pool.mask(find_repeats(run, index))
+    anchors = np.flatnonzero(is_anchor := pool.fresh & ~unfit & ~repeats)[::-1].copy()
+    pairer = new_pairer(pool.observations, index, is_anchor, repeats)
     arcs = make_tracklets(pairer, anchors, WIDE_PAIRS.pairing, new_work(WIDE_PAIRS.allowance, len(anchors)))
     given, density = pool.detections["arrival"].to_numpy(), np.empty(len(detections))
     arcs["rows"], density[given - 1] = given[arcs["rows"]], pool.measured_density

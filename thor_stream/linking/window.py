@@ -1,7 +1,6 @@
 """One night's work on the window: attribute, search, merge, look back through the archive, and name the orbits."""
 
 import time
-from collections.abc import Collection, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -26,8 +25,6 @@ from thor_stream.linking.tracks.poor_fits import refit_whole
 from thor_stream.linking.tracks.precovery import precover
 from thor_stream.linking.tracks.resolver import chiefs_of, resolve
 from thor_stream.linking.tracks.rivals import secure_rows, settle
-
-_REJECTED_SHARE = 0.6
 
 
 def link_window(
@@ -63,7 +60,6 @@ def link_window(
     if history.archive is not None and (seeking := earlier.improved(tracks)).any():
         with run.stage("precovery"):
             tracks = precover(run, tracks, seeking, history.archive)
-    tracks = pick(tracks, ~_were_rejected(run.pool, tracks, history.rejected))
     if settings.search.measure_false_links:
         with run.stage("scrambled_search"):
             left = without(index, run.pool.mask(np.concatenate([unfit, secure_rows(tracks)]))).entries["row"]
@@ -86,19 +82,6 @@ def _attribute(run: Run, earlier: Earlier, index: SkyIndex) -> tuple[Tracks, Sky
     if len(reopened):
         index = run.index(np.flatnonzero(run.pool.mask(np.concatenate([index.entries["row"], reopened]))))
     return settle(run, refit_whole(run, tracks, index), index), index
-
-
-def _were_rejected(pool: Pool, tracks: Tracks, rejected: Sequence[Collection[int | str]]) -> np.ndarray:
-    """A mask of the tracks that are mostly a rejected linkage, or that hold most of one."""
-    barred = np.zeros(len(tracks.orbits), bool)
-    if rejected:
-        held = pd.Index(pool.detections["obs_id"].iloc[tracks.members["row"]])
-        owners = owners_of(tracks)
-        for linkage in rejected:
-            places = held.get_indexer(list(linkage))
-            track, shared = np.unique(owners[places[places >= 0]], return_counts=True)
-            barred[track] |= shared > _REJECTED_SHARE * np.minimum(len(linkage), tracks.orbits["count"][track])
-    return barred
 
 
 def _name_orbits(run: Run, tracks: Tracks, earlier: Earlier, twins: np.ndarray) -> LinkResult:

@@ -29,7 +29,7 @@ class NightReview:
     """Known objects that have become findable, with their semi-major axes or NaN."""
     changed_orbit_ids: list[int]
     all_measured: bool
-    evidence: pd.DataFrame | None = None
+    evidence: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=["orbit_id"]))
     """Of the new and changed orbits, and of any that had none."""
     followers: list[tuple[int, str, str]] = field(default_factory=list)
     """Unchanged orbits that prove to be in a crowd."""
@@ -71,10 +71,8 @@ def review_night(
 
 
 def save_night_review(store: Store, noted: NightReview) -> None:
-    """Belongs in the night's transaction, after its orbits and linkages."""
-    review.add_stationary(store, noted.stationary)
-    if noted.evidence is not None:
-        evidence.write(store, noted.evidence)
+    """Call it after the night's orbits have been written, each with its evidence and its stationary detections."""
+    evidence.write(store, noted.evidence[~noted.evidence["orbit_id"].isin(noted.changed_orbit_ids)])
     evidence.note_followers(store, noted.followers)
     store.set_meta(_ALL_MEASURED, noted.all_measured)
     audit.add_findable(store, noted.findable, noted.night)

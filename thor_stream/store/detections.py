@@ -59,21 +59,22 @@ def read_expiring(store: Store, first_night: int, earlier: pd.DataFrame | None =
     return rows if kept is None or not len(kept) else pd.concat([kept, rows], ignore_index=True)
 
 
-def expire(store: Store, first_night: int) -> int:
-    stamps.expire(store, first_night)
+def expire(store: Store, first_night: int, most: int = -1, through: int = 2**63 - 1) -> int:
+    """Remove at most so many of the pool's detections before a night, up to an arrival. Returns their number."""
     provenance.expire(store, first_night)
     for table in ("filtered_alerts", "pool_blocks", "tracklets"):
         store.execute(f"DELETE FROM {table} WHERE night < ?", [first_night])
-    return store.execute(f"DELETE FROM detections WHERE {IN_POOL} AND night < ?", [first_night]).rowcount
+    leaving = f"FROM detections INDEXED BY detections_in_pool WHERE {IN_POOL} AND night < ? AND arrival <= ? LIMIT ?"
+    stamps.expire(store, first_night, leaving, bounds := [first_night, through, most])
+    return store.execute(f"DELETE FROM detections WHERE arrival IN (SELECT arrival {leaving})", bounds).rowcount
 
 
-def mark_seen(store: Store, last_night: int, arrival: int) -> None:
+def mark_seen(store: Store, last_night: int, arrival: int, but_for: Iterable[int] = ()) -> None:
     """Settle what a run has read: it is no longer fresh, and its provisional attributions have been judged."""
+    read = "night <= ? AND arrival <= ? AND arrival NOT IN (SELECT value FROM json_each(?))"
     for index, condition in (("detections_fresh", "fresh"), ("detections_provisional", _PROVISIONAL)):
-        store.execute(
-            f"UPDATE detections INDEXED BY {index} SET {_CLEARED} WHERE {condition} AND night <= ? AND arrival <= ?",
-            [last_night, arrival],
-        )
+        sql = f"UPDATE detections INDEXED BY {index} SET {_CLEARED} WHERE {condition} AND {read}"
+        store.execute(sql, [last_night, arrival, as_json(but_for)])
 
 
 def read_arrivals(store: Store, after: int, through: int) -> pd.DataFrame:

@@ -171,6 +171,22 @@ def write_linkages(store: Store, linkages: pd.DataFrame, orbit_ids: Collection[i
     return linkages[~stays]
 
 
+def moves_of(
+    store: Store, linkages: pd.DataFrame, changed: Iterable[int], ended: Iterable[int]
+) -> tuple[pd.DataFrame, np.ndarray, list[int]]:
+    """What writing some linkages would do. It only reads.
+
+    Returns them with their arrivals, the arrivals that go back to the pool, and the orbits that trade a detection.
+    """
+    arrival = np.array(linkages["arrival"].fillna(0) if "arrival" in linkages else np.zeros(len(linkages)), np.int64)
+    arrival[arrival == 0] = arrivals_of(store, linkages["obs_id"][arrival == 0])
+    (held, holder), owner = _held_by(store, [*changed, *ended]), linkages["orbit_id"].to_numpy(np.int64)
+    place = pd.Index(held).get_indexer(arrival)
+    old, new = holder[place[place >= 0]], owner[place >= 0]
+    traders = np.union1d(old[old != new], new[old != new]).tolist()
+    return linkages.assign(arrival=arrival), np.delete(held, place[place >= 0]), traders
+
+
 def arrivals_of(store: Store, obs_ids: pd.Series) -> np.ndarray:
     """Zero for an id that has no row."""
     is_integer = pd.api.types.is_integer_dtype(obs_ids)

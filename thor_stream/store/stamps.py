@@ -7,7 +7,6 @@ from collections.abc import Iterable
 
 from thor_stream.store.database import Store
 from thor_stream.store.dataframes import as_json
-from thor_stream.store.stream.counts import IN_POOL
 
 
 def add(store: Store, night: int, stamps: Iterable[tuple[int, bytes | None]]) -> None:
@@ -31,15 +30,16 @@ def read_widths(store: Store, obs_ids: Iterable[int | str]) -> dict[int | str, f
     }
 
 
-def expire(store: Store, first_night: int) -> None:
-    """Call it before the pool expires. Each night is gone through once, as it leaves the window."""
-    store.execute(
-        f"DELETE FROM stamps WHERE obs_id IN (SELECT obs_id FROM detections WHERE {IN_POOL} AND night < ?)",
-        [first_night],
-    )
+def expire(store: Store, first_night: int, leaving: str, parameters: list[int]) -> None:
+    """`leaving` is the FROM clause of the pool's rows that are about to go.
+
+    The others of each night are gone through once, as it leaves the window.
+    """
+    store.execute(f"DELETE FROM stamps WHERE obs_id IN (SELECT obs_id {leaving})", parameters)
     store.execute(
         "DELETE FROM stamps WHERE night >= ? AND night < ? AND NOT EXISTS (SELECT 1 FROM detections "
-        "JOIN orbits USING (orbit_id) WHERE obs_id = stamps.obs_id AND orbits.designation IS NULL)",
+        "LEFT JOIN orbits USING (orbit_id) WHERE obs_id = stamps.obs_id "
+        "AND coalesce(orbits.designation, iif(orbit_id IS NULL, detections.designation, NULL)) IS NULL)",
         [store.get_meta("stamps_expired_before", 0), first_night],
     )
     store.set_meta("stamps_expired_before", first_night)

@@ -151,12 +151,6 @@ def test_precovery_keeps_only_what_lies_on_the_path_of_a_crowded_archive(monkeyp
     assert sum(added) < 100
 
 
-def test_a_rejected_linkage_does_not_come_back_when_it_grows():
-    detections = observed(pairs_on(0, 2, 5, 7))
-    assert Catalogue().run(detections, rejected=[range(6)]).orbits.empty
-    assert len(Catalogue().run(detections, rejected=[[0, 91, 92, 93, 94]]).orbits) == 1
-
-
 def test_arrivals_are_given_to_their_orbits_and_false_ones_to_none():
     simulation = simulate_whole(SURVEY)
     tonight = nights_of(simulation.detections) == nights_of(simulation.detections).max()

@@ -1,8 +1,8 @@
 """The work budget of one task: a token bucket, whose unit is a *step* of about 20 ns.
 
 Each start of a search adds its allowance, each secure orbit adds a reward, and all work is taken off. While the
-balance is negative the price of work rises, as (1 + debt / D)^4, where D is a tenth of all the allowances. The price multiplies the odds that
- a hypothesis needs, so the work that is left out is that with the least expected yield.
+balance is negative the price of work rises, as (1 + debt / D)^4, where D is a tenth of all the allowances. The price
+multiplies the odds that a hypothesis needs, so the work that is left out is that with the least expected yield.
 """
 
 import numpy as np

@@ -18,7 +18,7 @@ CLUSTER = np.dtype([("count", "i4"), ("points", "i4", MOST_IN_CLUSTER)])  # the 
 
 _SIGMAS = 3.5
 _LEAST_MISS = 0.02  # a point nearer the middle of its spot is only lucky
-_WIDEST_MAG = 1.0  # between two detections of one object: rotation and colour seldom give more
+_WIDEST_MAG = 1.0  # between two detections of one object: rotation and colour seldom give more. It applies in debt.
 _STEPS_PER_THIRD = 10
 _CLUSTERS_AT_ONCE = 32  # they are fitted before more are sought
 _MOST_STRANGERS = 2.0  # a spot that would hold more by chance confirms nothing
@@ -41,6 +41,7 @@ class Clusters(NamedTuple):
     found: np.ndarray
     count: np.ndarray
     work: np.ndarray
+    claimed: np.ndarray  # by row
 
 
 class Vote(NamedTuple):
@@ -51,6 +52,7 @@ class Vote(NamedTuple):
     stop_night: int  # for the third
     density: float  # of points near the second, per square radian
     covered: int  # a bit for each night that has any point within the anchor's reach, modulo 64
+    widest_mag: float
 
 
 class Path(NamedTuple):
@@ -115,8 +117,8 @@ def _is_in(spot: Spot, point: Record) -> bool:
 
 
 @kernel
-def _may_join(spot: Spot, point: Record, anchor: Record) -> bool:
-    return _is_in(spot, point) & (not abs(point.v_mag - anchor.v_mag) > _WIDEST_MAG)
+def _may_join(spot: Spot, point: Record, anchor: Record, widest_mag: float) -> bool:
+    return _is_in(spot, point) & (not abs(point.v_mag - anchor.v_mag) > widest_mag)
 
 
 @kernel
@@ -219,7 +221,9 @@ def _follow_vote(plane: Plane, test_orbit: Record, rules: Rules, vote: Vote, clu
             start, stop = _run(plane, number, row, west, east)
             steps += 1 + stop - start
             for k in range(start, stop):
-                if _may_join(spot, plane.points[k], anchor) and clusters.count[0] < len(clusters.found):
+                if _may_join(spot, plane.points[k], anchor, vote.widest_mag) and clusters.count[0] < len(
+                    clusters.found
+                ):
                     cluster = clusters.found[clusters.count[0]]
                     cluster.points[0], cluster.points[1], cluster.points[2] = vote.anchor, vote.second, k
                     cluster.count = 3
@@ -285,6 +289,7 @@ def _search_anchor(
     """Take the votes for one anchor, and return the steps taken."""
     point, work, covered, steps = plane.points[anchor], clusters.work[0], 0, 0
     (last_third, longest_gap), price = _seed_limits(len(plane.nights), rules), price_of(work)
+    widest_mag, claimed = _WIDEST_MAG if price > 1 else math.inf, clusters.claimed
     for number in range(its_night + 1, min(last_third, its_night + 1 + longest_gap)):
         night, spot = plane.nights[number], _reach(test_orbit, point, plane.nights[number])
         if point.days - night.days + night.half_days > rules.max_days:
@@ -310,8 +315,8 @@ def _search_anchor(
         for row in range(south, north + 1):
             start, stop = _run(plane, number, row, west, east)
             for k in range(start, stop):
-                if _may_join(spot, plane.points[k], point):
-                    vote = Vote(anchor, its_night, k, number, stop_night, density, covered)
+                if _may_join(spot, plane.points[k], point, widest_mag) and not claimed[plane.points[k].row]:
+                    vote = Vote(anchor, its_night, k, number, stop_night, density, covered, widest_mag)
                     steps += _follow_vote(plane, test_orbit, rules, vote, clusters)
                     if steps > rules.max_steps_per_anchor or clusters.count[0] == len(clusters.found):
                         work.set_aside_anchors += 1
@@ -320,14 +325,12 @@ def _search_anchor(
 
 
 @kernel
-def find_clusters(
-    plane: Plane, test_orbit: Record, rules: Rules, first: int, claimed: np.ndarray, clusters: Clusters
-) -> int:
+def find_clusters(plane: Plane, test_orbit: Record, rules: Rules, first: int, clusters: Clusters) -> int:
     """Search from each anchor, from a point on, until some clusters are found. Returns the point to go on from."""
     work, clusters.count[0] = clusters.work[0], 0
     for number in range(_seed_limits(len(plane.nights), rules)[0] - 1):
         for anchor in range(max(first, plane.nights[number].first), plane.nights[number].stop):
-            if not plane.points[anchor].anchor or claimed[plane.points[anchor].row]:
+            if not plane.points[anchor].anchor or clusters.claimed[plane.points[anchor].row]:
                 continue
             if clusters.count[0] >= _CLUSTERS_AT_ONCE:
                 return anchor

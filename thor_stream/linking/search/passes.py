@@ -31,7 +31,8 @@ LIKELY_PAIRS = TrackletSearch(Pairing(0, 0, 0.6 * DEGREE, 12, 1, 0.01), Followin
 WIDE_PAIRS = TrackletSearch(Pairing(0, 0, 100 * DEGREE, 12, 4, 2e-5), Following(5e-4, 200, math.inf), 2000)
 # One visit a night, too near for any test orbit's plane to hold the track straight.
 NIGHTLY_PAIRS = TrackletSearch(Pairing(1, 3, 5 * DEGREE, 64, 16, 1e-4, 1.5), Following(1e-4, 32, 6.0, 1.5), 2)
-_HOUGH_ALLOWANCE, _WIDE_HOUGH_ALLOWANCE, _MEETING_ALLOWANCE = 40, 5, 100
+_MEETING_ALLOWANCE, _MOST_WORTH = 100, 3.0
+_COMMON_SINGLES, _PRIOR_SINGLES = 0.04, 5  # of the tracks that THOR finds, their share in ztf-window, and a prior count
 _SWAMPED_STEPS = 3000.0  # for an anchor's three nearest nights. Past this, chance gives more clusters than objects do.
 _DEEPER = 30  # the effort of `--population near-earth`
 _EXPLAINED = 0.9  # THOR leaves out the detections of a tracklet that is this likely
@@ -61,14 +62,14 @@ class Search:
             given = given_test_orbits(test_orbits, float(np.median(self.index.mjd_tdb)), self.run.settings.test_orbits)
             return {"test_orbits": partial(self._thor, given, math.inf)}
         if self.settings.engine == "dbscan":
-            return {"dbscan": partial(self._thor, np.concatenate([LIKELY, WIDE]), math.inf)}
+            return {"dbscan": partial(self._thor, WIDE, math.inf)}
         passes = {
             "likely_pairs": partial(self._follow, LIKELY_PAIRS, self.settings.effort),
             "wide_pairs": self._link_tracklets,
             "fast_pairs": self._join_tracklets,
-            "likely_hough": partial(self._thor, LIKELY, _HOUGH_ALLOWANCE),
-            "wide_hough": partial(self._thor, WIDE, _WIDE_HOUGH_ALLOWANCE),
-            "near_earth_hough": partial(self._thor, NEAR_EARTH, _HOUGH_ALLOWANCE),
+            "likely_hough": partial(self._thor, LIKELY, 1.0),
+            "wide_hough": lambda: self._thor(WIDE, self._singles_share()),
+            "near_earth_hough": partial(self._thor, NEAR_EARTH, 1.0),
             "nightly_pairs": partial(self._follow, NIGHTLY_PAIRS, self.effort),
         }
         if self.settings.population == "default":
@@ -101,15 +102,15 @@ class Search:
             self.tracks = joined([sure, self.run.extend(pick(self.tracks, ~is_secure), self.run.nothing)])
             self.whole = redescribed(self.whole, pool.observations)
         self.index = without(self.whole, self.unfit)
-        self.free = pool.mask(self.index.entries["row"])
+        self.free = pool.mask(self.whole.entries["row"])
         self.arcs, self.stored = among(self.arcs, self.free), among(self.stored, self.free)
-        self.anchors = np.flatnonzero(self.free & self.fresh)
+        self.anchors = np.flatnonzero(self.free & self.fresh & ~self.unfit)
 
     def _spread(self, task: Callable, search: tuple, index: SkyIndex, anchors: np.ndarray, arcs: np.ndarray) -> list:
         fresh_sky = without(index, ~self.fresh) if len(arcs) else self.run.nothing
         if isinstance(search, TrackletSearch):
             search = search._replace(coverage=coverage_of(index), fresh_coverage=coverage_of(fresh_sky))
-        regions = partial(region_of, self.run.inputs(self.whole), (index, fresh_sky), self.fresh)
+        regions = partial(region_of, self.run.inputs(self.whole), (index, fresh_sky), self.fresh & ~self.unfit)
         return self.run.spread(task, search, LazyTasks(regions, plan_regions(self.cells, anchors, arcs)))
 
     def _scaled(self, search: TrackletSearch, effort: float) -> TrackletSearch:
@@ -141,12 +142,12 @@ class Search:
         self.arcs = stacked([self.arcs, *(found.arcs for found in results)], ARC)
         return results
 
-    def _thor(self, test_orbits: np.ndarray, allowance: float) -> list[Found]:
-        """With no allowance to keep to, it is the paper's own search, of every detection."""
+    def _thor(self, test_orbits: np.ndarray, worth: float) -> list[Found]:
+        """`worth` scales the families' allowances. With no limit, this is the paper's search of every detection."""
         orbit, settings, index = self.run.settings.orbit, self.settings, self.index
         limits = float(settings.max_track_days), settings.max_steps_per_anchor, settings.max_steps_per_patch
         rules = Rules(orbit.min_detections, orbit.min_nights, *limits, any_anchor=False, swamped_steps=math.inf)
-        if math.isfinite(allowance):
+        if math.isfinite(worth):
             # A track on fewer nights than it has detections holds a tracklet, and has been sought from that.
             rules = rules._replace(
                 min_nights=max(orbit.min_nights, orbit.min_detections),
@@ -158,9 +159,15 @@ class Search:
             ]
             index = without(index, self.run.pool.mask(np.vstack(sure)))
         anchors = self._hough_anchors(index)
-        allowance = settings.effort * (allowance + free_steps(len(anchors)) / len(test_orbits))
-        search = ThorSearch(test_orbits, rules, self.run.settings, min(allowance, 1e30))
+        search = ThorSearch(test_orbits, rules, self.run.settings, free_steps(len(anchors)) / len(test_orbits), worth)
         return self._spread(search_patch, search, index, anchors, self.stored[:0])
+
+    def _singles_share(self) -> float:
+        """How common objects with no tracklet have proved, against ZTF. A survey that visits in pairs leaves few."""
+        singles = max(self.run.counts["found_by_likely_hough"], 0) + _PRIOR_SINGLES
+        return min(
+            singles / (singles + max(self.run.counts["found_by_likely_pairs"], 0)) / _COMMON_SINGLES, _MOST_WORTH
+        )
 
     def _hough_anchors(self, index: SkyIndex) -> np.ndarray:
         """The fresh detections, and in each cell the later nights' too if a fair part of an earlier night is fresh."""

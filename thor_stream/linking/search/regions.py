@@ -32,7 +32,7 @@ class Region:
     inputs: StageInputs  # whose index has all that an orbit may take
     sky: SkyIndex  # what may start one
     fresh_sky: SkyIndex  # what the stored arcs have yet to meet
-    fresh: np.ndarray  # by row
+    fresh: np.ndarray  # by row, whether it is fresh and fit to start from
     anchors: np.ndarray  # the rows to start from, the latest first
     arcs: np.ndarray  # the stored ones to follow
     centre: np.ndarray
@@ -115,8 +115,8 @@ def _narrow(sky: SkyIndex, centre: Vector, radius: float) -> None:
     for night in range(len(sky.nights)):
         for zone in range(ZONES):
             span = sky.spans[night, zone]
-            if not box.first_zone <= zone <= box.last_zone:
+            if not box.first_zone - sky.merged[night] <= zone <= box.last_zone:
                 span[1] = span[0]
-            elif box.west < box.east:
+            elif box.west < box.east and span[1] > span[0]:
                 span[0] = first_from(sky.entries, as_int(span[0]), as_int(span[1]), box.west)
                 span[1] = first_from(sky.entries, as_int(span[0]), as_int(span[1]), box.east)

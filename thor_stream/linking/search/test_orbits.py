@@ -34,31 +34,40 @@ TEST_ORBIT = np.dtype(
         ("slack", "f8"),  # how far a vote may lie outside the velocities, in radians
         ("sky_rate", "f8"),  # the fastest that such an object crosses the sky
         ("effort", "f8"),  # the steps that an anchor's votes from one night are worth
+        ("allowance", "f8"),  # the steps that each anchor adds to the budget
         ("most_chance", "f8"),  # a cluster is fitted if chance would give one so straight less often than this
     ]
 )
 
 # Speeds are in units of the circular speed: away from the Sun, the way the planets go, and northwards.
-FAMILY = np.dtype([("r", "f8", 2), ("out", "f8", 2), ("ahead", "f8", 2), ("up", "f8", 2), ("effort", "f8")])
+FAMILY = np.dtype([*((name, "f8", 2) for name in ("r", "out", "ahead", "up")), ("effort", "f8"), ("allowance", "f8")])
 
 
-def _families(edges_au: list[float], out: float, ahead: tuple[float, float], up: float, effort: float) -> np.ndarray:
-    return np.array([(shell, (-out, out), ahead, (-up, up), effort) for shell in pairwise(edges_au)], FAMILY)
+def _families(edges_au: list[float], speeds: tuple[float, ...], effort: float, allowance: float) -> np.ndarray:
+    """`speeds` are the most outwards, the least and the most ahead, and the most northwards."""
+    out, slowest, fastest, up = speeds
+    box = (-out, out), (slowest, fastest), (-up, up)
+    return np.array([(shell, *box, effort, allowance) for shell in pairwise(edges_au)], FAMILY)
 
 
 _CHANCE_PER_EFFORT = 1e-6
-LIKELY = _families([1.75, 1.95, 2.2, 2.5, 2.9, 3.5], 0.18, (0.88, 1.14), 0.28, 3000)
+_ORDINARY, _MARS_CROSSING, _ANY = (0.18, 0.88, 1.14, 0.28), (0.25, 0.95, 1.3, 0.45), (1.0, -1.45, 1.45, 1.45)
+# Efforts and allowances follow each family's yield in ztf-near-earth and paper-survey. The middle of the belt goes
+# first, and its short gaps before its long ones, since each orbit that is found thins the pool for the rest.
+_BELT = [2.2, 2.5, 2.9, 3.5], [1.95, 2.2], [1.75, 1.95]
+LIKELY = np.concatenate([_families(edges, _ORDINARY, 300, 30) for edges in _BELT])
 WIDE = np.concatenate(
     [
-        _families([1.35, 1.45, 1.58], 0.25, (0.95, 1.3), 0.45, 100),
-        _families([1.58, 1.75], 0.25, (0.95, 1.3), 0.45, 300),
-        _families([1.75, 2.0, 2.35, 2.8], 0.35, (0.7, 1.25), 0.6, 500),
-        _families([2.8, 3.6], 0.5, (0.4, 1.3), 0.8, 1000),
-        _families([3.6, 4.6, 6.5, 11.0, 25.0, 130.0], 1.0, (-1.45, 1.45), 1.45, 1000),
-        _families([1.35, 1.55, 1.9, 2.5, 3.6], 1.0, (-1.45, 1.45), 1.45, 100),  # comets, in any direction
+        *(_families(edges, _ORDINARY, 3000, 60) for edges in _BELT),
+        _families([1.35, 1.45, 1.58], _MARS_CROSSING, 100, 50),
+        _families([1.58, 1.75], _MARS_CROSSING, 300, 20),
+        _families([1.75, 2.0, 2.35, 2.8], (0.35, 0.7, 1.25, 0.6), 500, 30),
+        _families([2.8, 3.6], (0.5, 0.4, 1.3, 0.8), 1000, 30),
+        _families([3.6, 4.6, 6.5, 11.0, 25.0, 130.0], _ANY, 1000, 12),
+        _families([1.35, 1.55, 1.9, 2.5, 3.6], _ANY, 100, 12),  # comets
     ]
 )
-NEAR_EARTH = _families([1.12, 1.16, 1.21, 1.27, 1.35], 0.35, (0.85, 1.3), 0.4, 100)
+NEAR_EARTH = _families([1.12, 1.16, 1.21, 1.27, 1.35], (0.35, 0.85, 1.3, 0.4), 100, 50)
 
 
 @kernel
@@ -162,6 +171,7 @@ def generate_test_orbits(
     test_orbits, span = np.zeros(len(families), TEST_ORBIT), max(last_mjd_tdb - first_mjd_tdb, 2.0)
     test_orbits["epoch"], test_orbits["cell_radius"] = last_mjd_tdb - span / 2, math.pi
     test_orbits["effort"], test_orbits["most_chance"] = families["effort"], families["effort"] * _CHANCE_PER_EFFORT
+    test_orbits["allowance"] = families["allowance"]
     _stand_for_each(test_orbits, families, planets, patch, span, np.empty((2, 4)))
     return test_orbits[np.isfinite(test_orbits["velocity"]).all(axis=(1, 2))]
 
@@ -177,5 +187,5 @@ def given_test_orbits(orbits: pd.DataFrame, epoch: float, settings: TestOrbitSet
     radius = settings.cluster_radius_deg * DEGREE
     test_orbits["bend"], test_orbits["cubic"] = np.array([-1, 1]) * 2 * radius / 3**2, radius / 7**3
     test_orbits["blur"], test_orbits["slack"], test_orbits["sky_rate"] = radius / 100, 2 * radius, 2 * DEGREE
-    test_orbits["effort"], test_orbits["most_chance"] = math.inf, 0.1
+    test_orbits["effort"], test_orbits["allowance"], test_orbits["most_chance"] = math.inf, math.inf, 0.1
     return test_orbits[np.isfinite(states).all(axis=1)]

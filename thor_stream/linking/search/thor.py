@@ -32,7 +32,8 @@ class ThorSearch(NamedTuple):
     test_orbits: np.ndarray  # families to generate them from, or the test orbits themselves
     rules: Rules
     settings: LinkSettings
-    allowance: float  # steps for each anchor and test orbit
+    free_steps: float  # for each anchor and test orbit, besides its allowance
+    worth: float  # scales that allowance
 
 
 @kernel
@@ -86,7 +87,7 @@ class _PatchSearch:
         self.search, self.region, self.inputs, self.found = search, region, region.inputs, list[Tracks]()
         self.work, self.claimed = new_work(0, 0), zeros(len(region.fresh), bool)
         self.workspace = new_workspace(region.inputs)
-        self.clusters = Clusters(np.empty(4096, CLUSTER), np.zeros(1, np.int64), self.work)
+        self.clusters = Clusters(np.empty(4096, CLUSTER), np.zeros(1, np.int64), self.work, self.claimed)
         rules, times = search.rules, region.sky.mjd_tdb
         self.rules = rules._replace(max_steps=rules.max_steps * math.ceil(len(region.anchors) / _ANCHORS_PER_LIMIT))
         # The nights that a track through the patch may reach, and how long from an anchor each may be.
@@ -122,13 +123,13 @@ class _PatchSearch:
 
     def run(self) -> None:
         test_orbits, anchors, min_nights = self.test_orbits(), len(self.region.anchors), self.rules.min_nights
-        test_orbits["effort"] *= self.search.settings.search.effort
+        test_orbits["effort"] *= (effort := self.search.settings.search.effort)
         gathered = self.gather(test_orbits["sky_rate"].max(initial=0))
         points, room = np.empty(len(gathered), POINT), new_room(len(gathered), len(self.days_away), min_nights)
         self.work["test_orbits"] += len(test_orbits)
         for test_orbit in test_orbits if len(gathered) >= self.rules.min_detections else ():
-            least, allowance = np.cos(self.reach(test_orbit["sky_rate"])), self.search.allowance
-            sample = gathered[::16]
+            allowance = min(effort * (self.search.free_steps + self.search.worth * test_orbit["allowance"]), 1e30)
+            least, sample = np.cos(self.reach(test_orbit["sky_rate"])), gathered[::16]
             layout = 16 * _STEPS_PER_POINT * np.count_nonzero(sample["cosine"] >= least[sample["night"]])
             if layout > allowance * anchors:
                 self.work["skipped_swamped"] += anchors
@@ -144,7 +145,7 @@ class _PatchSearch:
             radius, bins = settings.test_orbits.cluster_radius_deg * DEGREE, settings.test_orbits.velocity_bins
             return self.fit_clusters(dbscan_clusters(plane, test_orbit, self.rules, radius, bins), plane)
         while done < len(plane.points):
-            done = find_clusters(plane, test_orbit, self.rules, done, self.claimed, self.clusters)
+            done = find_clusters(plane, test_orbit, self.rules, done, self.clusters)
             if count := self.clusters.count[0]:
                 self.fit_clusters(self.clusters.found[:count], plane)
 

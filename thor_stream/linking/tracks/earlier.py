@@ -83,11 +83,7 @@ class Earlier:
 
     def _are_tentative(self, part: pd.DataFrame, since_mjd_utc: float) -> np.ndarray:
         """A mask of the recent orbits that a better linkage of their detections might yet replace."""
-        n_obs, n_nights, significance, last_mjd_utc = (
-            part[name].to_numpy(float) for name in ("n_obs", "n_nights", "significance", "last_mjd_utc")
-        )
-        short = (n_obs <= self.run.settings.orbit.min_detections + 1) | (n_nights <= 3)
-        return (short | (significance < SECURE_SIGNIFICANCE)) & (last_mjd_utc >= since_mjd_utc)
+        return ((part["significance"] < SECURE_SIGNIFICANCE) & (part["last_mjd_utc"] >= since_mjd_utc)).to_numpy(bool)
 
     def partners_of(self, seekers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Rows of a seeker's place and the id of an orbit that has not been fetched.

@@ -14,9 +14,10 @@ from apscheduler.triggers.base import BaseTrigger
 from thor_stream.astro.dates import date_of
 from thor_stream.errors import ThorStreamError
 from thor_stream.linking.parallel import Threads
+from thor_stream.service.commit import NightResult, StaleRunError, commit_night, recorded_settings
 from thor_stream.service.daemon.schedule import Schedule
 from thor_stream.service.daemon.worker import Worker
-from thor_stream.service.night import NightResult, StaleRunError, commit_night, compute_night, recorded_settings
+from thor_stream.service.night import compute_night
 from thor_stream.service.owed import next_night
 from thor_stream.service.settings import Settings
 from thor_stream.store import ledger

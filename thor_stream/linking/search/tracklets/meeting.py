@@ -34,7 +34,7 @@ from thor_stream.astro.vectors import (
 )
 from thor_stream.linking.search.budget import STEPS_PER_ENTRY, STEPS_PER_LOOK, counts_of, earn, new_work, price_of
 from thor_stream.linking.search.tracklets.ranging import variance_of
-from thor_stream.linking.sky_index import ENTRY, Box, SkyIndex, box_around, count_runs, run_in_box, sort_entries
+from thor_stream.linking.sky_index import ENTRY, SkyIndex, box_around, count_runs, index_entries, run_in_box
 
 # A tracklet's place and motion (Milani et al. 2004, CeMDA 90, 57), in radians and days.
 ATTRIBUTABLE = np.dtype(
@@ -55,7 +55,7 @@ _MOST_CHANGE, _OVERSHOOT = (
     0.12,
 )  # the greatest k, and how far a steady rate overshoots the meeting with a usual one
 _SIGMAS, _WIDEST_MAG = 3.0, 1.0
-_HEADINGS, _COARSENESS = 24, 4  # parts of the index, and the zones that are taken as one
+_HEADINGS = 24  # parts of the index
 _MOST_MET = 4  # for each tracklet and night, on average
 
 
@@ -122,7 +122,7 @@ def _index_halfway(tracklets: np.ndarray, mjd_tdb: float) -> SkyIndex:
     _enter(tracklets, mjd_tdb, entries, headings)
     entries = np.take(entries, np.argsort(headings, kind="stable"))
     starts = np.append(0, np.cumsum(np.bincount(headings, minlength=_HEADINGS)))
-    return SkyIndex(np.empty(0), np.empty(0), sort_entries(entries, starts, _COARSENESS), entries)
+    return index_entries(entries, starts)
 
 
 @kernel
@@ -150,8 +150,7 @@ def _meet_one(
     parallax, noise = _most_gamma(a) / 2 * norm(widened(a.spin)), _SIGMAS * a.rate_sigma
     place = unit(step(place, math.copysign(_OVERSHOOT * days / 2, a.mjd_tdb - mjd_tdb), velocity))
     reach = days * (parallax + noise + _MISS_PER_DAY * days + (_MISS_SHARE + _OVERSHOOT / 2) * a.rate)
-    fine, heading = box_around(place, reach, reach), _heading(place, velocity)
-    box = Box(fine.first_zone // _COARSENESS, fine.last_zone // _COARSENESS, fine.west, fine.east)
+    box, heading = box_around(place, reach, reach), _heading(place, velocity)
     turn = (parallax / 2 + noise + _TIDE * days) / norm(velocity) + reach * abs(place[2]) / (1.001 - place[2] ** 2)
     turn = min(turn / (2 * math.pi), 0.499 - 0.5 / _HEADINGS) * _HEADINGS
     for part in range(math.floor(heading - turn), math.floor(heading + turn) + 1):

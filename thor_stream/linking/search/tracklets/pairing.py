@@ -65,7 +65,7 @@ class Pairer(NamedTuple):
 
     observations: np.ndarray
     sky: SkyIndex
-    fresh: np.ndarray
+    is_anchor: np.ndarray  # by row, in this run
     claimed: np.ndarray
     rivalry: np.ndarray  # for each row, the odds of the tracklets that end there
     tracklet_of: np.ndarray  # for each row, a number that it shares with the others of a longer tracklet
@@ -75,10 +75,10 @@ class Pairer(NamedTuple):
     layers: np.ndarray
 
 
-def new_pairer(observations: np.ndarray, sky: SkyIndex, fresh: np.ndarray, claimed: np.ndarray) -> Pairer:
-    by_row = zeros(len(fresh), np.float32), zeros(len(fresh), np.int32)
+def new_pairer(observations: np.ndarray, sky: SkyIndex, is_anchor: np.ndarray, claimed: np.ndarray) -> Pairer:
+    by_row = zeros(len(is_anchor), np.float32), zeros(len(is_anchor), np.int32)
     lists = np.empty(_MOST_NEARBY, np.int32), np.empty(_MOST_VISITS), np.empty(_MOST_PARTNERS, PARTNER)
-    return Pairer(observations, sky, fresh, claimed, *by_row, *lists, np.empty(1, LAYERING))
+    return Pairer(observations, sky, is_anchor, claimed, *by_row, *lists, np.empty(1, LAYERING))
 
 
 @kernel
@@ -119,10 +119,10 @@ def _weigh_partner(partner: Record, anchor: Anchor, seen: Record, other: Record,
 def _find_partners(pairer: Pairer, row: int, rule: Pairing, strangers: float, work: Record) -> tuple[int, int]:
     """List the detections that may pair with an anchor. Returns their number, and that of the visits.
 
-    Of two fresh detections the later is the anchor, so each pair is made once.
+    Of two anchors the later takes the other, so each pair is made once.
     """
     seen, sky, found, visits = pairer.observations[row], pairer.sky, 0, 1
-    anchor, layers = anchor_at(seen), pairer.layers[0]
+    anchor, layers, weighed = anchor_at(seen), pairer.layers[0], 0
     for night in range(len(sky.nights)):
         about, since = sky.nights[night], sky.mjd_tdb[night] - seen.mjd_tdb
         if not rule.fewest_nights <= abs(about.night - seen.night) <= rule.most_nights:
@@ -132,11 +132,13 @@ def _find_partners(pairer: Pairer, row: int, rule: Pairing, strangers: float, wo
         reach = min(math.sqrt(strangers / (math.pi * density)), rule.max_rate * (abs(since) + about.half_days), _WIDEST)
         nearby = entries_within(sky, night, anchor.out, reach + noise, pairer.nearby, 0)
         visits = _count_visits(pairer, nearby) if about.night == seen.night else visits
-        work.balance -= STEPS_PER_LOOK * (1 + reach * ZONES / 2) + 2 * STEPS_PER_ENTRY * nearby
+        work.balance -= (
+            STEPS_PER_LOOK * (1 + reach * ZONES / 2 / (1 + sky.merged[night])) + 2 * STEPS_PER_ENTRY * nearby
+        )
         for place in pairer.nearby[:nearby]:
             entry = sky.entries[place]
             days, other = entry.days + since, as_int(entry.row)
-            if abs(days) < 1e-6 or (days > 0 and pairer.fresh[other]) or pairer.claimed[other]:
+            if abs(days) < 1e-6 or (days > 0 and pairer.is_anchor[other]) or pairer.claimed[other]:
                 continue
             apart2 = 0.0
             for axis in range(3):
@@ -146,12 +148,16 @@ def _find_partners(pairer: Pairer, row: int, rule: Pairing, strangers: float, wo
             if found == len(pairer.partners):
                 work.set_aside_pairs += about.night == seen.night
                 return found, visits
-            if found == 0:
+            if weighed == 0:
                 lay_out_layers(anchor, rule.farthest_au, layers)
-            partner, found = pairer.partners[found], found + 1
+            partner, weighed = pairer.partners[found], weighed + 1
             _weigh_partner(partner, anchor, seen, pairer.observations[other], layers)
             partner.row = other
-            partner.odds *= not 0 < pairer.tracklet_of[row] == pairer.tracklet_of[other]
+            found += (
+                partner.odds >= rule.least_odds / _DOUBT
+                and not 0 < pairer.tracklet_of[row] == pairer.tracklet_of[other]
+            )
+            work.pair_partners, work.balance = work.pair_partners + 1, work.balance - STEPS_PER_PARTNER
     return found, visits
 
 
@@ -202,10 +208,9 @@ def _pair_up(pairer: Pairer, anchors: np.ndarray, rule: Pairing, work: Record, a
             work.skipped_swamped += 1
             continue
         (found, visits), first = _find_partners(pairer, as_int(row), rule, strangers, work), count
-        work.pair_partners, work.balance = work.pair_partners + found, work.balance - STEPS_PER_PARTNER * found
         for _ in range(found):
             place = likeliest(pairer.partners, found)
-            if place < 0 or pairer.partners[place].odds < rule.least_odds / _DOUBT:
+            if place < 0:
                 break
             if count - first == rule.most_pairs:
                 work.skipped_pairs += 1

@@ -38,7 +38,7 @@ def search_tracklets(search: TrackletSearch, region: Region) -> Found:
     if len(region.arcs):
         work["balance"] += search.allowance * len(region.arcs)
         tracks.append(follower.follow(region.arcs, Sky(region.fresh_sky, search.fresh_coverage)))
-    pairer = new_pairer(inputs.observations, region.sky, region.fresh, follower.lookout.claimed)
+    pairer = new_pairer(inputs.observations, inputs.sky, region.fresh, follower.lookout.claimed)
     for anchors in batches_of(region.anchors, _ANCHORS_AT_ONCE):
         tracklets.append(made := make_tracklets(pairer, anchors, search.pairing, work))
         likely = np.compress(made["probability"] >= search.following.least_odds, made)
