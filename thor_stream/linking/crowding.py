@@ -15,7 +15,9 @@ from thor_stream.linking.parallel import Threads, batches_of
 from thor_stream.linking.settings import SearchSettings
 from thor_stream.linking.sky_index import SkyIndex, box_around, entries_in_cone
 
-NEIGHBOURS = 5  # the density from the fifth neighbour is good to a factor of 1.6
+NEIGHBOURS = 5
+# The fifth neighbour gives a density that chance puts this far above the usual once in 200, and whose median is low.
+CLUMP_FACTOR, _MEDIAN_SHARE = 4.0, 0.856
 _FARTHEST_NEIGHBOUR = 3 * DEGREE  # the radius of the widest surveys' fields
 _NEVER_CROWDED_PER_DEG2 = 200  # the main belt alone gives Rubin this many
 _MOST_COINCIDENT = 24  # for a detection: enough to see past one night's visits
@@ -72,13 +74,15 @@ def _night_density(table: tuple[np.ndarray, np.ndarray, np.ndarray], rows: np.nd
     _fill_reach(np.take(points, order, axis=0), np.empty(NEIGHBOURS), reach)
     density = np.empty(len(rows))
     density[order] = (NEIGHBOURS - 1) / (np.pi * (np.maximum(reach, ARCSEC) / DEGREE) ** 2)
+    usual = pd.Series(density).groupby(exposure).transform("median").to_numpy() / _MEDIAN_SHARE
+    density = np.where(density > CLUMP_FACTOR * usual, density, usual)
     # Where no two detections share a time there are no neighbours, so a tenth of the night's count sets a floor.
     square, _ = pd.factorize((np.floor(sky / DEGREE) @ [1.0, 128, 128**2]).astype(np.int64))
     return np.maximum(density, np.bincount(square)[square] / 10)
 
 
 def exposure_density(detections: pd.DataFrame, workers: int = 1) -> np.ndarray:
-    """Detections per square degree around each one in its own exposure, from the distance of its fifth neighbour."""
+    """Detections per square degree in each one's exposure, or around it where its fifth neighbour shows a clump."""
     exposure, night = number_exposures(detections)
     table = detections["ra_deg"].to_numpy(float), detections["dec_deg"].to_numpy(float), exposure
     order, density = np.argsort(night, kind="stable"), np.empty(len(night))

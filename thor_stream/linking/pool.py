@@ -16,10 +16,9 @@ from thor_stream.astro.sites import night_of
 from thor_stream.astro.vectors import Vector, dot, put, step, unit, vector
 from thor_stream.columns import DETECTION_COLUMNS, ERROR_HINTS, with_observer_columns
 from thor_stream.fitting.records import OBSERVATION
-from thor_stream.linking.crowding import NEIGHBOURS, by_site, exposure_density, number_exposures
+from thor_stream.linking.crowding import CLUMP_FACTOR, NEIGHBOURS, by_site, exposure_density, number_exposures
 from thor_stream.linking.parallel import Threads
 
-_CLUMP_FACTOR = 4.0  # five neighbours seldom give a density this far above the usual by chance
 _ROWS_AT_ONCE = 100_000
 _MAG_BINS = 320  # of a tenth of a magnitude
 USUAL_WRONG_MAG_SHARE, _PRIOR_MAGS, _LEAST_WRONG_SHARE = 0.1, 100, 0.005  # the first holds until a survey shows better
@@ -239,7 +238,7 @@ class Pool:
         exposure, density = self.exposure, self.measured_density
         share = (np.bincount(exposure, explained) / (np.bincount(exposure) + NEIGHBOURS)).astype(np.float32)[exposure]
         share += self._taken_share * (1 - share)
-        return density - share * np.minimum(density, (_CLUMP_FACTOR * self._usual_density)[exposure])
+        return density - share * np.minimum(density, (CLUMP_FACTOR * self._usual_density)[exposure])
 
     def _observe(self, detections: pd.DataFrame) -> np.ndarray:
         """Append observations. Room that is never written to takes no memory, and saves copying those before."""

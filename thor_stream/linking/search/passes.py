@@ -16,7 +16,7 @@ from thor_stream.linking.search.hough import Rules
 from thor_stream.linking.search.regions import Found, cells_of, plan_regions, region_of
 from thor_stream.linking.search.test_orbits import LIKELY, NEAR_EARTH, WIDE, given_test_orbits
 from thor_stream.linking.search.thor import ThorSearch, search_patch
-from thor_stream.linking.search.tracklets.candidates import Sky, coverage_of
+from thor_stream.linking.search.tracklets.candidates import Sky, coverage_of, mark_in_reach
 from thor_stream.linking.search.tracklets.following import Following
 from thor_stream.linking.search.tracklets.pairing import Pairing
 from thor_stream.linking.search.tracklets.passes import TrackletSearch, search_meetings, search_tracklets
@@ -34,6 +34,8 @@ NIGHTLY_PAIRS = TrackletSearch(Pairing(1, 3, 5 * DEGREE, 64, 16, 1e-4, 1.5), Fol
 _MEETING_ALLOWANCE, _MOST_WORTH = 100, 3.0
 _COMMON_SINGLES, _PRIOR_SINGLES = 0.04, 5  # of the tracks that THOR finds, their share in ztf-window, and a prior count
 _SWAMPED_STEPS = 3000.0  # for an anchor's three nearest nights. Past this, chance gives more clusters than objects do.
+_FAIR_PART = 0.01
+_ONE_END = 3.0  # a track that must be found from its last detection has long gaps to cross, and needs more steps
 _DEEPER = 30  # the effort of `--population near-earth`
 _EXPLAINED = 0.9  # THOR leaves out the detections of a tracklet that is this likely
 _PILOT_ANCHORS, _PILOT_CELLS, _PILOT_TRACKS = 400, 8, 10  # enough to fix a site's errors to a tenth
@@ -107,9 +109,12 @@ class Search:
         self.anchors = np.flatnonzero(self.free & self.fresh & ~self.unfit)
 
     def _spread(self, task: Callable, search: tuple, index: SkyIndex, anchors: np.ndarray, arcs: np.ndarray) -> list:
-        fresh_sky = without(index, ~self.fresh) if len(arcs) else self.run.nothing
+        fresh_sky = without(index, ~self._arrivals()) if len(arcs) else self.run.nothing
         if isinstance(search, TrackletSearch):
             search = search._replace(coverage=coverage_of(index), fresh_coverage=coverage_of(fresh_sky))
+            in_reach = np.zeros(len(arcs), bool)
+            mark_in_reach(self.run.pool.observations, Sky(fresh_sky, search.fresh_coverage), arcs, in_reach)
+            arcs = np.compress(in_reach | (arcs["count"] >= self.run.settings.orbit.min_detections), arcs)
         regions = partial(region_of, self.run.inputs(self.whole), (index, fresh_sky), self.fresh & ~self.unfit)
         return self.run.spread(task, search, LazyTasks(regions, plan_regions(self.cells, anchors, arcs)))
 
@@ -154,6 +159,7 @@ class Search:
                 any_anchor=bool(2 * len(self.anchors) > len(index.entries)),
                 swamped_steps=_SWAMPED_STEPS * settings.effort,
             )
+            worth *= 1.0 if rules.any_anchor else _ONE_END
             sure = [
                 np.compress(arcs["probability"] > _EXPLAINED, arcs)["rows"][:, :2] for arcs in (self.arcs, self.stored)
             ]
@@ -169,17 +175,19 @@ class Search:
             singles / (singles + max(self.run.counts["found_by_likely_pairs"], 0)) / _COMMON_SINGLES, _MOST_WORTH
         )
 
+    def _arrivals(self) -> np.ndarray:
+        """The fresh rows of the nights that are fresh in fair part. Each run frees a few old detections of every night."""
+        nights = self.run.pool.observations["night"] - self.run.pool.observations["night"].min()
+        counts = [np.bincount(nights, rows & self.free) for rows in (self.fresh, self.free)]
+        return self.fresh & (counts[0] >= _FAIR_PART * counts[1])[nights]
+
     def _hough_anchors(self, index: SkyIndex) -> np.ndarray:
-        """The fresh detections, and in each cell the later nights' too if a fair part of an earlier night is fresh."""
-        indexed = self.run.pool.mask(index.entries["row"])
-        rows = np.flatnonzero(indexed)
-        cells, fresh, nights = self.cells[rows], self.fresh[rows], self.run.pool.observations["night"][rows]
-        if fresh.all():
-            return self.anchors[indexed[self.anchors]]
-        tiles = cells * (np.ptp(nights) + 1) + nights - nights.min()
-        size = (cells.max() + 1) * (np.ptp(nights) + 1)
-        is_new = (10 * np.bincount(tiles, fresh, size) > np.bincount(tiles, None, size)).reshape(cells.max() + 1, -1)
-        return rows[fresh | np.logical_or.accumulate(is_new, axis=1).ravel()[tiles]]
+        """The fresh detections, and those that could end a track of which a late one is part."""
+        indexed, nights = self.run.pool.mask(index.entries["row"]), self.run.pool.observations["night"]
+        first_night, arrivals = np.full(self.cells.max() + 1, 2**31 - 1), np.flatnonzero(self._arrivals() & indexed)
+        np.minimum.at(first_night, self.cells[arrivals], nights[arrivals])
+        later = indexed & ~self.fresh & (nights > first_night[self.cells])
+        return np.union1d(self.anchors[indexed[self.anchors]], np.flatnonzero(later))
 
 
 def search(

@@ -33,6 +33,7 @@ _SPARE_CHI2 = 2.0  # for a candidate whose brightness or empty exposure raises i
 _WIDEST, _FARTHEST = 0.08, 1.5  # of a box, and of its middle from the anchor, on the tangent plane
 _NUDGE_DAYS = 0.01
 _CLOSING_SPEED = 0.01  # au a day, or 17 km/s: it makes a near object's rate change within a night
+_STRAYING = (0.7, 1.0, 1.4)  # of a steady path; what strays further from a survey's fields is found from its other end
 _RIVALS = 16  # in a full list, for each new candidate's place
 _CELLS = 128  # along each axis of the cube about the unit sphere, so a cell is 0.9 degrees wide
 
@@ -190,13 +191,17 @@ def find_candidates(
 ) -> int:
     """Add to those found the candidates that would leave an estimate with enough odds. Returns their number."""
     estimate, work = loaded(record), lookout.work[0]
+    forecast_until = 0
     for night in range(len(sky.index.nights)):
         lanes, k = seeker.nights[night // LANES], night % LANES
-        if k == 0:
+        if seeker.held[night] >= 2 or sky.index.spans[night, 0, 0] == sky.index.spans[night, -1, 1]:
+            continue
+        if night >= forecast_until:
+            forecast_until = night - k + LANES
             _forecast_nights(estimate, seeker.anchor, record.sky_rate, lanes)
             work.balance -= STEPS_PER_LOOK / 2
         margin = record.odds * lanes.peak_odds[k] / least_odds
-        if not (margin > 1 and seeker.held[night] < 2 and abs(lanes.x[k]) + abs(lanes.y[k]) < _FARTHEST):
+        if not (margin > 1 and abs(lanes.x[k]) + abs(lanes.y[k]) < _FARTHEST):
             continue
         seen = sky.coverage[_cell(lanes.sx[k]), _cell(lanes.sy[k]), _cell(lanes.sz[k])] >> night % 16 & 1
         if not seen and lanes.reach[k] < 1 / _CELLS:
@@ -211,3 +216,16 @@ def find_candidates(
                 odds = odds_with(record, seeker.anchor, seeker.v_mag, lookout.observations[row])
                 found = keep(candidates, found, as_int(row), night, record.layer, odds) if odds >= least_odds else found
     return found
+
+
+@kernel
+def mark_in_reach(observations: np.ndarray, sky: Sky, arcs: np.ndarray, in_reach: np.ndarray) -> None:
+    """Mark the arcs whose steady path, on any night, passes near something that the index holds."""
+    for night in range(len(sky.index.nights)):
+        for number in range(len(arcs) if sky.index.spans[night, 0, 0] < sky.index.spans[night, -1, 1] else 0):
+            arc = arcs[number]
+            a, b = observations[arc.rows[0]], observations[arc.rows[arc.count - 1 if arc.count > arc.size else 1]]
+            days, moved = sky.index.mjd_tdb[night] - a.mjd_tdb, minus(vector(b.direction, 0), vector(a.direction, 0))
+            for share in _STRAYING:
+                x, y, z = unit(step(vector(a.direction, 0), share * days / (b.mjd_tdb - a.mjd_tdb), moved))
+                in_reach[number] |= sky.coverage[_cell(x), _cell(y), _cell(z)] >> night % 16 & 1

@@ -58,7 +58,8 @@ _ODDS_TO_FIT = (0.03, 3.0, 1000.0)  # with enough detections for an orbit; with 
 _SURE_ODDS = 1000.0  # to fit without looking further
 _LEAST_GAIN = 0.1  # candidates that lower the odds by more would be dropped from the orbit
 _MOST_RIVALRY = 100.0  # odds; even a sure hypothesis may hold another object's tracklet
-_ODDS_TO_KEEP = 4.0  # times the pass's least
+_NEAR_GAMMA = 3.0  # per au
+_ODDS_TO_KEEP = 8.0  # times the pass's least
 _REMEMBERED = 2**16  # sets of rows: each is met again from its other candidates, layers and tracklets
 
 
@@ -217,13 +218,17 @@ def _conclude(
     here, odds, count = tree.levels[level], tree.estimates[level].odds, arc.count + level
     if odds <= here.below or odds < _LEAST_GAIN * here.above or not _is_new(arc, tree, count, False):
         return
-    # An orbit's own growth reaches further than the series do, and into crowds, so it may supply a last detection.
-    is_due = (
-        count > arc.size + 1 and odds >= _ODDS_TO_FIT[0 if _is_enough(shop, count, nights) else 1 if nights > 2 else 2]
+    # An orbit's own growth reaches into crowds, and past an encounter that the series miss, so it may add the last.
+    is_enough, is_near = _is_enough(shop, count, nights), tree.estimates[level].state[ranging.GAMMA] > _NEAR_GAMMA
+    least = (
+        _ODDS_TO_FIT[0] if is_enough else _ODDS_TO_FIT[1] if nights > 2 else _ODDS_TO_FIT[2] if is_near else math.inf
     )
-    if is_due and has_room(shop.buffer, shop.fitter) and _fit(shop, lookout, seeker, arc, tree, level):
+    is_due = odds >= least and count > arc.size + 1 and has_room(shop.buffer, shop.fitter)
+    if is_due and _fit(shop, lookout, seeker, arc, tree, level):
         return
-    if odds >= _ODDS_TO_KEEP * least_odds and not _is_enough(shop, count, nights) and tree.filled[0] < len(tree.kept):
+    # One that falls just short of an orbit is tried again, as later orbits thin the pool and so raise its odds.
+    least = _ODDS_TO_FIT[1] if is_enough else _ODDS_TO_KEEP * least_odds
+    if odds >= least and (level > 0 or arc.layer == ANY_LAYER) and tree.filled[0] < len(tree.kept):
         _is_new(arc, tree, count, True)
         _keep(arc, tree, level)
 
@@ -270,7 +275,9 @@ def _follow(
                 least = least_odds * (1 + max(estimate.odds, min(rivalry, _MOST_RIVALRY)))
                 here.found = find_candidates(lookout, sky, seeker, estimate, least, tree.candidates[level], 0)
             continue
-        if level > 0 or (arc.layer == ANY_LAYER and arc.count > arc.size):
+        if level > 0 or (
+            arc.count > arc.size and (arc.layer == ANY_LAYER or _is_enough(shop, as_int(arc.count), nights))
+        ):
             _conclude(shop, lookout, seeker, arc, tree, level, nights, least_odds)
         if level > 0:
             tree.levels[level - 1].below = max(tree.levels[level - 1].below, here.below, tree.estimates[level].odds)
