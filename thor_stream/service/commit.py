@@ -110,11 +110,13 @@ class _Commit:
         catalog.save_known_night(store, replace(result.known, linkages=result.known.linkages[:0]))
         review.save_night_review(store, result.noted)
         self.news += site_errors.write_findings(store, linked.site_errors, result.known.clocks)
-        claimed = result.known.of_orbits["obs_id"]
+        yield len(linked.orbits)
+        claimed, started = result.known.of_orbits["obs_id"], time.perf_counter()
         self.events += finding.commit_night(
             store, result.leads, claimed, result.night, result.last_arrival, self.settings
         )
-        yield len(linked.orbits) + 4 * self.counts["leads"]
+        self.seconds["leads_commit"] = time.perf_counter() - started
+        yield 4 * self.counts["leads"]
         yield from self._move_window()
         self._record()
         yield 0

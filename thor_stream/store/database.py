@@ -70,7 +70,7 @@ class Store:
 
         Detections, which are rows with an obs_id and an observatory, come with their moving observers' positions.
         """
-        from thor_stream.store.dataframes import to_frame
+        from thor_stream.store.frames import to_frame
         from thor_stream.store.observers import with_observers
 
         table = to_frame(self.execute(sql, parameters))

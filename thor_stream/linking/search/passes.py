@@ -176,7 +176,7 @@ class Search:
         )
 
     def _arrivals(self) -> np.ndarray:
-        """The fresh rows of the nights that are fresh in fair part. Each run frees a few old detections of every night."""
+        """The fresh rows of the nights that are fresh in fair part. Each run frees a few on every night."""
         nights = self.run.pool.observations["night"] - self.run.pool.observations["night"].min()
         counts = [np.bincount(nights, rows & self.free) for rows in (self.fresh, self.free)]
         return self.fresh & (counts[0] >= _FAIR_PART * counts[1])[nights]
