@@ -1,4 +1,5 @@
 import io
+from contextlib import suppress
 from dataclasses import replace
 
 import fastavro
@@ -12,6 +13,7 @@ from thor_stream.linking import crowding, pool
 from thor_stream.linking.parallel import Threads
 from thor_stream.linking.results import LinkResult
 from thor_stream.linking.tracks import partners
+from thor_stream.service import commit
 from thor_stream.service.intake import Intake
 from thor_stream.service.night import StaleRunError, commit_night, compute_night, link_night
 from thor_stream.service.owed import next_night
@@ -151,3 +153,26 @@ def test_a_step_passes_over_nights_but_leaves_none_unsearched(store):
     assert link_owed(store, before=59104, step=5) == []
     assert link_owed(store, step=100) == [9, 16]
     assert status(store.path)["nights_unlinked"] == 0
+
+
+@pytest.mark.parametrize("killed_at", [None, 1, 3, 6])
+def test_a_night_of_many_transactions_is_sound_after_each_and_ends_the_same(store, monkeypatch, killed_at):
+    add(store, detections_of(*NIGHTS))
+    assert link_owed(store, before=59104) == [0, 2]
+    monkeypatch.setattr(commit, "_ROWS_AT_ONCE", 1)
+    monkeypatch.setattr(commit, "_ORBITS_AT_ONCE", 1)
+    pauses = []
+
+    def pause(_):
+        members = "SELECT count(*) FROM detections WHERE detections.orbit_id = orbits.orbit_id"
+        unsound = f"n_obs != ({members}) OR orbit_id NOT IN (SELECT orbit_id FROM evidence)"
+        pauses.append(store.scalar(f"SELECT count(*) FROM orbits WHERE state = 'active' AND ({unsound})"))
+        if len(pauses) == killed_at:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(commit, "sleep", pause)
+    with suppress(KeyboardInterrupt):
+        link_owed(store)
+    link_owed(store)
+    assert len(pauses) > 10 and not any(pauses)
+    assert outcome(store.path) == replayed()[0]

@@ -5,10 +5,10 @@ If the process is killed before that, the night is run again, from the orbits th
 """
 
 import logging
-import time
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from time import perf_counter, sleep
 
 import numpy as np
 import pandas as pd
@@ -63,14 +63,14 @@ def commit_night(store: Store, result: NightResult, settings: Settings) -> dict[
     writes = commit.writes()
     while not commit.is_done:
         with store.transaction():
-            started, written = time.perf_counter(), 0
+            started, written = perf_counter(), 0
             if ledger.revision(store) != result.revision:
                 raise StaleRunError
             commit.seconds["longest_pause"] = longest
             while written < _ROWS_AT_ONCE and not commit.is_done:
                 written += next(writes)
-        longest = max(longest, time.perf_counter() - started)
-        time.sleep(0 if commit.is_done else _TURN_SECONDS)
+        longest = max(longest, perf_counter() - started)
+        sleep(0 if commit.is_done else _TURN_SECONDS)
     _log_run(result.night, commit.counts, commit.seconds["total"])
     for words in commit.news:
         log.warning("%s", words)
@@ -83,7 +83,7 @@ def commit_night(store: Store, result: NightResult, settings: Settings) -> dict[
 
 class _Commit:
     def __init__(self, store: Store, result: NightResult, settings: Settings) -> None:
-        self.store, self.result, self.settings, self._started = store, result, settings, time.perf_counter()
+        self.store, self.result, self.settings, self._started = store, result, settings, perf_counter()
         self.counts, self.seconds, self.is_done = dict(result.counts), dict(result.seconds), False
         self.events, self.news, self._tally = list[fates.Event](), list[str](), Counter[str]()
         linked = result.linked
@@ -111,11 +111,11 @@ class _Commit:
         review.save_night_review(store, result.noted)
         self.news += site_errors.write_findings(store, linked.site_errors, result.known.clocks)
         yield len(linked.orbits)
-        claimed, started = result.known.of_orbits["obs_id"], time.perf_counter()
+        claimed, started = result.known.of_orbits["obs_id"], perf_counter()
         self.events += finding.commit_night(
             store, result.leads, claimed, result.night, result.last_arrival, self.settings
         )
-        self.seconds["leads_commit"] = time.perf_counter() - started
+        self.seconds["leads_commit"] = perf_counter() - started
         yield 4 * self.counts["leads"]
         yield from self._move_window()
         self._record()
@@ -181,7 +181,7 @@ class _Commit:
         self.counts.update(
             orbits_dormant=len(result.linked.dormant), pool_after=detections.count_pool(store, result.night)
         )
-        self.seconds["commit"] = time.perf_counter() - self._started
+        self.seconds["commit"] = perf_counter() - self._started
         self.seconds["total"] += self.seconds["commit"]
         ledger.record_run(
             store,

@@ -24,9 +24,9 @@ COUNTS = (*_DONE, *_DONE_BY_THOR, *_LEFT_OUT, *_CUT_SHORT)
 WORK = np.dtype([("balance", "f8"), ("allowance", "f8"), ("per_debt", "f8"), *((name, "i8") for name in COUNTS)])
 
 
-def free_steps(starts: int) -> float:
+def free_steps(pool_size: int) -> float:
     """A further allowance for each start. It comes to 0.6 s at most, and lets a small input be searched in full."""
-    return 20_000 / (1 + (starts / 3000) ** 2)
+    return 20_000 / (1 + (pool_size / 3000) ** 2)
 
 
 def new_work(allowance: float, starts: int) -> np.ndarray:

@@ -127,7 +127,7 @@ class Search:
             least_odds=pairing.least_odds / effort,
         )
         following = Following(following.least_odds / effort, following.most_trials * more, days, following.farthest_au)
-        return TrackletSearch(pairing, following, effort * (search.allowance + free_steps(len(self.anchors))))
+        return TrackletSearch(pairing, following, effort * (search.allowance + free_steps(len(self.index.entries))))
 
     def _follow(self, search: TrackletSearch, effort: float, stored: np.ndarray | None = None) -> list[Found]:
         arcs = self.stored[:0] if stored is None else stored
@@ -165,7 +165,9 @@ class Search:
             ]
             index = without(index, self.run.pool.mask(np.vstack(sure)))
         anchors = self._hough_anchors(index)
-        search = ThorSearch(test_orbits, rules, self.run.settings, free_steps(len(anchors)) / len(test_orbits), worth)
+        search = ThorSearch(
+            test_orbits, rules, self.run.settings, free_steps(len(index.entries)) / len(test_orbits), worth
+        )
         return self._spread(search_patch, search, index, anchors, self.stored[:0])
 
     def _singles_share(self) -> float:
