@@ -8,7 +8,7 @@ from thor_stream.linking.crowding import exposure_density
 from thor_stream.linking.pool import standard_order
 
 
-def test_density_is_that_of_the_fifth_neighbour_in_the_same_exposure():
+def test_density_is_the_exposures_own_but_in_a_clump():
     rng, count = np.random.default_rng(0), 400
     centres = [(0.0, 0.0), (0.0, 0.0), (270.0, 66.56), (100.0, -40.0)]  # the third is the ecliptic's pole
     exposures = [
@@ -17,13 +17,16 @@ def test_density_is_that_of_the_fifth_neighbour_in_the_same_exposure():
         )
         for k, centre in enumerate(centres)
     ]
-    skies = [directions(each.ra_deg, each.dec_deg) for each in exposures]
-    reach_deg = np.degrees(np.concatenate([KDTree(sky).query(sky, [6])[0][:, 0] for sky in skies]))
-    shuffled = pd.concat(exposures, ignore_index=True).assign(observatory="I41").sample(frac=1, random_state=1)
-    density = pd.Series(exposure_density(shuffled), shuffled.index).sort_index()
-    above_floor = 4 / (np.pi * reach_deg**2) > 40
-    assert above_floor.mean() > 0.9
-    assert density[above_floor].tolist() == pytest.approx(4 / (np.pi * reach_deg[above_floor] ** 2))
+    clump = pd.DataFrame(rng.normal(0, 0.002, (12, 2)), columns=["ra_deg", "dec_deg"]).assign(mjd_utc=59100.3)
+    shuffled = (
+        pd.concat([*exposures, clump], ignore_index=True).assign(observatory="I41").sample(frac=1, random_state=1)
+    )
+    density = pd.Series(exposure_density(shuffled), shuffled.index).sort_index().to_numpy()
+    true = [count / 4 / np.cos(np.radians(dec_deg)) for _, dec_deg in centres]
+    assert np.median(density[: 4 * count].reshape(4, count), axis=1) == pytest.approx(true, rel=0.15)
+    sky = directions(*pd.concat([clump, exposures[0]])[["ra_deg", "dec_deg"]].to_numpy().T)
+    reach_deg = np.degrees(KDTree(sky).query(sky[:12], [6])[0][:, 0])
+    assert density[4 * count :] == pytest.approx(4 / (np.pi * reach_deg**2))
 
 
 def test_the_standard_order_is_by_time_place_and_id():

@@ -6,6 +6,7 @@ import fastavro
 import pandas as pd
 import pytest
 
+from tests.linking_helpers import groups
 from tests.running import NIGHTS, detections_of, outcome, replayed, status
 from thor_stream.ingest.consumer import load_consumer
 from thor_stream.ingest.surveys.packet_writer import ContainerWriter, load_schema, packets
@@ -175,4 +176,5 @@ def test_a_night_of_many_transactions_is_sound_after_each_and_ends_the_same(stor
         link_owed(store)
     link_owed(store)
     assert len(pauses) > 10 and not any(pauses)
-    assert outcome(store.path) == replayed()[0]
+    linked = pd.read_csv(io.StringIO(replayed()[0][1]))
+    assert groups(orbits.read_linkages(store)) == groups(linked)

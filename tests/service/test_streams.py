@@ -134,7 +134,7 @@ def test_the_pool_has_each_trail_and_knows_which_errors_were_stated(store):
     add(store, "fink-rubin", from_fink(1, trailLength=8.0), from_fink(2, raErr=None))
     pool = tiles.read_pool(store, 0, 70000).detections.set_index("obs_id")
     assert pool.trail_arcsec.dropna().to_dict() == {1: 8.0}
-    assert pool.sigma_assumed.dropna().to_dict() == {1: False}
+    assert pool.sigma_assumed.to_dict() == {1: False, 2: False}
 
 
 def test_a_store_of_release_1_gains_a_second_stream(path):

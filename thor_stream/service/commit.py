@@ -167,7 +167,7 @@ class _Commit:
             self.counts["expired"] += expired
             yield expired
         tiles.add(store, result.prepared)
-        fresh = np.sort(result.linked.prepared["arrival"].to_numpy())
+        fresh = np.sort(result.linked.prepared.get("arrival", []))
         yield len(fresh) // 10
         for arrival in fresh[3 * _ROWS_AT_ONCE :: 3 * _ROWS_AT_ONCE].tolist():
             detections.mark_seen(store, result.night, arrival, self._released)

@@ -118,9 +118,9 @@ def _read_rows(store: Store, arrivals: np.ndarray) -> pd.DataFrame:
         "density_per_deg2": np.float32("nan"),
         "taken_share": np.float32(0),
     }
-    kinds = dict.fromkeys(_TEXTS, "category") | {"night": np.int32, "cell": np.int16, "sigma_assumed": bool}
+    kinds = dict.fromkeys(_TEXTS, "category") | {"night": np.int32, "cell": np.int16}
     kinds |= {"density_per_deg2": np.float32, "taken_share": np.float32}
-    return rows.assign(cell=cell, **unprepared).astype(kinds)
+    return rows.assign(cell=cell, sigma_assumed=rows["sigma_assumed"] == 1, **unprepared).astype(kinds)
 
 
 def _read_tiles(store: Store, reach: list, wanted: _Wanted) -> pd.DataFrame:

@@ -28,7 +28,7 @@ from thor_stream.linking.tracks.rivals import secure_rows, settle
 # The best tracklet of each detection, followed to nearby nights: nearly all of the main belt, at little cost.
 LIKELY_PAIRS = TrackletSearch(Pairing(0, 0, 0.6 * DEGREE, 12, 1, 0.01), Following(0.03, 12, 5.0), 2000)
 # Any distance, and any rate up to an impactor's. These tracklets are the ones that are stored.
-WIDE_PAIRS = TrackletSearch(Pairing(0, 0, 100 * DEGREE, 12, 4, 2e-5), Following(5e-4, 200, math.inf), 2000)
+WIDE_PAIRS = TrackletSearch(Pairing(0, 0, 100 * DEGREE, 12, 6, 2e-5), Following(5e-4, 200, math.inf), 2000)
 # One visit a night, too near for any test orbit's plane to hold the track straight.
 NIGHTLY_PAIRS = TrackletSearch(Pairing(1, 3, 5 * DEGREE, 64, 16, 1e-4, 1.5), Following(1e-4, 32, 6.0, 1.5), 2)
 _MEETING_ALLOWANCE, _MOST_WORTH = 100, 3.0

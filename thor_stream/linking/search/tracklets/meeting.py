@@ -1,13 +1,14 @@
 """Joins tracklets of two nights that may be one near object, each too doubtful to follow alone.
 
 Over a few days a near object moves past the Earth on a straight line. Let it have the directions n1 and n2, T days
-apart, and the geocentric angular velocities w1 and w2. Its distance changes by k = sqrt(|w1| / |w2|), and
+apart, at distances of 1 / gamma and k / gamma. Tracklets with angular velocities w1 and w2, seen from sites whose
+velocities about the geocentre are s1 and s2, then satisfy
 
-    (w1 / k + k w2) / 2 = (1 + n1 . n2) (n2 - n1) / (2 T)
+    w1 + gamma s1 = k (n2 - c n1) / T        k w2 + gamma s2 = (c n2 - n1) / T        where c = n1 . n2
 
-whatever its distance and speed. A steady acceleration across the sight line cancels too. A tracklet's own rate lacks
-gamma s, where s is its site's velocity about the geocentre, so a true pair misses by a multiple of s. The candidates
-come from an index of where each tracklet would be halfway between the nights, and of its heading there.
+Those are four equations, linear in k and gamma. A steady acceleration across the sight line cancels in their sum, and
+the Sun's tide bounds their difference. The candidates come from an index of where each tracklet would be halfway
+between the nights, and of its heading there.
 """
 
 import math
@@ -20,7 +21,6 @@ from thor_stream.astro.motion.planets import EARTH, SUN, Planets, body_velocity
 from thor_stream.astro.vectors import (
     Vector,
     blend,
-    cross,
     dot,
     minus,
     norm,
@@ -47,9 +47,13 @@ ATTRIBUTABLE = np.dtype(
 )
 
 MOST_NIGHTS = 7  # between two tracklets; over more, the Sun bends the line too far
-_SLOWEST, _SLOW_GAMMA, _SLOW = 0.0006, 25.0, 0.005  # across the sight line: 1 km/s within 0.04 au, and 8 km/s beyond
+_SLOWEST, _SLOW_GAMMA, _SLOW = (
+    0.00015,
+    30.0,
+    0.005,
+)  # au/day across the sight line: a site's own, or within 0.03 au 8 km/s
 _TIDE = 0.035 * DEGREE  # a day squared: the Sun's is at most 1.5 times the square of the Earth's mean motion
-_MISS_PER_DAY, _MISS_SHARE, _SPIN_SHARE = 0.004 * DEGREE, 0.01, 0.25  # what the line leaves out, from simulated flybys
+_MISS_PER_DAY, _MISS_SHARE, _SPIN_SHARE = 0.004 * DEGREE, 0.01, 0.15  # what the line leaves out, from simulated flybys
 _MOST_CHANGE, _OVERSHOOT = (
     2.2,
     0.12,
@@ -112,7 +116,7 @@ def _enter(tracklets: np.ndarray, mjd_tdb: float, entries: np.ndarray, headings:
     for k in range(len(tracklets)):
         direction, velocity = _carried(tracklets[k], mjd_tdb)
         put(entries[k].direction, 0, direction)
-        entries[k].row, entries[k].days = k, tracklets[k].rate  # there is room for it here, where it is read first
+        entries[k].row, entries[k].days = k, tracklets[k].rate  # the rate, which is wanted first
         headings[k] = int(_heading(direction, velocity)) % _HEADINGS
 
 
@@ -126,20 +130,27 @@ def _index_halfway(tracklets: np.ndarray, mjd_tdb: float) -> SkyIndex:
 
 
 @kernel
+def _inner(x: tuple[Vector, Vector], y: tuple[Vector, Vector], weight: float) -> float:
+    return dot(x[0], y[0]) + weight * dot(x[1], y[1])
+
+
+@kernel
 def on_one_line(a: Record, b: Record) -> bool:
-    days, k = b.mjd_tdb - a.mjd_tdb, math.sqrt(a.rate / b.rate)
-    if abs(b.v_mag - a.v_mag - 4.34 * (k - 1) / (k + 1)) > _WIDEST_MAG:  # 5 log10 k
-        return False
-    n1, n2 = widened(a.direction), widened(b.direction)
-    w1, w2 = scale(1 / k, widened(a.velocity)), scale(k, widened(b.velocity))
-    miss = step(blend(0.5, w1, 0.5, w2), -(1 + dot(n1, n2)) / (2 * days), minus(n2, n1))
-    spin, noise = blend(0.5 / k, widened(a.spin), 0.5, widened(b.spin)), _SIGMAS * (a.rate_sigma + b.rate_sigma)
-    gamma = min(max(-dot(miss, spin) / (dot(spin, spin) + 1e-30), 0.0), _most_gamma(a))
-    allowed = noise / 2 + _MISS_PER_DAY * abs(days) + _MISS_SHARE * a.rate + _SPIN_SHARE * gamma * norm(spin)
-    if norm(step(miss, gamma, spin)) > allowed:
-        return False
-    turn = step(minus(w1, w2), gamma, blend(1 / k, widened(a.spin), -1.0, widened(b.spin)))
-    return abs(dot(turn, unit(cross(n1, n2)))) <= _TIDE * abs(days) + noise + 2 * allowed
+    """Solves for k and gamma by least squares. Each term is held as its parts in the sum and in the difference."""
+    n1, n2, w1, w2 = widened(a.direction), widened(b.direction), widened(a.velocity), widened(b.velocity)
+    days, c, s1, s2 = b.mjd_tdb - a.mjd_tdb, dot(n1, n2), widened(a.spin), widened(b.spin)
+    ahead, behind = blend(1 / days, n2, -c / days, n1), blend(c / days, n2, -1 / days, n1)
+    known, by_k = (minus(w1, behind), step(w1, 1.0, behind)), (minus(w2, ahead), blend(-1.0, w2, -1.0, ahead))
+    by_gamma, noise = (step(s1, 1.0, s2), minus(s1, s2)), _SIGMAS * (a.rate_sigma + b.rate_sigma)
+    allowed = noise + 2 * (_MISS_PER_DAY * abs(days) + _MISS_SHARE * a.rate)
+    weight = (allowed / (allowed + _TIDE * abs(days))) ** 2
+    kk, kg, gg = _inner(by_k, by_k, weight), _inner(by_k, by_gamma, weight), _inner(by_gamma, by_gamma, weight)
+    for_k, for_gamma = -_inner(known, by_k, weight), -_inner(known, by_gamma, weight)
+    gamma = min(max((kk * for_gamma - kg * for_k) / (kk * gg - kg * kg + 1e-300), 0.0), _most_gamma(a))
+    k = min(max((for_k - kg * gamma) / kk, 1 / _MOST_CHANGE), _MOST_CHANGE)
+    miss = step(step(known[0], k, by_k[0]), gamma, by_gamma[0]), step(step(known[1], k, by_k[1]), gamma, by_gamma[1])
+    fits = _inner(miss, miss, weight) <= (allowed + _SPIN_SHARE * gamma * norm(by_gamma[0])) ** 2
+    return fits and not abs(b.v_mag - a.v_mag - 4.34 * (k - 1) / (k + 1)) > _WIDEST_MAG  # that is 5 log10 k
 
 
 @kernel

@@ -20,6 +20,7 @@ from thor_stream.linking.tracks.growth import StageInputs
 
 _ANCHORS_AT_ONCE = 4096  # a few exposures, so that a tracklet's rivals are known before it is followed
 _GAP_POWER = 3  # chance meetings grow by this power of the days between two nights, and so do the least odds
+_LEAST_NEAR_SHARE = 0.01  # a tracklet with the main belt's rate is likely enough to be followed alone
 _JOINED_PER_TASK = 50_000
 
 
@@ -62,7 +63,8 @@ def search_meetings(
 ) -> list[Found]:
     """Join each new tracklet to those of other nights, and follow the arcs that they make."""
     arcs, least_odds = stacked([new, stored], ARC), search.pairing.least_odds
-    places = np.flatnonzero((arcs["count"] == arcs["size"]) & (arcs["probability"] * arcs["near_share"] >= least_odds))
+    is_near = (arcs["near_share"] >= _LEAST_NEAR_SHARE) & (arcs["probability"] * arcs["near_share"] >= least_odds)
+    places = np.flatnonzero(is_near & (arcs["count"] == arcs["size"]))
     groups = 2 * inputs.observations["night"][arcs["rows"][places, 0]] + (places < len(new))
     keys = [(group // 2, bool(group % 2)) for group in np.unique(groups).tolist()]
     couples = [(a, b) for a, b in combinations(keys, 2) if 0 < b[0] - a[0] <= MOST_NIGHTS and (a[1] or b[1])]
