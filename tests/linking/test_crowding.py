@@ -18,10 +18,8 @@ def test_density_is_the_exposures_own_but_in_a_clump():
         for k, centre in enumerate(centres)
     ]
     clump = pd.DataFrame(rng.normal(0, 0.002, (12, 2)), columns=["ra_deg", "dec_deg"]).assign(mjd_utc=59100.3)
-    shuffled = (
-        pd.concat([*exposures, clump], ignore_index=True).assign(observatory="I41").sample(frac=1, random_state=1)
-    )
-    density = pd.Series(exposure_density(shuffled), shuffled.index).sort_index().to_numpy()
+    shuffled = pd.concat([*exposures, clump], ignore_index=True).sample(frac=1, random_state=1)
+    density = pd.Series(exposure_density(shuffled.assign(observatory="I41")), shuffled.index).sort_index().to_numpy()
     true = [count / 4 / np.cos(np.radians(dec_deg)) for _, dec_deg in centres]
     assert np.median(density[: 4 * count].reshape(4, count), axis=1) == pytest.approx(true, rel=0.15)
     sky = directions(*pd.concat([clump, exposures[0]])[["ra_deg", "dec_deg"]].to_numpy().T)

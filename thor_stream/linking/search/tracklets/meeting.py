@@ -51,7 +51,7 @@ _SLOWEST, _SLOW_GAMMA, _SLOW = (
     0.00015,
     30.0,
     0.005,
-)  # au/day across the sight line: a site's own, or within 0.03 au 8 km/s
+)  # au/day across: a site's own, or within 0.03 au 8 km/s
 _TIDE = 0.035 * DEGREE  # a day squared: the Sun's is at most 1.5 times the square of the Earth's mean motion
 _MISS_PER_DAY, _MISS_SHARE, _SPIN_SHARE = 0.004 * DEGREE, 0.01, 0.15  # what the line leaves out, from simulated flybys
 _MOST_CHANGE, _OVERSHOOT = (
