@@ -157,14 +157,14 @@ def _orbits(
 def _impactors(
     survey: Survey, sky: _Field, exposures: pd.DataFrame, before: int, random: np.random.Generator
 ) -> pd.DataFrame:
-    """In the middle of the field on the last night, as bright as anything, and falling straight at the Earth."""
+    """In the middle of the field on the last night, brighter than anything, and falling straight at the Earth."""
     count, last = survey.impactors, exposures.iloc[-1]
     mjd_tdb, towards = utc_to_tdb(np.array([last.mjd_utc])), _Field(sky.axes, sky.half_side / 2).draw(count, random)
     states = earth_states(mjd_tdb) + _IMPACT_AU_DAY * np.hstack([towards, -towards])
     orbits = pd.DataFrame(states, columns=list(STATE_COLUMNS)).assign(h_mag=0.0)
     orbits.insert(0, "orbit_id", before + np.arange(1, count + 1))
     orbits.insert(1, "mjd_tdb", mjd_tdb[0])
-    orbits["h_mag"] = survey.mag_range[0] - ephemeris(orbits, last.observatory, [last.mjd_utc]).v_mag.to_numpy()
+    orbits["h_mag"] = survey.mag_range[0] - 1 - ephemeris(orbits, last.observatory, [last.mjd_utc]).v_mag.to_numpy()
     return orbits.assign(label=[f"impactor-{number}" for number in orbits["orbit_id"]], population="impactor")
 
 
