@@ -65,6 +65,8 @@ def add(
     _log(file, added.notes)
     _print(added.observations, listings.ADDED, None)
     tell(added.change, dry_run)
+    if added.observations["outcome"].isin(["missed", "unmatched"]).any():
+        say("What missed or is unmatched is not stored. Check its time, site and errors, or give --orbit.")
     if out is not None:
         tables.write_table(added.observations, out)
 

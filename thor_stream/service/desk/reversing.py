@@ -29,7 +29,7 @@ def reverse(desk: Desk, change: Change, step: Step) -> None:
     current, was = observations.of_orbits(store, involved), standing(desk, involved)
     old = pd.DataFrame(step["members"]) if step["members"] else current[:0]
     made = [orbit_id for orbit_id in edited if orbit_id not in {row["orbit_id"] for row in step["orbits"]}]
-    merged = dict.fromkeys(made, step["split_from"]) if step["split_from"] else {}
+    merged = {orbit_id: step["split_from"] for orbit_id in made if step["split_from"]}
 
     has_moved_on = bool(heirs) or involved != edited
     is_untouched = not has_moved_on and orbits.same_fits(step["result"], orbits.snapshot(store, edited))
