@@ -58,7 +58,7 @@ def test_a_limit_cuts_the_list_but_no_total_and_no_impactor(store):
     assert json.loads(document.get_element_by_id("data").text)["columns"]["id"] == ["3", "5", "600", "L1", "2"]
     assert document.xpath("//*[@id='impacts']/h2/text()") == ["3 possible impactors"]
     assert "the 4 most urgent of 6 orbits" in document.text_content()
-    assert "6 candidates in all" in document.get_element_by_id("headlines").text_content()
+    assert "6 candidates and urgent leads" in document.get_element_by_id("headlines").text_content()
 
 
 def test_a_page_of_the_users_own_is_left_alone(original, tmp_path):

@@ -27,8 +27,8 @@ _MOST_DOTS = 2000  # more would only cover each other
 _CHANGES_WATCHED = 20
 _HEADLINES = {
     "queue": "to review",
-    "new": "new candidates",
-    "candidates": "candidates in all",
+    "new": "new last night",
+    "candidates": "candidates and urgent leads",
     "near-earth": "near-Earth or hyperbolic?",
 }
 
