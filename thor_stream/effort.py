@@ -2,7 +2,10 @@
 
 from collections.abc import Mapping
 
-_SWAMPED = {"skipped_swamped": "starts were not searched", "skipped_weak_leads": "followed only their stronger leads"}
+_SWAMPED = {
+    "skipped_swamped": "starts were not searched",
+    "skipped_weak_leads": "arcs followed only their stronger candidates",
+}
 
 
 def set_aside(counts: Mapping[str, int]) -> dict[str, int]:

@@ -4,31 +4,18 @@ import os
 import sqlite3
 import sys
 from importlib import import_module
-from pkgutil import iter_modules
 from typing import Annotated, NoReturn
 
 import typer
 
-from thor_stream.cli import commands
 from thor_stream.cli.console import configure_logging, log, logs_are_json, printable
 from thor_stream.errors import ThorStreamError
 
-# In the order of the help. Any other module of commands follows them.
+# In the order of the help.
 _COMMAND_MODULES = (
-    "demo",
-    "link",
-    "replay",
-    "serve",
-    "sweep",
-    "status",
-    "export",
-    "mpc",
-    "report",
-    "review",
-    "catalog",
-    "ephemeris",
-    "maintenance",
-    "compile",
+    *("demo", "link", "replay", "serve", "sweep", "relink", "leads", "status", "web", "lists", "review"),
+    *("follow_up", "corrections", "export", "mpc", "report", "catalog", "ephemeris", "inject"),
+    *("maintenance", "compile"),
 )
 
 app = typer.Typer(
@@ -63,7 +50,7 @@ def _before_every_command(
     configure_logging()
 
 
-for _name in dict.fromkeys([*_COMMAND_MODULES, *(module.name for module in iter_modules(commands.__path__))]):
+for _name in _COMMAND_MODULES:
     import_module(f"thor_stream.cli.commands.{_name}").register(app)
 
 

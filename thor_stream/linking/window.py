@@ -24,7 +24,7 @@ from thor_stream.linking.tracks.earlier import Earlier
 from thor_stream.linking.tracks.poor_fits import refit_whole
 from thor_stream.linking.tracks.precovery import precover
 from thor_stream.linking.tracks.resolver import chiefs_of, resolve
-from thor_stream.linking.tracks.rivals import secure_rows, settle
+from thor_stream.linking.tracks.rivals import settle
 
 
 def link_window(
@@ -38,35 +38,31 @@ def link_window(
 ) -> LinkResult:
     """Link the unlinked detections of a window, to each other and to the orbits of earlier nights.
 
-    `pool` has DETECTION_COLUMNS and may have a boolean `fresh`, for those that no run has seen since they arrived or
-    were unlinked. The result depends neither on the order of its rows nor on the runner.
+    `pool` has DETECTION_COLUMNS and may have `arrival` and the PREPARED_COLUMNS that earlier runs left. The result
+    depends neither on the order of its rows nor on the runner.
     """
-    started, runner = time.perf_counter(), runner or Threads()
-    history = history or _no_history()
-    detections = pool if settings.search.incremental else pool.assign(fresh=True)
-    site_errors = history.site_errors if settings.errors.learn else ()
-    run = Run(Pool(detections, runner.workers, site_errors, history.wrong_clocks), settings, runner, progress)
-    del pool, detections  # The run has its own copy, and this one goes if the caller has kept none.
+    started, history = time.perf_counter(), history or _no_history()
+    run = Run(_prepare(pool, settings, history, runner := runner or Threads()), settings, runner, progress)
+    del pool  # The run has its own copy, and this one goes if the caller has kept none.
     earlier, index = Earlier(run, history), run.index(np.arange(run.pool.unlinked))
     unfit = find_unfit(run, index)
     run.seconds["preparation"] = time.perf_counter() - started
 
     with run.stage("errors"):
         learn_before_search(run, history, unfit, partial(pilot_search, run, test_orbits=test_orbits))
-    with run.stage("attribution"):
-        tracks, index = _attribute(run, earlier, run.reindex(index))
-    tracks, arcs = search(run, tracks, index, unfit, history.arcs, test_orbits)
+    tracks, index = _attribute(run, earlier, index)
+    tracks, arcs = search(run, tracks, index, unfit, history.arcs, test_orbits)  # tracklets first, and then THOR
     tracks, twins = resolve(run, tracks, earlier, index)
-    if history.archive is not None and (seeking := earlier.improved(tracks)).any():
-        with run.stage("precovery"):
-            tracks = precover(run, tracks, seeking, history.archive)
+    tracks = _precover(run, tracks, earlier)
     if settings.search.measure_false_links:
-        with run.stage("scrambled_search"):
-            left = without(index, run.pool.mask(np.concatenate([unfit, secure_rows(tracks)]))).entries["row"]
-            run.counts.update(count_chance_orbits(run, np.sort(left), test_orbits))
+        count_chance_orbits(run, tracks, index, unfit, test_orbits)
     del index  # describing the orbits takes the most memory of all
-    result = replace(_name_orbits(run, tracks, earlier, twins), arcs=arcs, prepared=run.pool.prepared())
-    return result if run.pool.is_stored else replace(result, linkages=result.linkages.drop(columns="arrival"))
+    return replace(_name_orbits(run, tracks, earlier, twins), arcs=arcs, prepared=run.pool.prepared())
+
+
+def _prepare(pool: pd.DataFrame, settings: LinkSettings, history: History, runner: Runner) -> Pool:
+    detections = pool if settings.search.incremental else pool.assign(fresh=True)
+    return Pool(detections, runner.workers, history.site_errors if settings.errors.learn else (), history.wrong_clocks)
 
 
 def _no_history() -> History:
@@ -75,13 +71,21 @@ def _no_history() -> History:
 
 def _attribute(run: Run, earlier: Earlier, index: SkyIndex) -> tuple[Tracks, SkyIndex]:
     """Extend the earlier orbits. The index gains the detections of the tentative ones."""
-    window_start = run.pool.detections["mjd_utc"].min() - 0.5
-    tracks, reopened = earlier.reopen(window_start)
-    reopened = reopened[run.pool.detections["mjd_utc"].to_numpy()[reopened] >= window_start]
-    index = without(index, run.pool.mask(find_repeats(run, index)))
-    if len(reopened):
-        index = run.index(np.flatnonzero(run.pool.mask(np.concatenate([index.entries["row"], reopened]))))
-    return settle(run, refit_whole(run, tracks, index), index), index
+    with run.stage("attribution"):
+        window_start = run.pool.detections["mjd_utc"].min() - 0.5
+        tracks, reopened = earlier.reopen(window_start)
+        reopened = reopened[run.pool.detections["mjd_utc"].to_numpy()[reopened] >= window_start]
+        index = without(index, run.pool.mask(find_repeats(run, index)))
+        rows = np.concatenate([index.entries["row"], reopened])
+        index = run.index(np.flatnonzero(run.pool.mask(rows))) if len(reopened) else run.reindex(index)
+        return settle(run, refit_whole(run, tracks, index), index), index
+
+
+def _precover(run: Run, tracks: Tracks, earlier: Earlier) -> Tracks:
+    if earlier.history.archive is None or not (seeking := earlier.improved(tracks)).any():
+        return tracks
+    with run.stage("precovery"):
+        return precover(run, tracks, seeking, earlier.history.archive)
 
 
 def _name_orbits(run: Run, tracks: Tracks, earlier: Earlier, twins: np.ndarray) -> LinkResult:
@@ -106,7 +110,7 @@ def _name_orbits(run: Run, tracks: Tracks, earlier: Earlier, twins: np.ndarray) 
     orbits = describe_orbits(run.pool, output, ids[changed])
     return LinkResult(
         orbits=orbits.assign(same_object_as=orbits["orbit_id"].map(same_object).astype("Int64")),
-        linkages=linkages,
+        linkages=linkages if run.pool.is_stored else linkages.drop(columns="arrival"),
         merged=dict(zip(absorbed["orbit_id"].tolist(), ids[absorbed["track"]].tolist())),
         withdrawn=np.setdiff1d(overlaps["orbit_id"], heirs["orbit_id"]).tolist(),
         dormant=np.setdiff1d(earlier.lost, overlaps["orbit_id"][~overlaps["same"]]).tolist(),

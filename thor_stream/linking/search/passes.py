@@ -30,8 +30,8 @@ LIKELY_PAIRS = TrackletSearch(Pairing(0, 0, 0.6 * DEGREE, 12, 1, 0.01), Followin
 # Any distance, and any rate up to an impactor's. These tracklets are the ones that are stored.
 WIDE_PAIRS = TrackletSearch(Pairing(0, 0, 100 * DEGREE, 12, 6, 2e-5), Following(5e-4, 200, math.inf), 2000)
 # One visit a night, too near for any test orbit's plane to hold the track straight.
-NIGHTLY_PAIRS = TrackletSearch(Pairing(1, 3, 5 * DEGREE, 64, 16, 1e-4, 1.5), Following(1e-4, 32, 6.0, 1.5), 2)
-_MEETING_ALLOWANCE, _MOST_WORTH = 100, 3.0
+NIGHTLY_PAIRS = TrackletSearch(Pairing(1, 3, 5 * DEGREE, 64, 16, 1e-4, 1.5), Following(1e-4, 32, 6.0, 1.5), 0)
+_MEETING_ALLOWANCE, _NIGHTLY_ALLOWANCE, _MOST_WORTH = 60, 40, 3.0
 _COMMON_SINGLES, _PRIOR_SINGLES = 0.04, 5  # of the tracks that THOR finds, their share in ztf-window, and a prior count
 _SWAMPED_STEPS = 3000.0  # for an anchor's three nearest nights. Past this, chance gives more clusters than objects do.
 _FAIR_PART = 0.01
@@ -72,7 +72,9 @@ class Search:
             "likely_hough": partial(self._thor, LIKELY, 1.0),
             "wide_hough": lambda: self._thor(WIDE, self._singles_share()),
             "near_earth_hough": partial(self._thor, NEAR_EARTH, 1.0),
-            "nightly_pairs": partial(self._follow, NIGHTLY_PAIRS, self.effort),
+            "nightly_pairs": lambda: self._follow(
+                NIGHTLY_PAIRS._replace(allowance=_NIGHTLY_ALLOWANCE * self._singles_share()), self.effort
+            ),
         }
         if self.settings.population == "default":
             del passes["near_earth_hough"]

@@ -10,7 +10,9 @@ from thor_stream.linking.arcs import ARC
 from thor_stream.linking.pool import Pool
 from thor_stream.linking.run import Run
 from thor_stream.linking.search.passes import search
-from thor_stream.linking.tracks.arrays import joined
+from thor_stream.linking.sky_index import SkyIndex, without
+from thor_stream.linking.tracks.arrays import Tracks, joined
+from thor_stream.linking.tracks.rivals import secure_rows
 
 SIGNIFICANCE_STEPS = range(-4, 6)
 
@@ -29,8 +31,16 @@ def scrambled(detections: pd.DataFrame, nights: np.ndarray, seed: int) -> pd.Dat
     return detections.assign(mjd_utc=mjd_utc, ra_deg=ra_deg, dec_deg=dec_deg)
 
 
-def count_chance_orbits(run: Run, rows: np.ndarray, test_orbits: pd.DataFrame | None, seed: int = 0) -> dict[str, int]:
-    """The orbits that chance gives in some rows: at the threshold in use, and from each whole significance up."""
+def count_chance_orbits(
+    run: Run, tracks: Tracks, index: SkyIndex, unfit: np.ndarray, test_orbits: pd.DataFrame | None
+) -> None:
+    """Count what chance gives in the rows that are left: at the threshold, and from each whole significance up."""
+    left = without(index, run.pool.mask(np.concatenate([unfit, secure_rows(tracks)])))
+    with run.stage("scrambled_search"):
+        run.counts.update(_chance_orbits(run, np.sort(left.entries["row"]), test_orbits))
+
+
+def _chance_orbits(run: Run, rows: np.ndarray, test_orbits: pd.DataFrame | None, seed: int = 0) -> dict[str, int]:
     threshold = run.settings.orbit.min_significance
     orbit = run.settings.orbit.model_copy(update={"min_significance": min(threshold, SIGNIFICANCE_STEPS[0])})
     detections = scrambled(

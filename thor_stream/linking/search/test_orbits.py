@@ -59,11 +59,11 @@ LIKELY = np.concatenate([_families(edges, _ORDINARY, 300, 30) for edges in _BELT
 WIDE = np.concatenate(
     [
         *(_families(edges, _ORDINARY, 3000, 60) for edges in _BELT),
-        _families([1.35, 1.45, 1.58], _MARS_CROSSING, 100, 50),
+        _families([1.35, 1.45, 1.58], _MARS_CROSSING, 100, 80),
         _families([1.58, 1.75], _MARS_CROSSING, 300, 20),
         _families([1.75, 2.0, 2.35, 2.8], (0.35, 0.7, 1.25, 0.6), 500, 30),
         _families([2.8, 3.6], (0.5, 0.4, 1.3, 0.8), 1000, 30),
-        _families([3.6, 4.6, 6.5, 11.0, 25.0, 130.0], _ANY, 1000, 12),
+        _families([3.6, 4.6, 6.5, 11.0, 25.0, 130.0], _ANY, 1000, 8),
         _families([1.35, 1.55, 1.9, 2.5, 3.6], _ANY, 100, 12),  # comets
     ]
 )

@@ -46,6 +46,7 @@ ESTIMATE = np.dtype(
 
 GATE_CHI2 = 3.6**2  # it loses one true detection in 650
 DETECTED = 0.4  # the chance of a detection in an exposure that covers it: most unlinked objects are near the limit
+_TAIL = 2.0  # times each variance, for real astrometry has a tail that a Gaussian filter would lose
 _FARTHEST_AU = 500.0
 _SERIES_ERROR = 4e-8  # au/day^2: what the series and the planets leave out over a fortnight
 _EARTH_GM = 5e-10  # au^3/day^2, at the half of it that acts across the sight line
@@ -106,7 +107,7 @@ def anchor_at(seen: Record) -> Anchor:
     origin, out = vector(seen.observer, 0), vector(seen.direction, 0)
     east, north = tangent_axes(out)
     from_sun = (dot(origin, east), dot(origin, north), dot(origin, out))
-    return Anchor(origin, east, north, out, from_sun, seen.mjd_tdb, np.float64(max(seen.sigma_east, seen.sigma_north)))
+    return Anchor(origin, east, north, out, from_sun, seen.mjd_tdb, math.sqrt(variance_of(seen, 0.0)))
 
 
 @kernel
@@ -125,7 +126,7 @@ def sighting_of(anchor: Anchor, seen: Record) -> Sighting:
 def variance_of(seen: Record, sky_rate: float) -> float:
     """Errors of timing and of trails lie along the track. Here they are allowed across it too."""
     sigma = np.float64(max(seen.sigma_east, seen.sigma_north))
-    return sigma**2 + seen.sigma_trail**2 + (seen.sigma_days * sky_rate) ** 2
+    return _TAIL * sigma**2 + seen.sigma_trail**2 + (seen.sigma_days * sky_rate) ** 2
 
 
 @kernel
