@@ -1,6 +1,6 @@
-"""Lists every name that another program may rely on, by using the product. It runs on any release.
+"""Lists every name that another program may rely on, by using the product.
 
-To freeze a release's names: python tests/promises/surface.py > tests/promises/release_N.txt
+To freeze a release's names: python -m tests.promises.surface > tests/promises/release_N.txt
 """
 
 import dataclasses
@@ -23,6 +23,9 @@ from typer.testing import CliRunner
 import thor_stream
 from thor_stream.cli.app import app
 from thor_stream.ingest.consumer import Consumer
+from thor_stream.simulation.broker import local_broker
+from thor_stream.web.access import Access
+from thor_stream.web.app import create_app
 
 PATIENCE_SECONDS = 120
 
@@ -51,16 +54,30 @@ def settings(model, path):
             yield from settings(field.annotation, f"{path}{name}.")
 
 
+def parameters(function, path):
+    for place, (key, parameter) in enumerate(inspect.signature(function).parameters.items(), 1):
+        where = "by name" if parameter.kind is parameter.KEYWORD_ONLY else place
+        yield f"{path} {key} {where}{' optional' * (parameter.default is not parameter.empty)}"
+
+
 def api():
     for name in thor_stream.__all__:
         yield f"api {name}"
         thing = getattr(thor_stream, name)
         if inspect.isfunction(thing) or dataclasses.is_dataclass(thing):
-            for place, (key, parameter) in enumerate(inspect.signature(thing).parameters.items(), 1):
-                where = "by name" if parameter.kind is parameter.KEYWORD_ONLY else place
-                yield f"api {name} {key} {where}{' optional' * (parameter.default is not parameter.empty)}"
+            yield from parameters(thing, f"api {name}")
         elif issubclass(thing, Exception):
             yield from (f"api {name} is {base.__name__}" for base in thing.__mro__[1:])
+        elif not issubclass(thing, BaseModel):
+            for key, method in inspect.getmembers(thing, inspect.isfunction):
+                yield from parameters(method, f"api {name}.{key}") if not key.startswith("_") else ()
+
+
+def routes(store):
+    for path, methods in create_app(store, Access()).openapi()["paths"].items():
+        for method, about in methods.items():
+            yield f"api {method.upper()} {path}"
+            yield from (f"api {method.upper()} {path} {each['name']}" for each in about.get("parameters", ()))
 
 
 def keys(facts, path):
@@ -72,7 +89,7 @@ def keys(facts, path):
 
 def outputs(store, folder):
     yield from keys(json.loads(command("status", "--store", store, "--json")), "status ")
-    for table in ("orbits", "linkages"):
+    for table in ("orbits", "linkages", "leads"):
         command("export", table, "--store", store, "--out", folder / f"{table}.csv")
         yield from (f"column export {table} {name}" for name in pd.read_csv(folder / f"{table}.csv"))
     linkages = pd.read_csv(folder / "linkages.csv").query("orbit_id <= 5")
@@ -86,16 +103,12 @@ def outputs(store, folder):
 
 
 def events():
-    schema = json.loads((Path(import_module("thor_stream.schemas").__path__[0]) / "orbit_event.avsc").read_text())
-    yield from (f"event {field['name']}" for field in schema["fields"])
+    for kind, prefix in (("orbit", "event"), ("lead", "event lead")):
+        schema = json.loads((Path(import_module("thor_stream.schemas").__path__[0]) / f"{kind}_event.avsc").read_text())
+        yield from (f"{prefix} {field['name']}" for field in schema["fields"])
 
 
 def metrics(store, folder):
-    try:
-        from thor_stream.simulation.broker import local_broker
-    except ImportError:
-        from thor_stream.service.broker import local_broker  # where release 1 has it
-
     with local_broker() as broker, (folder / "log").open("w") as log:
         options = ["--store", store, "--bootstrap-servers", broker.address, "--metrics-port", "0"]
         daemon = subprocess.Popen([sys.executable, "-m", "thor_stream", "serve", *options], stderr=log)
@@ -119,6 +132,7 @@ def surface(folder):
         *settings(thor_stream.Settings, "setting "),
         *settings(Consumer, "stream "),
         *api(),
+        *routes(store),
         *outputs(store, folder),
         *events(),
         *metrics(store, folder),

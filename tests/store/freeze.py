@@ -12,16 +12,30 @@ from contextlib import closing
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import pandas as pd
+
 from tests.catalog_lines import mpcorb_text
 from tests.commands_in_process import command
 from thor_stream.astro.site_errors import ClockOffset, SiteErrors
 from thor_stream.astro.sites import night_of
+from thor_stream.columns import OBSERVER_COLUMNS
 from thor_stream.ingest.consumer import load_consumer
 from thor_stream.ingest.surveys.packet_writer import load_schema, packets, write_tarballs
 from thor_stream.service.intake import Intake
 from thor_stream.service.settings import Settings
 from thor_stream.simulation.survey import Survey, simulate
-from thor_stream.store import ledger, orbits, review, site_errors, stamps, submissions
+from thor_stream.store import (
+    announcements,
+    ledger,
+    orbits,
+    provenance,
+    review,
+    rulings,
+    site_errors,
+    stamps,
+    standings,
+    submissions,
+)
 from thor_stream.store.database import open_store, own_store
 from thor_stream.store.stream import ids, outbox, positions, streams
 
@@ -47,14 +61,26 @@ def link_three_nights(path, folder):
     return rows[night == 6]
 
 
-def review_orbits(store):
-    named = store.scalar("SELECT orbit_id FROM named_orbits")
-    sent, rejected = (orbit_id for orbit_id in orbits.read_orbits(store).orbit_id.tolist() if orbit_id != named)
+def review_orbits(path):
+    with open_store(path) as store:
+        named = store.scalar("SELECT orbit_id FROM named_orbits")
+        sent, rejected = (orbit_id for orbit_id in orbits.read_orbits(store).orbit_id.tolist() if orbit_id != named)
+    command("accept", sent, "--store", path)
+    command("reject", rejected, "--note", "a ghost", "--store", path)
+    return sent, named
+
+
+def add_what_users_leave(store, sent, named):
     members = orbits.read_linkages(store, [sent])
-    review.accept(store, sent)
-    review.reject(store, rejected, "a ghost")
     review.add_stationary(store, members.obs_id[:1])
-    submissions.mark_sent(store, members.assign(trk_sub="h000001"), "batch.psv")
+    first, rows = int(members.obs_id[0]), members.assign(trk_sub="h000001", designation=None)
+    for form in ("psv", "json"):
+        submissions.mark(store, submissions.add_batch(store, form.encode(), rows, f"batch.{form}", form))
+    standings.write_answers(store, [standings.Answer(first, standings.reply_id_of(store, "0"), sent, "itf")])
+    rulings.write(store, [(sent, first, "pinned")])
+    rulings.name_adopted(store, "theirs", named)
+    observer = dict(zip(OBSERVER_COLUMNS, (7e3, 0.0, 0.0)))
+    provenance.add(store, pd.DataFrame({"obs_id": [first], "observers": "A. Observer", **observer}))
     stamps.add(store, int(members.night[0]), [(int(members.obs_id[0]), bytes(range(16)))])
 
 
@@ -70,6 +96,7 @@ def add_what_a_daemon_leaves(store, last_night):
     positions.add_gaps(store, stream, [("alerts", 0, "retention", 1, 3)])
     streams.keep_schemas(store, stream, {1: json.dumps(load_schema("ztf_style_alert")).encode()})
     ids.renamed(store, "X05", one.obs_id.tolist())
+    announcements.add(store, [{"lead_id": "L1", "state": "live", "verdict": "near-earth"}])
     ledger.set_skipped(store, SURVEY.first_night - 1, True)
     site_errors.write_findings(
         store,
@@ -86,8 +113,9 @@ def frozen_store():
     with TemporaryDirectory() as folder:
         path = Path(folder, "store.sqlite")
         last_night = link_three_nights(path, Path(folder))
+        sent, named = review_orbits(path)
         with own_store(path, "freeze") as store, store.transaction():
-            review_orbits(store)
+            add_what_users_leave(store, sent, named)
             add_what_a_daemon_leaves(store, last_night)
         with closing(sqlite3.connect(path)) as made:
             if empty := [table for table in tables_of(made) if not made.execute(f"SELECT 1 FROM {table}").fetchone()]:
