@@ -33,7 +33,7 @@ from thor_stream.web.objects import object_view, orbit_views, stamps_of
 from thor_stream.web.rendering import render
 
 IDS_PER_FILE = 250
-MOST_LISTED, MOST_LEADS = 20_000, 50  # Each lead is sampled afresh.
+MOST_LISTED, MOST_LEADS = 20_000, 20  # Each lead is sampled afresh.
 MOST_WITH_STAMPS, MOST_STAMPS = 2000, 24  # orbits, and stamps of each: some 50 MB in all
 _ORBITS_PER_BATCH = 2500
 _PAGE_MARK, _SCRIPT_MARK = b"<title>thor-stream", b"addOrbits("
