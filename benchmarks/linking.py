@@ -1,7 +1,7 @@
 """Runs the command line on benchmark sets, and prints each one's score, time and peak memory as a line of JSON.
 
     python benchmarks/linking.py link ztf-window near-earth
-    python benchmarks/linking.py link rubin-cone mpc-month --against-release-1
+    python benchmarks/linking.py link rubin-cone mpc-month --against-release 2
     python benchmarks/linking.py replay ztf-window --full-rerun
     python benchmarks/linking.py ratio paper-survey
 
@@ -28,7 +28,7 @@ import pandas as pd
 from sets import SHARED, find, labelled, labels_of_orbits, with_pairs_on_three_nights
 
 CHECKOUT = Path(__file__).resolve().parents[1]
-RELEASE_1 = "0b6350d"
+RELEASES = {1: "0b6350d", 2: "0fe13ff"}
 PAPER_PASSES = 300 * 300
 
 
@@ -42,11 +42,13 @@ def timed(*arguments, tree: Path | None = None) -> dict:
     return {name: round(seconds, 1) for name, seconds in cost.items()} | {"peak_mb": usage.ru_maxrss // 1024}
 
 
-def release_1(folder: Path) -> Path:
+def released(number: int, folder: Path) -> Path:
     subprocess.run(["git", "clone", "--quiet", "--no-checkout", CHECKOUT, folder], check=True)
-    subprocess.run(["git", "-C", folder, "checkout", "--quiet", RELEASE_1], check=True)
+    subprocess.run(["git", "-C", folder, "checkout", "--quiet", RELEASES[number]], check=True)
     for name in ("consumers", "schemas"):
-        (folder / "thor_stream" / name).symlink_to(folder / name)
+        if not (folder / "thor_stream" / name).exists():
+            (folder / "thor_stream" / name).symlink_to(folder / name)
+    timed(*(["compile"] if number > 1 else ["demo"]), tree=folder)
     return folder
 
 
@@ -84,12 +86,12 @@ def link(dataset: Path, work: Path, options: list[str], tree: Path | None = None
     return marks | cost | {"stage_seconds": stages, "counts": run["counts"]}
 
 
-def replay(dataset: Path, work: Path, options: list[str], tarballs: Path | None) -> dict:
+def replay(dataset: Path, work: Path, options: list[str], tarballs: Path | None, tree: Path | None = None) -> dict:
     if tarballs is None:
         tarballs = work / "tarballs"
         subprocess.run([sys.executable, SHARED / "tools/make_tarballs.py", dataset, tarballs], check=True)
     store = work / "store.sqlite"
-    cost = timed("replay", tarballs, "--store", store, *options)
+    cost = timed("replay", tarballs, "--store", store, *options, tree=tree)
     timed("export", "linkages", "--store", store, "--out", work / "linkages.csv")
     with closing(sqlite3.connect(store)) as database:
         nights = [
@@ -110,7 +112,7 @@ def dbscan_seconds(dataset: Path, seed: int, passes: int = 10) -> float:
     from thor_stream.linking.pool import Pool
     from thor_stream.linking.search.dbscan import clusters_at
     from thor_stream.linking.search.test_orbits import TEST_ORBIT
-    from thor_stream.linking.search.transform import POINT, range_au, transform
+    from thor_stream.linking.search.transform import GATHERED, POINT, range_au, transform
 
     observations = Pool(read_detections(dataset / "detections.parquet").detections, 1).observations
     middle = observations[len(observations) // 2]
@@ -120,8 +122,11 @@ def dbscan_seconds(dataset: Path, seed: int, passes: int = 10) -> float:
     test_orbit = np.zeros(1, TEST_ORBIT)[0]
     test_orbit["epoch"], test_orbit["cell_radius"] = middle["mjd_tdb"], np.pi
     test_orbit["state"] = [*position, *np.cross([0, 0, 0.0172 / 2.5**1.5], position)]
-    points, rows = np.empty(len(observations), POINT), np.arange(len(observations), dtype=np.int32)
-    points = points[: transform(observations, rows, test_orbit, np.ones(len(rows), bool), points)]
+    points, gathered = np.empty(len(observations), POINT), np.zeros(len(observations), GATHERED)
+    for name in ("mjd_tdb", "direction", "observer"):
+        gathered[name] = observations[name]
+    gathered["night"] = observations["night"] - observations["night"].min()
+    points = points[: transform(gathered, test_orbit, np.zeros(gathered["night"].max() + 1), np.zeros(1, bool), points)]
     seconds = []
     for vx, vy in np.radians(np.random.default_rng(seed).uniform(-0.1, 0.1, (passes + 1, 2))):
         started = time.perf_counter()
@@ -130,9 +135,9 @@ def dbscan_seconds(dataset: Path, seed: int, passes: int = 10) -> float:
     return float(np.mean(seconds[1:]))
 
 
-def ratio(dataset: Path, work: Path, options: list[str]) -> dict:
+def ratio(dataset: Path, work: Path, options: list[str], tree: Path | None = None) -> dict:
     """The whole job against the paper's clustering for one test orbit, and two workers against one."""
-    two, one = (link(dataset, work / str(workers), [*options, "--workers", str(workers)]) for workers in (2, 1))
+    two, one = (link(dataset, work / str(workers), [*options, "--workers", str(workers)], tree) for workers in (2, 1))
     with ProcessPoolExecutor(2, mp_context=get_context("spawn")) as pool:
         one_pass = sum(pool.map(dbscan_seconds, [dataset] * 2, range(2))) / 2
     paper_seconds = one_pass * PAPER_PASSES / 2
@@ -150,7 +155,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("job", choices=["link", "replay", "ratio"])
     parser.add_argument("datasets", nargs="*", help="folders of ../shared/data, names from sets.py, or paths")
-    parser.add_argument("--against-release-1", action="store_true", help="link with release 1 too, and compare")
+    parser.add_argument("--against-release", type=int, choices=RELEASES, help="run that release too, and compare")
     parser.add_argument("--made-in", type=Path, help="a folder that keeps the sets that must be made")
     parser.add_argument("--warm", action="store_true", help="use the usual cache of kernels, and not an empty one")
     parser.add_argument("--tarballs", type=Path, help="the set's tarballs, if they are already made")
@@ -159,11 +164,11 @@ def main() -> None:
     args, options = parser.parse_known_args()
     with tempfile.TemporaryDirectory() as folder:
         scratch = Path(folder)
-        old = release_1(scratch / "release-1") if args.against_release_1 else None
+        old = args.against_release and released(args.against_release, scratch / "released")
         if not args.warm:
             os.environ["NUMBA_CACHE_DIR"] = os.environ["XDG_CACHE_HOME"] = str(scratch / "kernels")
         demo = timed("demo", tree=None if args.warm else without_kernels(scratch / "cold"))
-        print(json.dumps({"demo": demo, "release_1": old and timed("demo", tree=old)}), flush=True)
+        print(json.dumps({"demo": demo}), flush=True)
         timed("compile")
         if args.full_rerun:
             (scratch / "full.toml").write_text("[search]\nincremental = false\n")
@@ -175,8 +180,9 @@ def main() -> None:
             job = {"link": link, "ratio": ratio, "replay": partial(replay, tarballs=args.tarballs)}[args.job]
             result = job(dataset, work, options)
             if old:
-                result["release_1"] = link(dataset, work / "release-1", options, old)
-                result["times_as_fast"] = round(result["release_1"]["cpu_seconds"] / result["cpu_seconds"], 2)
+                (work / "released").mkdir()
+                result["released"] = job(dataset, work / "released", options, tree=old)
+                result["times_as_fast"] = round(result["released"]["cpu_seconds"] / result["cpu_seconds"], 2)
             print(json.dumps({"set": name} | result), flush=True)
 
 

@@ -15,7 +15,7 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import closing
 from pathlib import Path
 
-from linking import scored, timed
+from linking import RELEASES, released, scored, timed
 from sets import find
 
 from thor_stream.store.locks import write_lock
@@ -45,6 +45,7 @@ def main() -> None:
     parser.add_argument("folder")
     parser.add_argument("--link-seconds", type=float, help="the wall time of `link`, if it has just been measured")
     parser.add_argument("--store", type=Path, help="keep the store here; it must not exist yet")
+    parser.add_argument("--against-release", type=int, choices=RELEASES, help="sweep with that release too")
     args = parser.parse_args()
     if args.store and args.store.exists():
         parser.error(f"{args.store} exists, and a resumed sweep would give a false time")
@@ -56,6 +57,9 @@ def main() -> None:
         cost = swept(table, store)
         timed("export", "linkages", "--store", store, "--out", Path(work, "linkages.csv"))
         runs, score = runs_in(store), scored(dataset, Path(work, "linkages.csv"))
+        if args.against_release:
+            old = released(args.against_release, Path(work, "released"))
+            cost["released"] = timed("sweep", table.resolve(), "--store", Path(work, "old.sqlite"), tree=old)
     nights = [run["seconds"]["total"] for run in runs]
     figures = {
         "link_seconds": link_seconds,

@@ -1,6 +1,6 @@
 """Sweep two and a half years of real ZTF alerts, and count the orbits of its known asteroids.
 
-python benchmarks/sweep.py [--against-release-1] [--store kept.sqlite] [any option of `thor-stream sweep`]
+python benchmarks/sweep.py [--against-release N] [--store kept.sqlite] [any option of `thor-stream sweep`]
 """
 
 import argparse
@@ -9,7 +9,7 @@ import tempfile
 from pathlib import Path
 
 import pandas as pd
-from linking import release_1, scored, timed
+from linking import RELEASES, released, scored, timed
 from sets import SHARED
 
 DATA = SHARED / "data" / "ztf-years"
@@ -37,7 +37,9 @@ def judge(linkages_file: Path) -> dict:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--store", type=Path, help="keep the store here; it must not exist yet")
-    parser.add_argument("--against-release-1", action="store_true", help="sweep with release 1 too, and compare")
+    parser.add_argument(
+        "--against-release", type=int, choices=RELEASES, help="sweep with that release too, and compare"
+    )
     args, options = parser.parse_known_args()
     if args.store and args.store.exists():
         parser.error(f"{args.store} exists, and a resumed sweep would give a false time")
@@ -46,12 +48,12 @@ def main() -> None:
         table = DATA / "detections.parquet"
         timed("compile")
         cost = timed("sweep", table, "--store", store, *options) | {"store_mb": round(store.stat().st_size / 2**20)}
-        if args.against_release_1:
-            old = release_1(Path(folder, "release-1"))
+        if args.against_release:
+            old = released(args.against_release, Path(folder, "released"))
             timed("sweep", table, "--store", Path(folder, "compiling.sqlite"), *_TO_COMPILE, tree=old)
-            cost["release_1"] = timed("sweep", table, "--store", Path(folder, "old.sqlite"), *options, tree=old)
-            cost["times_as_fast"] = round(cost["release_1"]["cpu_seconds"] / cost["cpu_seconds"], 2)
-            cost["times_as_fast_by_the_clock"] = round(cost["release_1"]["wall_seconds"] / cost["wall_seconds"], 2)
+            cost["released"] = timed("sweep", table, "--store", Path(folder, "old.sqlite"), *options, tree=old)
+            cost["times_as_fast"] = round(cost["released"]["cpu_seconds"] / cost["cpu_seconds"], 2)
+            cost["times_as_fast_by_the_clock"] = round(cost["released"]["wall_seconds"] / cost["wall_seconds"], 2)
         timed("export", "linkages", "--store", store, "--out", linkages)
         print(json.dumps(judge(linkages) | cost))
 

@@ -13,7 +13,7 @@ from thor_stream.linking.parallel import LazyTasks
 from thor_stream.linking.run import Run
 from thor_stream.linking.search.budget import COUNTS, free_steps
 from thor_stream.linking.search.hough import Rules
-from thor_stream.linking.search.regions import Found, cells_of, plan_regions, region_of
+from thor_stream.linking.search.regions import BELT_MARGIN, MARGIN, Found, cells_of, plan_regions, region_of
 from thor_stream.linking.search.test_orbits import LIKELY, NEAR_EARTH, WIDE, given_test_orbits
 from thor_stream.linking.search.thor import ThorSearch, search_patch
 from thor_stream.linking.search.tracklets.candidates import Sky, coverage_of, mark_in_reach
@@ -110,14 +110,16 @@ class Search:
         self.arcs, self.stored = among(self.arcs, self.free), among(self.stored, self.free)
         self.anchors = np.flatnonzero(self.free & self.fresh & ~self.unfit)
 
-    def _spread(self, task: Callable, search: tuple, index: SkyIndex, anchors: np.ndarray, arcs: np.ndarray) -> list:
+    def _spread(
+        self, task: Callable, search: tuple, index: SkyIndex, anchors: np.ndarray, arcs: np.ndarray, margin: float
+    ) -> list:
         fresh_sky = without(index, ~self._arrivals()) if len(arcs) else self.run.nothing
         if isinstance(search, TrackletSearch):
             search = search._replace(coverage=coverage_of(index), fresh_coverage=coverage_of(fresh_sky))
             in_reach = np.zeros(len(arcs), bool)
             mark_in_reach(self.run.pool.observations, Sky(fresh_sky, search.fresh_coverage), arcs, in_reach)
             arcs = np.compress(in_reach | (arcs["count"] >= self.run.settings.orbit.min_detections), arcs)
-        regions = partial(region_of, self.run.inputs(self.whole), (index, fresh_sky), self.fresh & ~self.unfit)
+        regions = partial(region_of, self.run.inputs(self.whole), (index, fresh_sky), self.fresh & ~self.unfit, margin)
         return self.run.spread(task, search, LazyTasks(regions, plan_regions(self.cells, anchors, arcs)))
 
     def _scaled(self, search: TrackletSearch, effort: float) -> TrackletSearch:
@@ -133,7 +135,8 @@ class Search:
 
     def _follow(self, search: TrackletSearch, effort: float, stored: np.ndarray | None = None) -> list[Found]:
         arcs = self.stored[:0] if stored is None else stored
-        return self._spread(search_tracklets, self._scaled(search, effort), self.index, self.anchors, arcs)
+        margin = BELT_MARGIN if search is LIKELY_PAIRS else MARGIN
+        return self._spread(search_tracklets, self._scaled(search, effort), self.index, self.anchors, arcs, margin)
 
     def _link_tracklets(self) -> list[Found]:
         least = WIDE_PAIRS.following.least_odds / self.effort
@@ -170,7 +173,9 @@ class Search:
         search = ThorSearch(
             test_orbits, rules, self.run.settings, free_steps(len(index.entries)) / len(test_orbits), worth
         )
-        return self._spread(search_patch, search, index, anchors, self.stored[:0])
+        return self._spread(
+            search_patch, search, index, anchors, self.stored[:0], BELT_MARGIN if test_orbits is LIKELY else MARGIN
+        )
 
     def _singles_share(self) -> float:
         """How common objects with no tracklet have proved, against ZTF. A survey that visits in pairs leaves few."""

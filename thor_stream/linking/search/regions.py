@@ -18,8 +18,8 @@ from thor_stream.linking.tracks.growth import StageInputs
 
 _NSIDE = 4  # cells of 15 degrees: a test orbit's frame serves no wider patch, and a task takes about a second
 _LONGEST_DAYS = 16.0  # of a task's starts, for the same reason
-# From a cell. Near-Earth objects that can be linked move 1 degree a day, and a longer track is completed when it grows.
-MARGIN = 25 * DEGREE
+# How far a task sees beyond its cell: a month of the main belt's motion, or of a usual near-Earth object's.
+BELT_MARGIN, MARGIN = 8 * DEGREE, 25 * DEGREE
 
 
 def zeros(length: int, dtype: Any) -> np.ndarray:
@@ -37,6 +37,7 @@ class Region:
     arcs: np.ndarray  # the stored ones to follow
     centre: np.ndarray
     radius: float
+    margin: float
 
     def __getstate__(self) -> dict[str, Any]:
         """Threads share the pool's arrays. Another machine is sent only the rows that the task can read."""
@@ -95,7 +96,11 @@ def plan_regions(cells: np.ndarray, anchors: np.ndarray, arcs: np.ndarray) -> li
 
 
 def region_of(
-    inputs: StageInputs, skies: tuple[SkyIndex, SkyIndex], fresh: np.ndarray, plan: tuple[np.ndarray, np.ndarray]
+    inputs: StageInputs,
+    skies: tuple[SkyIndex, SkyIndex],
+    fresh: np.ndarray,
+    margin: float,
+    plan: tuple[np.ndarray, np.ndarray],
 ) -> Region:
     (anchors, arcs), observations = plan, inputs.observations
     starts = np.concatenate([anchors, arcs["rows"][:, 0]])
@@ -104,9 +109,9 @@ def region_of(
     radius = float(np.arccos(min((sample @ centre).min(), 1)))
     whole, sky, fresh_sky = (each._replace(spans=each.spans.copy()) for each in (inputs.sky, *skies))
     for each in (whole, sky, fresh_sky):
-        _narrow(each, tuple(centre), radius + MARGIN)
+        _narrow(each, tuple(centre), radius + margin)
     anchors = anchors[np.argsort(-observations["mjd_tdb"][anchors], kind="stable")]
-    return Region(inputs._replace(sky=whole), sky, fresh_sky, fresh, anchors, arcs, centre, radius)
+    return Region(inputs._replace(sky=whole), sky, fresh_sky, fresh, anchors, arcs, centre, radius, margin)
 
 
 @kernel

@@ -17,7 +17,7 @@ from thor_stream.linking.search.budget import STEPS_PER_FIT, STEPS_PER_ORBIT, co
 from thor_stream.linking.search.dbscan import dbscan_clusters
 from thor_stream.linking.search.hough import CLUSTER, Clusters, Rules, find_clusters
 from thor_stream.linking.search.plane import Plane, lay_out, new_room, plane_in
-from thor_stream.linking.search.regions import MARGIN, Found, Region, zeros
+from thor_stream.linking.search.regions import Found, Region, zeros
 from thor_stream.linking.search.test_orbits import FAMILY, Patch, generate_test_orbits
 from thor_stream.linking.search.transform import GATHERED, POINT, gather, transform
 from thor_stream.linking.settings import LinkSettings
@@ -110,7 +110,7 @@ class _PatchSearch:
 
     def reach(self, sky_rate: float) -> np.ndarray:
         """For each night, from the patch's centre."""
-        return self.region.radius + np.minimum(sky_rate * self.days_away, MARGIN)
+        return self.region.radius + np.minimum(sky_rate * self.days_away, self.region.margin)
 
     def gather(self, sky_rate: float) -> np.ndarray:
         sky, is_anchor = self.region.sky, zeros(len(self.claimed), bool)
