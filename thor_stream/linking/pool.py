@@ -195,10 +195,11 @@ class Pool:
         wrong_clocks: Iterable[ClockOffset] = (),
     ) -> None:
         order = standard_order(unlinked)
-        self.fresh, self.coincident, self.measured_density, self._taken_share = (
+        prepared: list[np.ndarray] = [
             unlinked[name].to_numpy(kind)[order] if name in unlinked else np.full(len(order), absent, kind)
             for name, (kind, absent) in PREPARED_COLUMNS.items()
-        )
+        ]
+        self.fresh, self.coincident, self.measured_density, self._taken_share = prepared
         self.detections = pd.DataFrame(_kept_columns(unlinked, order), copy=False)
         self.is_stored = "arrival" in unlinked
         if not self.is_stored:

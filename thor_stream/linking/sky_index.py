@@ -224,7 +224,7 @@ def first_from(entries: np.ndarray, low: int, high: int, longitude: float) -> in
     length, sought = high - low, np.float32(longitude)
     while length > 1:
         half = length >> 1
-        low += half & -np.int64(entries[np.uint64(low + half - 1)].longitude < sought)
+        low += half & -as_int(entries[np.uint64(low + half - 1)].longitude < sought)
         length -= half
     return low + (length == 1 and entries[np.uint64(low)].longitude < sought)
 

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Iterator
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import hpgeom
 import numpy as np
@@ -118,7 +118,7 @@ def _read_rows(store: Store, arrivals: np.ndarray) -> pd.DataFrame:
         "density_per_deg2": np.float32("nan"),
         "taken_share": np.float32(0),
     }
-    kinds = dict.fromkeys(_TEXTS, "category") | {"night": np.int32, "cell": np.int16}
+    kinds: dict[str, Any] = dict.fromkeys(_TEXTS, "category") | {"night": np.int32, "cell": np.int16}
     kinds |= {"density_per_deg2": np.float32, "taken_share": np.float32}
     return rows.assign(cell=cell, sigma_assumed=rows["sigma_assumed"] == 1, **unprepared).astype(kinds)
 

@@ -39,7 +39,7 @@ class Clusters(NamedTuple):
     """Those that have been found and are yet to be fitted."""
 
     found: np.ndarray
-    count: np.ndarray
+    filled: np.ndarray  # their number
     work: np.ndarray
     claimed: np.ndarray  # by row
 
@@ -221,13 +221,13 @@ def _follow_vote(plane: Plane, test_orbit: Record, rules: Rules, vote: Vote, clu
             start, stop = _run(plane, number, row, west, east)
             steps += 1 + stop - start
             for k in range(start, stop):
-                if _may_join(spot, plane.points[k], anchor, vote.widest_mag) and clusters.count[0] < len(
+                if _may_join(spot, plane.points[k], anchor, vote.widest_mag) and clusters.filled[0] < len(
                     clusters.found
                 ):
-                    cluster = clusters.found[clusters.count[0]]
+                    cluster = clusters.found[clusters.filled[0]]
                     cluster.points[0], cluster.points[1], cluster.points[2] = vote.anchor, vote.second, k
                     cluster.count = 3
-                    clusters.count[0] += _confirm(plane, test_orbit, rules, line, vote, number, cluster)
+                    clusters.filled[0] += _confirm(plane, test_orbit, rules, line, vote, number, cluster)
                     steps += _STEPS_PER_THIRD
     return steps
 
@@ -318,7 +318,7 @@ def _search_anchor(
                 if _may_join(spot, plane.points[k], point, widest_mag) and not claimed[plane.points[k].row]:
                     vote = Vote(anchor, its_night, k, number, stop_night, density, covered, widest_mag)
                     steps += _follow_vote(plane, test_orbit, rules, vote, clusters)
-                    if steps > rules.max_steps_per_anchor or clusters.count[0] == len(clusters.found):
+                    if steps > rules.max_steps_per_anchor or clusters.filled[0] == len(clusters.found):
                         work.set_aside_anchors += 1
                         return steps
     return steps
@@ -327,12 +327,12 @@ def _search_anchor(
 @kernel
 def find_clusters(plane: Plane, test_orbit: Record, rules: Rules, first: int, clusters: Clusters) -> int:
     """Search from each anchor, from a point on, until some clusters are found. Returns the point to go on from."""
-    work, clusters.count[0] = clusters.work[0], 0
+    work, clusters.filled[0] = clusters.work[0], 0
     for number in range(_seed_limits(len(plane.nights), rules)[0] - 1):
         for anchor in range(max(first, plane.nights[number].first), plane.nights[number].stop):
             if not plane.points[anchor].anchor or clusters.claimed[plane.points[anchor].row]:
                 continue
-            if clusters.count[0] >= _CLUSTERS_AT_ONCE:
+            if clusters.filled[0] >= _CLUSTERS_AT_ONCE:
                 return anchor
             if work.hough_steps > rules.max_steps:
                 work.set_aside_anchors += 1

@@ -24,24 +24,37 @@ from thor_stream.linking.sky_index import SkyIndex, redescribed, without
 from thor_stream.linking.tracks.arrays import Tracks, joined, owners_of, pick, stacked
 from thor_stream.linking.tracks.rivals import secure_rows, settle
 
-# The odds and allowances were chosen on rubin-window and ztf-near-earth; docs/algorithm.md has what each is worth.
 # The best tracklet of each detection, followed to nearby nights: nearly all of the main belt, at little cost.
-LIKELY_PAIRS = TrackletSearch(Pairing(0, 0, 0.6 * DEGREE, 12, 1, 0.01), Following(0.03, 12, 5.0), 2000)
-# Any distance, and any rate up to an impactor's. These tracklets are the ones that are stored.
-WIDE_PAIRS = TrackletSearch(Pairing(0, 0, 100 * DEGREE, 12, 6, 2e-5), Following(5e-4, 200, math.inf), 2000)
+LIKELY_PAIRS = TrackletSearch(
+    Pairing(nights_apart=(0, 0), max_rate=0.6 * DEGREE, strangers=12, most_pairs=1, least_odds=0.01),
+    Following(least_odds=0.03, most_trials=12, max_days=5.0),
+    allowance=2000,
+)
+# Any distance, and any rate up to an impactor's. These are the tracklets that are stored. On rubin-window, the cost
+# of following falls almost in proportion as its least odds rise, and tripling them loses 1% of the near-Earth objects.
+WIDE_PAIRS = TrackletSearch(
+    Pairing(nights_apart=(0, 0), max_rate=100 * DEGREE, strangers=12, most_pairs=6, least_odds=2e-5),
+    Following(least_odds=5e-4, most_trials=200, max_days=math.inf),
+    allowance=2000,
+)
 # One visit a night, too near for any test orbit's plane to hold the track straight.
-NIGHTLY_PAIRS = TrackletSearch(Pairing(1, 3, 5 * DEGREE, 64, 16, 1e-4, 1.5), Following(1e-4, 32, 6.0, 1.5), 0)
-_MEETING_ALLOWANCE, _NIGHTLY_ALLOWANCE, _MOST_WORTH = 60, 40, 3.0
-_COMMON_SINGLES, _PRIOR_SINGLES = 0.04, 5  # of the tracks that THOR finds, their share in ztf-window, and a prior count
+NIGHTLY_PAIRS = TrackletSearch(
+    Pairing((1, 3), max_rate=5 * DEGREE, strangers=64, most_pairs=16, least_odds=1e-4, farthest_au=1.5),
+    Following(least_odds=1e-4, most_trials=32, max_days=6.0, farthest_au=1.5),
+    allowance=40,
+)
+_MEETING_ALLOWANCE = 60  # steps for a tracklet and a night: a tenth of rubin-window's search
+# Of the orbits found, THOR's share in ztf-window, and a prior count. With one visit a night, more than three times
+# the allowances finds no more in paper-survey.
+_COMMON_SINGLES, _PRIOR_SINGLES, _MOST_WORTH = 0.04, 5, 3.0
 _SWAMPED_STEPS = 3000.0  # for an anchor's three nearest nights. Past this, chance gives more clusters than objects do.
-_FAIR_PART = 0.01
 _ONE_END = 3.0  # a track that must be found from its last detection has long gaps to cross, and needs more steps
+_FAIR_PART = 0.01  # of a night: the detections that orbits let go are a ten-thousandth of rubin-window's
 _DEEPER = 30  # the effort of `--population near-earth`
 _EXPLAINED = 0.9  # THOR leaves out the detections of a tracklet that is this likely
 _PILOT_ANCHORS, _PILOT_CELLS, _PILOT_TRACKS = 400, 8, 10  # enough to fix a site's errors to a tenth
-_RELEASED_PASSES = ("likely_pairs", "likely_hough", "wide_pairs", "fast_pairs", "wide_hough", "nightly_pairs")
-
 _WRONG_MAG, _SEEN_AS_WRONG = 1.0, 0.5  # an object seldom strays this far from its mean, and half of wrong ones do
+_RELEASED_PASSES = ("likely_pairs", "likely_hough", "wide_pairs", "fast_pairs", "wide_hough", "nightly_pairs")
 
 
 class Search:
@@ -65,16 +78,14 @@ class Search:
             return {"test_orbits": partial(self._thor, given, math.inf)}
         if self.settings.engine == "dbscan":
             return {"dbscan": partial(self._thor, WIDE, math.inf)}
-        passes = {
+        passes: dict[str, Callable[[], list[Found]]] = {
             "likely_pairs": partial(self._follow, LIKELY_PAIRS, self.settings.effort),
             "wide_pairs": self._link_tracklets,
             "fast_pairs": self._join_tracklets,
             "likely_hough": partial(self._thor, LIKELY, 1.0),
             "wide_hough": lambda: self._thor(WIDE, self._singles_share()),
             "near_earth_hough": partial(self._thor, NEAR_EARTH, 1.0),
-            "nightly_pairs": lambda: self._follow(
-                NIGHTLY_PAIRS._replace(allowance=_NIGHTLY_ALLOWANCE * self._singles_share()), self.effort
-            ),
+            "nightly_pairs": self._follow_nightly_pairs,
         }
         if self.settings.population == "default":
             del passes["near_earth_hough"]
@@ -137,6 +148,10 @@ class Search:
         arcs = self.stored[:0] if stored is None else stored
         margin = BELT_MARGIN if search is LIKELY_PAIRS else MARGIN
         return self._spread(search_tracklets, self._scaled(search, effort), self.index, self.anchors, arcs, margin)
+
+    def _follow_nightly_pairs(self) -> list[Found]:
+        search = NIGHTLY_PAIRS._replace(allowance=NIGHTLY_PAIRS.allowance * self._singles_share())
+        return self._follow(search, self.effort)
 
     def _link_tracklets(self) -> list[Found]:
         least = WIDE_PAIRS.following.least_odds / self.effort

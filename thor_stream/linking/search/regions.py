@@ -42,8 +42,8 @@ class Region:
     def __getstate__(self) -> dict[str, Any]:
         """Threads share the pool's arrays. Another machine is sent only the rows that the task can read."""
         sky = _packed(self.inputs.sky)
-        named = [sky.entries["row"], sky.nights["first_row"], sky.nights["last_row"], self.arcs["rows"].ravel(), [0]]
-        rows = np.unique(np.concatenate(named).clip(0))
+        named = [sky.entries["row"], sky.nights["first_row"], sky.nights["last_row"], self.arcs["rows"].ravel()]
+        rows = np.union1d(0, np.concatenate(named))
         inputs = self.inputs._replace(observations=np.take(self.inputs.observations, rows), sky=sky)
         own = {"inputs": inputs, "sky": _packed(self.sky), "fresh_sky": _packed(self.fresh_sky)}
         return vars(self) | own | {"fresh": self.fresh[rows], "rows": rows, "size": len(self.fresh)}

@@ -146,7 +146,7 @@ class _PatchSearch:
             return self.fit_clusters(dbscan_clusters(plane, test_orbit, self.rules, radius, bins), plane)
         while done < len(plane.points):
             done = find_clusters(plane, test_orbit, self.rules, done, self.clusters)
-            if count := self.clusters.count[0]:
+            if count := self.clusters.filled[0]:
                 self.fit_clusters(self.clusters.found[:count], plane)
 
     def fit_clusters(self, clusters: np.ndarray, plane: Plane) -> None:

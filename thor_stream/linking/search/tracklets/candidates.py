@@ -44,7 +44,7 @@ class Sky(NamedTuple):
     A survey sees a given place on few of its nights, and this spares a look at the others.
     """
 
-    index: SkyIndex
+    indexed: SkyIndex
     coverage: np.ndarray
 
 
@@ -192,9 +192,9 @@ def find_candidates(
     """Add to those found the candidates that would leave an estimate with enough odds. Returns their number."""
     estimate, work = loaded(record), lookout.work[0]
     forecast_until = 0
-    for night in range(len(sky.index.nights)):
+    for night in range(len(sky.indexed.nights)):
         lanes, k = seeker.nights[night // LANES], night % LANES
-        if seeker.held[night] >= 2 or sky.index.spans[night, 0, 0] == sky.index.spans[night, -1, 1]:
+        if seeker.held[night] >= 2 or sky.indexed.spans[night, 0, 0] == sky.indexed.spans[night, -1, 1]:
             continue
         if night >= forecast_until:
             forecast_until = night - k + LANES
@@ -209,7 +209,7 @@ def find_candidates(
         work.pair_looks, work.balance = work.pair_looks + 1, work.balance - STEPS_PER_LOOK
         # Only the part of the ellipse where a candidate could have enough odds is searched.
         most_chi2 = min(2 * math.log(margin) + _SPARE_CHI2, GATE_CHI2)
-        inside = _entries_in_ellipse(sky.index, night, seeker.anchor, lanes, most_chi2, lookout.rows, work)
+        inside = _entries_in_ellipse(sky.indexed, night, seeker.anchor, lanes, most_chi2, lookout.rows, work)
         work.balance -= inside * STEPS_PER_LOOK / 2
         for row in lookout.rows[:inside]:
             if not lookout.claimed[row]:
@@ -221,11 +221,11 @@ def find_candidates(
 @kernel
 def mark_in_reach(observations: np.ndarray, sky: Sky, arcs: np.ndarray, in_reach: np.ndarray) -> None:
     """Mark the arcs whose steady path, on any night, passes near something that the index holds."""
-    for night in range(len(sky.index.nights)):
-        for number in range(len(arcs) if sky.index.spans[night, 0, 0] < sky.index.spans[night, -1, 1] else 0):
+    for night in range(len(sky.indexed.nights)):
+        for number in range(len(arcs) if sky.indexed.spans[night, 0, 0] < sky.indexed.spans[night, -1, 1] else 0):
             arc = arcs[number]
             a, b = observations[arc.rows[0]], observations[arc.rows[arc.count - 1 if arc.count > arc.size else 1]]
-            days, moved = sky.index.mjd_tdb[night] - a.mjd_tdb, minus(vector(b.direction, 0), vector(a.direction, 0))
+            days, moved = sky.indexed.mjd_tdb[night] - a.mjd_tdb, minus(vector(b.direction, 0), vector(a.direction, 0))
             for share in _STRAYING:
                 x, y, z = unit(step(vector(a.direction, 0), share * days / (b.mjd_tdb - a.mjd_tdb), moved))
                 in_reach[number] |= sky.coverage[_cell(x), _cell(y), _cell(z)] >> night % 16 & 1

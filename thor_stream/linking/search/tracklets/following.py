@@ -119,12 +119,12 @@ def _plant(lookout: Lookout, seeker: Seeker, arc: Record, rule: Following, least
 def _hold(lookout: Lookout, sky: Sky, seeker: Seeker, arc: Record, max_days: float) -> int:
     """Count the arc's detections on each night, and return its nights. Those over `max_days` away are closed."""
     nights = 0
-    for night in range(len(sky.index.nights)):
+    for night in range(len(sky.indexed.nights)):
         held = 0
         for row in arc.rows[: arc.count]:
-            held += lookout.observations[row].night == sky.index.nights[night].night
+            held += lookout.observations[row].night == sky.indexed.nights[night].night
         nights += held > 0
-        seeker.held[night] = held + 2 * (abs(sky.index.mjd_tdb[night] - seeker.anchor.mjd_tdb) > max_days)
+        seeker.held[night] = held + 2 * (abs(sky.indexed.mjd_tdb[night] - seeker.anchor.mjd_tdb) > max_days)
     return nights
 
 
@@ -246,7 +246,7 @@ def _follow(
     if tree.estimates[0].odds < least_odds:
         return
     work.pairs, root.found, root.above, root.below = work.pairs + 1, 0, 0.0, 0.0
-    aim(sky.index, seeker.anchor, seeker.nights)
+    aim(sky.indexed, seeker.anchor, seeker.nights)
     _hold(lookout, sky, seeker, arc, rule.max_days)
     rivalry = tree.estimates[0].odds if arc.count > arc.size else 0.0
     for estimate in tree.roots:
@@ -321,7 +321,7 @@ class Follower:
         self.lookout = Lookout(observations, zeros(len(observations), bool), np.empty(_MOST_NEARBY, np.int32), work)
         self._shop = _Shop(*new_workspace(inputs))
         self._seeker = Seeker(
-            ranging.anchor_at(observations[0]), 0.0, new_nights(sky.index), np.empty(nights, np.int64)
+            ranging.anchor_at(observations[0]), 0.0, new_nights(sky.indexed), np.empty(nights, np.int64)
         )
         self._tree = _Tree(
             layers=np.empty(1, prior.LAYERING),

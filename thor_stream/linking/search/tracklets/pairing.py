@@ -51,8 +51,7 @@ _MOST_RIVALRY = 100.0  # odds; even a sure tracklet may have a wrong member
 class Pairing(NamedTuple):
     """Which pairs are made."""
 
-    fewest_nights: int  # between the two detections
-    most_nights: int
+    nights_apart: tuple[int, int]  # the fewest and the most
     max_rate: float  # radians a day
     strangers: float  # partners are sought as far out as an exposure holds this many
     most_pairs: int  # for each anchor
@@ -125,7 +124,7 @@ def _find_partners(pairer: Pairer, row: int, rule: Pairing, strangers: float, wo
     anchor, layers, weighed = anchor_at(seen), pairer.layers[0], 0
     for night in range(len(sky.nights)):
         about, since = sky.nights[night], sky.mjd_tdb[night] - seen.mjd_tdb
-        if not rule.fewest_nights <= abs(about.night - seen.night) <= rule.most_nights:
+        if not rule.nights_apart[0] <= abs(about.night - seen.night) <= rule.nights_apart[1]:
             continue
         # A clump around the anchor says nothing of the sky where its partner lies.
         density, noise = math.exp(min(seen.log_density, about.log_density + 1)), 6 * about.sigma
