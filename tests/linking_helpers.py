@@ -64,7 +64,7 @@ class Catalogue:
             lambda ids: self.linkages[self.linkages.orbit_id.isin(ids)],
             self.next_id,
             site_errors=self.site_errors,
-            arcs=lambda: self.arcs,
+            arcs=lambda: [self.arcs],
             **history,
         )
         result = link_window(pool, self.settings, past)

@@ -1,5 +1,7 @@
 """Short arcs: the tracklets, and what other nights have added to them, that are kept from one run to the next."""
 
+from collections.abc import Iterable, Iterator
+
 import numpy as np
 
 from thor_stream.astro.compiled import kernel
@@ -59,9 +61,10 @@ def _numbers(rows: np.ndarray, arrivals: np.ndarray) -> tuple[np.ndarray, int]:
     return numbers, first
 
 
-def by_row(arcs: np.ndarray, rows: np.ndarray, arrivals: np.ndarray) -> np.ndarray:
-    """The kept arcs that lie wholly among some rows, whose arrivals are given."""
-    return _renumbered(arcs, *_numbers(rows, arrivals))
+def by_row(parts: Iterable[np.ndarray], rows: np.ndarray, arrivals: np.ndarray) -> Iterator[np.ndarray]:
+    """Of each part, the kept arcs that lie wholly among some rows, whose arrivals are given."""
+    numbers, first = _numbers(rows, arrivals)
+    return (_renumbered(arcs, numbers, first) for arcs in parts)
 
 
 def first_rows(arcs: np.ndarray, arrivals: np.ndarray) -> np.ndarray:

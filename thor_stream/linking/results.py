@@ -46,8 +46,8 @@ class History:
     """The site-nights whose times the catalogue shows to be wrong."""
     catalog_scatter_arcsec: dict[str, float] = field(default_factory=dict)
     """By site, how well tonight's detections of catalogue objects fit. The site's errors cannot be much larger."""
-    arcs: Callable[[], np.ndarray] = lambda: np.empty(0, ARC)
-    """The window's tracklets and short arcs, as earlier runs gave them."""
+    arcs: Callable[[], Iterable[np.ndarray]] = tuple
+    """The window's tracklets and short arcs, as earlier runs gave them, a part at a time."""
 
 
 @dataclass(frozen=True)

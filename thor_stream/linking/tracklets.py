@@ -26,7 +26,7 @@ class Members(NamedTuple):
 
 def members_of(arcs: np.ndarray, arrivals: np.ndarray) -> Members:
     """Those of a run's `LinkResult.arcs`, or of the store's, that lie wholly among some detections."""
-    arcs = by_row(arcs, np.arange(len(arrivals)), arrivals)
+    (arcs,) = by_row([arcs], np.arange(len(arrivals)), arrivals)
     arc, place = np.nonzero(np.arange(MOST_IN_ARC) < arcs["count"][:, None])
     return Members(arcs, arc, arcs["rows"][arc, place])
 

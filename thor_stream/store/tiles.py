@@ -3,6 +3,7 @@
 import json
 from collections.abc import Iterator
 from functools import cache
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import hpgeom
@@ -162,12 +163,13 @@ def _joined(parts: list[pd.DataFrame]) -> pd.DataFrame:
     return pd.DataFrame(columns, copy=False)
 
 
-def read_tracklets(store: Store, reach: list, dtype: np.dtype) -> np.ndarray:
-    sql = f"SELECT arcs FROM tracklets INDEXED BY tracklets_by_tile WHERE {_IN_REACH} ORDER BY night, cell, block"
-    arcs = bytearray()
-    for (block,) in store.execute(sql, reach):
-        arcs += block
-    return np.frombuffer(arcs, dtype)
+def read_tracklets(store: Store, reach: list, dtype: np.dtype) -> Iterator[np.ndarray]:
+    """A night at a time."""
+    sql = (
+        f"SELECT night, arcs FROM tracklets INDEXED BY tracklets_by_tile WHERE {_IN_REACH} ORDER BY night, cell, block"
+    )
+    for _, blocks in groupby(store.execute(sql, reach), lambda row: row[0]):
+        yield np.frombuffer(bytearray().join(arcs for _, arcs in blocks), dtype)
 
 
 def _by_tile(night: np.ndarray, cell: np.ndarray) -> Iterator[tuple[int, int, np.ndarray]]:

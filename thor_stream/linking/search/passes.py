@@ -1,7 +1,7 @@
 """The search's passes. Likely orbits go first, so that the costly passes meet a thinner pool."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 
 import numpy as np
@@ -18,8 +18,15 @@ from thor_stream.linking.search.test_orbits import LIKELY, NEAR_EARTH, WIDE, giv
 from thor_stream.linking.search.thor import ThorSearch, search_patch
 from thor_stream.linking.search.tracklets.candidates import Sky, coverage_of, mark_in_reach
 from thor_stream.linking.search.tracklets.following import Following
+from thor_stream.linking.search.tracklets.meeting import MOST_NIGHTS
 from thor_stream.linking.search.tracklets.pairing import Pairing
-from thor_stream.linking.search.tracklets.passes import TrackletSearch, search_meetings, search_tracklets
+from thor_stream.linking.search.tracklets.passes import (
+    TrackletSearch,
+    is_worth_following,
+    least_odds_to_meet,
+    search_meetings,
+    search_tracklets,
+)
 from thor_stream.linking.sky_index import SkyIndex, redescribed, without
 from thor_stream.linking.tracks.arrays import Tracks, joined, owners_of, pick, stacked
 from thor_stream.linking.tracks.rivals import secure_rows, settle
@@ -70,14 +77,29 @@ class Search:
         self.cells = cells_of(run.pool.observations, np.flatnonzero(run.pool.mask(whole.entries["row"])))
         self._thin()
 
+    def recall(self, parts: Iterable[np.ndarray], arrivals: np.ndarray) -> None:
+        """Take in the stored arcs that are still worth following, or joining to a tracklet of the anchors' nights."""
+        seen, nights = np.flatnonzero(self.free & ~self.fresh), self.run.pool.observations["night"]
+        if len(seen) == 0 or len(self.anchors) == 0:
+            return
+        first, search, kept = nights.min(), self._scaled(WIDE_PAIRS, self.effort), []
+        gaps = abs(np.arange(first, nights.max() + 1)[:, None] - np.unique(nights[self._arrivals()])).clip(1)
+        least_to_join = least_odds_to_meet(search.pairing, gaps.min(axis=1, initial=2 * MOST_NIGHTS))
+        for arcs in by_row(parts, seen, arrivals[seen]):
+            may_join = arcs["probability"] * arcs["near_share"] >= least_to_join[nights[arcs["rows"][:, 0]] - first]
+            kept.append(np.compress(may_join | is_worth_following(arcs, search.following), arcs))
+        self.stored = stacked(kept, ARC)
+
     def passes(self, test_orbits: pd.DataFrame | None) -> dict[str, Callable[[], list[Found]]]:
         if len(self.index.nights) < self.run.settings.orbit.min_nights:
             return {"wide_pairs": self._link_tracklets}  # they are made now, for later nights
+        unfollowed = WIDE_PAIRS._replace(following=WIDE_PAIRS.following._replace(least_odds=math.inf))
+        for_leads = {"tracklets": partial(self._link_tracklets, unfollowed)}
         if test_orbits is not None:
             given = given_test_orbits(test_orbits, float(np.median(self.index.mjd_tdb)), self.run.settings.test_orbits)
-            return {"test_orbits": partial(self._thor, given, math.inf)}
+            return {"test_orbits": partial(self._thor, given, math.inf), **for_leads}
         if self.settings.engine == "dbscan":
-            return {"dbscan": partial(self._thor, WIDE, math.inf)}
+            return {"dbscan": partial(self._thor, WIDE, math.inf), **for_leads}
         passes: dict[str, Callable[[], list[Found]]] = {
             "likely_pairs": partial(self._follow, LIKELY_PAIRS, self.settings.effort),
             "wide_pairs": self._link_tracklets,
@@ -153,10 +175,9 @@ class Search:
         search = NIGHTLY_PAIRS._replace(allowance=NIGHTLY_PAIRS.allowance * self._singles_share())
         return self._follow(search, self.effort)
 
-    def _link_tracklets(self) -> list[Found]:
-        least = WIDE_PAIRS.following.least_odds / self.effort
-        worthy = (self.stored["probability"] >= least) | (self.stored["count"] > self.stored["size"])
-        results = self._follow(WIDE_PAIRS, self.effort, np.compress(worthy, self.stored))
+    def _link_tracklets(self, search: TrackletSearch = WIDE_PAIRS) -> list[Found]:
+        worthy = is_worth_following(self.stored, self._scaled(search, self.effort).following)
+        results = self._follow(search, self.effort, np.compress(worthy, self.stored))
         self.arcs = stacked([found.arcs for found in results], ARC)
         return results
 
@@ -180,24 +201,21 @@ class Search:
                 swamped_steps=_SWAMPED_STEPS * settings.effort,
             )
             worth *= 1.0 if rules.any_anchor else _ONE_END
-            sure = [
-                np.compress(arcs["probability"] > _EXPLAINED, arcs)["rows"][:, :2] for arcs in (self.arcs, self.stored)
-            ]
+            sure = [arcs["rows"][arcs["probability"] > _EXPLAINED, :2] for arcs in (self.arcs, self.stored)]
             index = without(index, self.run.pool.mask(np.vstack(sure)))
         anchors = self._hough_anchors(index)
-        search = ThorSearch(
-            test_orbits, rules, self.run.settings, free_steps(len(index.entries)) / len(test_orbits), worth
+        free, margin = (
+            free_steps(len(index.entries)) / len(test_orbits),
+            BELT_MARGIN if test_orbits is LIKELY else MARGIN,
         )
-        return self._spread(
-            search_patch, search, index, anchors, self.stored[:0], BELT_MARGIN if test_orbits is LIKELY else MARGIN
-        )
+        search = ThorSearch(test_orbits, rules, self.run.settings, free, worth)
+        return self._spread(search_patch, search, index, anchors, self.stored[:0], margin)
 
     def _singles_share(self) -> float:
         """How common objects with no tracklet have proved, against ZTF. A survey that visits in pairs leaves few."""
         singles = max(self.run.counts["found_by_likely_hough"], 0) + _PRIOR_SINGLES
-        return min(
-            singles / (singles + max(self.run.counts["found_by_likely_pairs"], 0)) / _COMMON_SINGLES, _MOST_WORTH
-        )
+        share = singles / (singles + max(self.run.counts["found_by_likely_pairs"], 0))
+        return min(share / _COMMON_SINGLES, _MOST_WORTH)
 
     def _arrivals(self) -> np.ndarray:
         """The fresh rows of the nights that are fresh in fair part. Each run frees a few on every night."""
@@ -219,14 +237,13 @@ def search(
     tracks: Tracks,
     index: SkyIndex,
     unfit: np.ndarray,
-    stored: Callable[[], np.ndarray],
+    stored: Callable[[], Iterable[np.ndarray]],
     test_orbits: pd.DataFrame | None,
 ) -> tuple[Tracks, np.ndarray]:
     """The tracks so far and all that the indexed detections give, and the new arcs that no secure track holds."""
     run.counts.update(dict.fromkeys([*COUNTS, "fast_pairs", *(f"found_by_{name}" for name in _RELEASED_PASSES)], 0))
     state, arrivals = Search(run, tracks, index, unfit, run.pool.fresh), run.pool.detections["arrival"].to_numpy()
-    seen = np.flatnonzero(state.free & ~state.fresh)
-    state.stored = by_row(stored(), seen, arrivals[seen])
+    state.recall(stored(), arrivals)
     for name, work in state.passes(test_orbits).items():
         if len(state.anchors):
             state.make(name, work)

@@ -6,7 +6,6 @@ from scipy.spatial.transform import Rotation
 
 from thor_stream.astro.constants import DEGREE
 from thor_stream.astro.frames import directions, sky_angles
-from thor_stream.linking.arcs import ARC
 from thor_stream.linking.pool import Pool
 from thor_stream.linking.run import Run
 from thor_stream.linking.search.passes import search
@@ -49,8 +48,6 @@ def _chance_orbits(run: Run, rows: np.ndarray, test_orbits: pd.DataFrame | None,
     settings = run.settings.model_copy(update={"orbit": orbit})
     trial = Run(Pool(detections, run.runner.workers, run.pool.site_errors), settings, run.runner, run.progress)
     index = trial.index(np.arange(len(rows)))
-    significance = search(trial, joined([]), index, rows[:0], lambda: np.empty(0, ARC), test_orbits)[0].orbits[
-        "significance"
-    ]
+    significance = search(trial, joined([]), index, rows[:0], tuple, test_orbits)[0].orbits["significance"]
     by_step = {f"chance_orbits_from_{step}": int((significance >= step).sum()) for step in SIGNIFICANCE_STEPS}
     return {"chance_orbits": int((significance >= threshold).sum()), **by_step}

@@ -2,7 +2,7 @@
 
 from functools import partial
 from itertools import combinations
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -32,6 +32,15 @@ class TrackletSearch(NamedTuple):
     fresh_coverage: np.ndarray = np.empty(0)
 
 
+def is_worth_following(arcs: np.ndarray, rule: Following) -> np.ndarray:
+    return (arcs["probability"] >= rule.least_odds) | (arcs["count"] > arcs["size"])
+
+
+def least_odds_to_meet(rule: Pairing, nights_apart: Any) -> Any:
+    """That a tracklet is a near object."""
+    return np.where(nights_apart <= MOST_NIGHTS, rule.least_odds * nights_apart**_GAP_POWER, np.inf)
+
+
 def search_tracklets(search: TrackletSearch, region: Region) -> Found:
     """Stored arcs meet the fresh detections. Then the anchors' tracklets are made, and meet all."""
     inputs, work = region.inputs, new_work(search.allowance, len(region.anchors))
@@ -53,8 +62,8 @@ def _follow_joined(shared: tuple[StageInputs, Sky, TrackletSearch], arcs: np.nda
     return Found(follower.follow(arcs, follower.sky), counts_of(work), stacked(follower.kept, ARC))
 
 
-def _couple(by_night: dict[tuple[int, bool], np.ndarray], least_odds: float, keys: tuple) -> tuple:
-    least = least_odds * abs(keys[0][0] - keys[1][0]) ** _GAP_POWER
+def _couple(by_night: dict[tuple[int, bool], np.ndarray], rule: Pairing, keys: tuple) -> tuple:
+    least = float(least_odds_to_meet(rule, keys[1][0] - keys[0][0]))
     return *(np.compress(by_night[key]["odds"] >= least, by_night[key]) for key in keys), least
 
 
@@ -72,7 +81,7 @@ def search_meetings(
         key: attributables_of(inputs.observations, inputs.planets, arcs, places[groups == 2 * key[0] + key[1]])
         for key in {key for couple in couples for key in couple}
     }
-    tasks = LazyTasks(partial(_couple, by_night, least_odds), couples)
+    tasks = LazyTasks(partial(_couple, by_night, search.pairing), couples)
     met = run.spread(meet, search.allowance, tasks)
     first, second = np.vstack([np.empty((0, 2), np.int32), *(pairs for pairs, _ in met)]).T
     both = np.take(arcs, first)
