@@ -14,8 +14,9 @@ from thor_stream.linking.results import LinkResult
 from thor_stream.service.review import review_night, save_night_review
 from thor_stream.service.settings import Settings
 from thor_stream.simulation.survey import Survey, simulate
-from thor_stream.store import detections, ledger, orbits
+from thor_stream.store import detections, evidence, ledger, orbits
 from thor_stream.store.database import now_iso, own_store
+from thor_stream.store.review import add_stationary
 from thor_stream.store.stream import counts
 
 FIRST_ID = 1353118993115010000
@@ -53,6 +54,8 @@ def commit(path, table, linkages, unlinked=None, night=LAST_NIGHT, merged=None):
         orbits.write_orbits(store, table, night)
         orbits.write_linkages(store, linkages, [*table["orbit_id"], *result.merged])
         orbits.merge(store, result.merged, night)
+        add_stationary(store, list(noted.stationary))
+        evidence.write(store, noted.evidence)
         save_night_review(store, noted)
         detections.expire(store, night - 14)
         ledger.record_run(store, night, now_iso(), settings.model_dump(mode="json"), counts={"orbits_created": 6})
