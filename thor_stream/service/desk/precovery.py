@@ -23,7 +23,7 @@ from thor_stream.service.desk.corrections import live_orbit, merge_within
 from thor_stream.service.desk.editing import Edit, apply
 from thor_stream.service.desk.opening import Desk
 from thor_stream.service.refitting import Refitter, joined
-from thor_stream.store import catalog, observations, orbits, rulings
+from thor_stream.store import catalog, ledger, observations, orbits, rulings
 from thor_stream.store.site_errors import read_learned_errors
 
 FOUND_COLUMNS = (
@@ -81,11 +81,14 @@ def precover(
 
 
 def catch_up(desk: Desk, change: Change, orbit_id: int) -> None:
-    """Give a stored orbit what else the store has of its object: unlinked detections, and other orbits."""
+    """Give a stored orbit what else the store has of its object: unlinked detections, and other orbits.
+
+    Nights after the window are left to their own runs.
+    """
     for _ in range(_MOST_ROUNDS):
         orbit_id, orbit, _ = live_orbit(desk, orbit_id)
         ((rows, _),), steps = _search(desk, orbit, UNKNOWN_SIGMA_ARCSEC), len(change.steps)
-        _take_in(desk, change, orbit_id, rows)
+        _take_in(desk, change, orbit_id, rows[rows["night"] <= (ledger.linked_night(desk.store) or 0)])
         if len(change.steps) == steps:
             return
 
