@@ -116,7 +116,7 @@ class _Commit:
             store, result.leads, claimed, result.night, result.last_arrival, self.settings
         )
         self.seconds["leads_commit"] = perf_counter() - started
-        yield 4 * self.counts["leads"]
+        yield 4 * self.counts.get("leads", 0)
         yield from self._move_window()
         self._record()
         yield 0
