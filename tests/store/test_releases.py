@@ -104,7 +104,7 @@ def test_it_can_be_exported_shown_and_reviewed(frozen, path, tmp_path):
     (rejected,) = frozen.execute("SELECT orbit_id FROM rejected_detections").fetchone()
     command("reject", "--undo", rejected, "--store", path)
     with open_store(path) as store:
-        assert len(orbits.read_linkages(store, [rejected])) == 6 + 2  # its own, and the pair that came meanwhile
+        assert len(orbits.read_linkages(store, [rejected])) == 6  # The pair that came since waits for its own run.
 
 
 def test_the_night_that_it_is_owed_extends_its_orbits(path):
