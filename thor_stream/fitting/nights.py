@@ -1,52 +1,27 @@
 """Judges each night of a short arc by the orbit that the other nights give.
 
 The members of a tracklet vouch for each other, though together they may be another object that moves alike. And where
-a night alone fixes the distance, a stranger can be fitted too, but as a rule only by an odd orbit.
+a night alone fixes the distance, a stranger can be fitted too, but as a rule only by an odd orbit. So a night's odds
+are multiplied by the mean prior of the orbits that all nights allow, over that of those that the others allow.
 """
 
 import math
 
 import numpy as np
-from scipy.special import ndtri
 
 from thor_stream.astro.compiled import Record, kernel
-from thor_stream.astro.vectors import step, vector
-from thor_stream.fitting.correction import GAMMA
 from thor_stream.fitting.least_squares import add_equation, along_variation, clear, log_volume, solve
 from thor_stream.fitting.odds import log_likelihood
+from thor_stream.fitting.prior import fitted_density, mean_density, scene_of
 from thor_stream.fitting.records import Fitter
-from thor_stream.fitting.significance import log_members_odds, log_tracklet_odds, population_density
+from thor_stream.fitting.significance import log_members_odds, log_tracklet_odds
 
 DECISIVE_NIGHTS = 5  # with more, no one night decides the orbit
 _DECISIVE = math.log(10)  # a night that shrinks the orbit's region by less does not change what kind of orbit it is
 _BEYOND_DOUBT = math.log(1e6)
 _REMOTE_DAYS, _MOST_REMOTENESS = 10.0, 5.0  # a tracklet's odds fall with the square of a longer gap, up to a limit
-_MOST_GAIN = 8.0  # a sum over so few samples cannot vouch for more
+_MOST_GAIN = 40.0  # so few samples cannot vouch for more. At 8, a fifth more of the marginal orbits are lost.
 _CROWDED_RATES = 10.0  # an ordinary asteroid shares its rate with this many times as many as a broad spread would give
-
-# Evenly spread normal deviates, in opposite pairs: the Kronecker sequence of the roots of the first primes.
-_HALF = ndtri((np.arange(1, 17)[:, None] * np.sqrt([2, 3, 5, 7, 11, 13])) % 1)
-_DEVIATES = np.vstack([np.zeros(6), _HALF, -_HALF])
-
-
-@kernel
-def _mean_population(orbit: Record, whole: Record, spread: Record) -> float:
-    """How common such orbits are, over a spread that is given in sigmas of the whole fit."""
-    total = 0.0
-    for deviates in _DEVIATES:
-        moved, sped, gamma_ratio = (0.0, 0.0, 0.0), (0.0, 0.0, 0.0), 1.0
-        for k in range(6):
-            sigmas = spread.step[k]
-            for j in range(k, 6):
-                sigmas += deviates[j] * spread.inverse_root[j, k]
-            variation = orbit.variational[k + 1]
-            moved, sped = step(moved, sigmas, vector(variation, 0)), step(sped, sigmas, vector(variation, 3))
-            gamma_ratio += sigmas * whole.inverse_root[k, GAMMA] * (k >= GAMMA)
-        if gamma_ratio > 0.05:  # the fit is linear in the inverse distance
-            position = step(vector(orbit.variational[0], 0), 1 / gamma_ratio, moved)
-            velocity = step(vector(orbit.variational[0], 3), 1 / gamma_ratio, sped)
-            total += population_density(position, velocity, orbit.distance / gamma_ratio) / gamma_ratio**4
-    return total + 1e-300
 
 
 @kernel
@@ -78,7 +53,7 @@ def judge_nights(fitter: Fitter, orbit: Record, nights: int) -> None:
     """Correct the members' odds from the last fit. None of a tracklet's has better odds than its night."""
     if nights > DECISIVE_NIGHTS:
         return
-    whole, rest, first, common = fitter.algebra[0], fitter.algebra[1], 0, 0.0
+    scene, rest, first, common = scene_of(fitter, orbit), fitter.algebra[1], 0, 0.0
     for stop in range(1, orbit.count + 1):
         night = fitter.observations[fitter.members[first].row].night
         if stop < orbit.count and fitter.observations[fitter.members[stop].row].night == night:
@@ -93,10 +68,8 @@ def judge_nights(fitter: Fitter, orbit: Record, nights: int) -> None:
             )
             log_odds -= _log_remoteness(fitter, orbit, first, stop)
         if log_widening > _DECISIVE and log_odds < _BEYOND_DOUBT:
-            without = _mean_population(orbit, whole, rest)
-            if common == 0:
-                _leave_out(fitter, 0, 0, rest)
-                common = _mean_population(orbit, whole, rest)
+            without = mean_density(fitter, orbit, scene, rest)
+            common = common if common > 0 else fitted_density(fitter, orbit, scene)
             log_gain = math.log(min(common / without, _MOST_GAIN))
         for k in range(first, stop if math.isfinite(fall) else first):
             member = fitter.members[k]

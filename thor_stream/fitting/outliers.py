@@ -22,7 +22,7 @@ _MAG_VARIANCE = 0.1  # a magnitude 0.3 from the mean, which rotation seldom pass
 _STEADY_DAYS_PER_AU = 0.1  # in this time 20 km/s changes a distance by 0.1%, and V - H by under 0.01 mag
 _DROPPED_TOGETHER = 0.25  # of the worst chi-square: one outlier cannot lend so much of its own to a good member
 # A member's odds are halved at this gap from the others, and fall with its square, down to this factor.
-_ISOLATED_DAYS, _MOST_ISOLATION = 7.0, 100.0
+_ISOLATED_DAYS, _MOST_ISOLATION = 14.0, 100.0
 
 
 @kernel

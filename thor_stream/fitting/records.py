@@ -6,6 +6,7 @@ import numpy as np
 
 from thor_stream.astro.motion.nbody import SCRATCH_SHAPE
 from thor_stream.astro.motion.planets import Planets
+from thor_stream.astro.population import Population, population
 
 OBSERVATION = np.dtype(
     [
@@ -109,6 +110,7 @@ class Fitter(NamedTuple):
 
     observations: np.ndarray
     planets: Planets
+    population: Population
     limits: FitLimits
     members: np.ndarray
     partials: np.ndarray
@@ -125,6 +127,7 @@ def new_fitter(observations: np.ndarray, planets: Planets, limits: FitLimits, ca
     return Fitter(
         observations,
         planets,
+        population(),
         limits,
         np.empty(capacity, MEMBER),
         np.empty((capacity, 2, 6)),
