@@ -74,7 +74,7 @@ def test_a_temporary_moon_is_one_orbit_however_thinned(shared, tmp_path, step):
     assert orbit.n_obs >= 0.95 * len(lines)
 
 
-def test_comets_get_their_jets_and_ephemerides_use_them(shared, run):
+def test_comets_get_their_accelerations_and_ephemerides_use_them(shared, run):
     orbits, linkages, _ = run(case_file(shared, "comet-jets"))
     assert_one_pure_orbit_each(orbits, labelled(shared, "comet-jets", linkages), 6)
     assert (abs(orbits.a1_au_day2 - 2e-7) < 4 * orbits.sigma_a1_au_day2).all()
@@ -84,7 +84,7 @@ def test_comets_get_their_jets_and_ephemerides_use_them(shared, run):
     assert np.degrees(np.linalg.norm(missed, axis=1)).max() * 3600 < 0.6
 
 
-def test_the_same_objects_without_jets_get_none(shared):
+def test_the_same_objects_without_outgassing_get_none(shared):
     orbits = thor_stream.link(case_file(shared, "comet-jets-control")).orbits
     assert len(orbits) == 6 and orbits.a1_au_day2.isna().all()
 

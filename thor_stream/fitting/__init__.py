@@ -1,4 +1,4 @@
-"""Initial orbits, differential correction, errors, outliers and significance.
+"""Initial orbits, differential correction, errors, outliers, the prior and significance.
 
 It imports only `astro`.
 """

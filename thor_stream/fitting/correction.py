@@ -30,9 +30,8 @@ GAMMA = 2  # the place among the unknowns of the inverse distance
 _NEAREST_AU, _FARTHEST_AU = 5e-5, 1000.0  # an Earth radius, and ten times the farthest object ever seen
 _FASTEST = 0.5  # au/day: more than a comet that grazes the Sun
 _PROMISING_CHI2 = 100.0  # for each member: five times what `fit.max_reduced_chi2` allows by default
-_NOTABLE_ACCELERATION = (
-    2e-7  # au/day^2: Jupiter's at 1.2 au, which bends a fortnight's track by a tenth of an arcsecond
-)
+# Jupiter's at 1.2 au, which bends a fortnight's track by a tenth of an arcsecond.
+_NOTABLE_ACCELERATION = 2e-7  # au/day^2
 _USUAL_SPEED = 0.9  # of the circular speed, towards the east: the mean over eccentric and inclined orbits
 # A fit has converged when a step gains less chi-square than this, plus this share of what is left.
 _SETTLED_CHI2, _SETTLED_SHARE = 0.5, 0.01

@@ -12,14 +12,14 @@ import numpy as np
 from thor_stream.astro.compiled import Record, kernel
 from thor_stream.fitting.least_squares import add_equation, along_variation, clear, log_volume, solve
 from thor_stream.fitting.odds import log_likelihood
+from thor_stream.fitting.outliers import isolation
 from thor_stream.fitting.prior import fitted_density, mean_density, scene_of
 from thor_stream.fitting.records import Fitter
 from thor_stream.fitting.significance import log_members_odds, log_tracklet_odds
 
 DECISIVE_NIGHTS = 5  # with more, no one night decides the orbit
 _DECISIVE = math.log(10)  # a night that shrinks the orbit's region by less does not change what kind of orbit it is
-_BEYOND_DOUBT = math.log(1e6)
-_REMOTE_DAYS, _MOST_REMOTENESS = 10.0, 5.0  # a tracklet's odds fall with the square of a longer gap, up to a limit
+_BEYOND_DOUBT = math.log(1e6)  # no prior is likely to bring such odds down to those of a secure member
 _MOST_GAIN = 40.0  # so few samples cannot vouch for more. At 8, a fifth more of the marginal orbits are lost.
 _CROWDED_RATES = 10.0  # an ordinary asteroid shares its rate with this many times as many as a broad spread would give
 
@@ -41,14 +41,6 @@ def _leave_out(fitter: Fitter, first: int, stop: int, rest: Record) -> float:
 
 
 @kernel
-def _log_remoteness(fitter: Fitter, orbit: Record, first: int, stop: int) -> float:
-    """Over a long gap an orbit has had many chances to meet another object's tracklet."""
-    before = fitter.times[first] - fitter.times[first - 1] if first > 0 else math.inf
-    after = fitter.times[stop] - fitter.times[stop - 1] if stop < orbit.count else math.inf
-    return 2 * math.log(min(max(min(before, after) / _REMOTE_DAYS, 1.0), _MOST_REMOTENESS))
-
-
-@kernel
 def judge_nights(fitter: Fitter, orbit: Record, nights: int) -> None:
     """Correct the members' odds from the last fit. None of a tracklet's has better odds than its night."""
     if nights > DECISIVE_NIGHTS:
@@ -66,7 +58,7 @@ def judge_nights(fitter: Fitter, orbit: Record, nights: int) -> None:
             log_odds -= log_widening + max(
                 log_tracklet_odds(fitter, orbit, first, stop) + math.log(_CROWDED_RATES), 0.0
             )
-            log_odds -= _log_remoteness(fitter, orbit, first, stop)
+            log_odds -= math.log(isolation(fitter, orbit, first, stop))
         if log_widening > _DECISIVE and log_odds < _BEYOND_DOUBT:
             without = mean_density(fitter, orbit, scene, rest)
             common = common if common > 0 else fitted_density(fitter, orbit, scene)

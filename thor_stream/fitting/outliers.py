@@ -21,8 +21,9 @@ from thor_stream.fitting.records import Fitter
 _MAG_VARIANCE = 0.1  # a magnitude 0.3 from the mean, which rotation seldom passes, has half the weight
 _STEADY_DAYS_PER_AU = 0.1  # in this time 20 km/s changes a distance by 0.1%, and V - H by under 0.01 mag
 _DROPPED_TOGETHER = 0.25  # of the worst chi-square: one outlier cannot lend so much of its own to a good member
-# A member's odds are halved at this gap from the others, and fall with its square, down to this factor.
-_ISOLATED_DAYS, _MOST_ISOLATION = 14.0, 100.0
+# Odds fall with the square of a longer gap to the other members, up to a limit. In rubin-cone a shorter gap tells
+# nothing of which members are wrong. At twice this, mpc-month gets wrong ones three weeks off.
+_ISOLATED_DAYS, _MOST_ISOLATION = 7.0, 100.0
 
 
 @kernel
@@ -46,11 +47,11 @@ def _measure_brightness(fitter: Fitter, orbit: Record) -> None:
 
 
 @kernel
-def _isolation(fitter: Fitter, orbit: Record, k: int) -> float:
-    """Over a long gap an orbit has had many chances to meet a stranger, and its object may have faded."""
-    before = fitter.times[k] - fitter.times[k - 1] if k > 0 else math.inf
-    after = fitter.times[k + 1] - fitter.times[k] if k + 1 < orbit.count else math.inf
-    return min(1 + (min(before, after) / _ISOLATED_DAYS) ** 2, _MOST_ISOLATION)
+def isolation(fitter: Fitter, orbit: Record, first: int, stop: int) -> float:
+    """Of a run of members. Over a long gap an orbit has had many chances to meet a stranger, and may have faded."""
+    before = fitter.times[first] - fitter.times[first - 1] if first > 0 else math.inf
+    after = fitter.times[stop] - fitter.times[stop - 1] if stop < orbit.count else math.inf
+    return min(max((min(before, after) / _ISOLATED_DAYS) ** 2, 1.0), _MOST_ISOLATION)
 
 
 @kernel
@@ -81,7 +82,7 @@ def weigh_members(fitter: Fitter, orbit: Record) -> None:
         terms.log_brightness_odds = log_brightness_odds(observation, observation.v_mag + orbit.h_mag - member.h_mag)
         chi2 = member.residual_east**2 + member.residual_north**2
         terms.log_position_odds = log_likelihood(1.0 * chi2, per_area) - observation.log_density
-        per_area *= math.sqrt(terms.redundancy) / _isolation(fitter, orbit, k)
+        per_area *= math.sqrt(terms.redundancy) / isolation(fitter, orbit, k, k + 1)
         log_odds = log_likelihood(1.0 * member.surprise, per_area) - observation.log_density
         member.log_odds = log_odds + terms.log_brightness_odds
 

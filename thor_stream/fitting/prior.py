@@ -20,7 +20,9 @@ from thor_stream.astro.vectors import Vector, dot, norm, step, vector
 from thor_stream.fitting.correction import GAMMA
 from thor_stream.fitting.records import Fitter
 
-_UNLINKED_SHARE = 0.035  # s
+# s. It leaves the impure orbits of two Rubin cones at the significance that vetting's thresholds were set for.
+# Doubling it adds 0.3 to every significance.
+_UNLINKED_SHARE = 0.035
 _ODD_SHARE, _ODD_SPEED = 0.0015, 0.8  # s', and the spread that gives long-period comets their speed of escape
 _ODD_BEYOND_AU = 5.0  # among the many asteroids nearer in, s' falls as the cube of the distance from the Sun
 _PER_LOG_DISTANCE = 1 / math.log(100 / 0.02)

@@ -2,7 +2,9 @@
 
 A residual's variance is a sum of three terms: the stated variance times the square of the site's scale, the square
 of its floor, and, along the track, the square of the rate times that of its timing error. A fit absorbs part of each
-error, so a residual counts only for its redundancy, which is one less its leverage.
+error, so a residual r counts only for its redundancy f, which is one less its leverage. Fisher scoring minimises
+
+    sum of r^2 / v + f ln v        with v = scale^2 sigma^2 + floor^2 + timing^2 rate^2
 """
 
 from collections.abc import Sequence
@@ -25,7 +27,7 @@ _ENOUGH_FOR_A_FLOOR = 100  # degrees of freedom
 _ENOUGH_NIGHTS, _ENOUGH_FOR_A_TAIL, _WELL_CHECKED = 20, 1000, 0.1  # nightly means, with this redundancy or more
 _WITHIN_3_SIGMA, _TAIL_ERROR = 0.9973, 2.0  # for Gaussian errors; the error falls as the root of their number
 _WIDEST_TAIL = 1.5  # wilder residuals than that are wrong detections
-_SITES_TO_POOL = 3
+_SITES_TO_POOL = 3  # the fewest whose mean is steadier than one site's own figure (Stein 1956)
 _MEDIAN_CHI2 = 0.455  # with one degree of freedom
 _CLIPPED_CHI2 = 3.5**2  # a wilder residual counts as this, which biases Gaussian errors by a thousandth
 # An orbit whose chi-square is this many times the usual one has a trouble of its own, which is not its sites'.
@@ -33,7 +35,7 @@ _ODD_ORBIT_FACTOR = 5.0
 # A thin night must not undo what many taught, so up to this many earlier detections have a say.
 _MEMORY, _DETECTIONS_PER_ORBIT = 200, 10
 _SMALL_SAMPLE, _SUSPECT_GROWTH, _TRIAL_SECONDS = 3000, 2.0, 100.0  # members, variance, and a clock that is far off
-_ROUNDS, _STEPS = 4, 2
+_ROUNDS, _STEPS = 4, 2  # clipping lets a variance grow 12 times in a round, so four reach errors 140 times too small
 _SETTLED = 0.2  # a smaller share of change in the variances would change the residuals too little to matter
 
 

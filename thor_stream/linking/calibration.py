@@ -21,12 +21,12 @@ _NEAREST_TRACKS = 30  # are always in the sample: they are the fast ones, which 
 # Most clocks are good to a second, but a few are tens of seconds off, and only a close object shows it.
 _DOUBTFUL_CLOCK_SECONDS = 5.0
 _UNKNOWN_SHARE = 0.2  # a pilot search is made when this much of what is fresh comes from sites not met before
-_FEWEST_TRACKS = 3
+_FEWEST_TRACKS = 3  # so that one odd orbit is not the median
 _TRIAL_SCALE = 4.0  # a search finds some orbits with errors 4 times too small, so a second try reaches 16
 # Errors that grow by more than this had cut off the worst residuals, so the orbits are grown and measured again.
 _CUT_OFF_FACTOR = 1.5
 _CUT_OFF_SHARE = 0.05  # of the members: for fewer, another round is not worth its time
-_MOST_ROUNDS = 4
+_MOST_ROUNDS = 4  # each may widen the errors by half or more
 _NEGLIGIBLE = 0.05  # a smaller share of change in the errors is not worth fitting every orbit again
 _BEYOND_CATALOG = 3.0  # new objects are fainter than known ones, but their errors are not this many times as large
 _USUAL_ARCSEC_PER_S = 0.01  # a main-belt asteroid's rate at opposition

@@ -61,7 +61,7 @@ def comet_seen_for(days, a1_au_day2):
     return comet, seen.assign(obs_id=range(len(seen)), **stated)
 
 
-def test_weak_jets_are_found_night_by_night_once_the_arc_is_long():
+def test_a_weak_acceleration_is_found_night_by_night_once_the_arc_is_long():
     catalogue, (_, seen) = Catalogue(), comet_seen_for(160, 2e-7)
     catalogue.replay(seen[seen.mjd_utc < 59205])
     assert catalogue.orbits.a1_au_day2.isna().all()

@@ -9,7 +9,7 @@ from thor_stream.linking.sky_index import SkyIndex, without
 from thor_stream.linking.tracks.arrays import Tracks, joined, keep_members, owners_of, pick, starts_of
 from thor_stream.linking.tracks.growth import SECURE_LOG_ODDS
 
-_MOST_ROUNDS = 4
+_MOST_ROUNDS = 4  # a loser that has grown again meets only other losers, so each round has far fewer
 
 
 @kernel
