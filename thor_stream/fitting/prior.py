@@ -15,7 +15,7 @@ from scipy.special import ndtri
 
 from thor_stream.astro.compiled import Record, kernel
 from thor_stream.astro.constants import GM_SUN
-from thor_stream.astro.population import bodies_at, magnitude_row
+from thor_stream.astro.population import NEAR_EARTH, bodies_at, magnitude_row
 from thor_stream.astro.vectors import Vector, dot, norm, step, vector
 from thor_stream.fitting.correction import GAMMA
 from thor_stream.fitting.records import Fitter
@@ -23,6 +23,7 @@ from thor_stream.fitting.records import Fitter
 # s. It leaves the impure orbits of two Rubin cones at the significance that vetting's thresholds were set for.
 # Doubling it adds 0.3 to every significance.
 _UNLINKED_SHARE = 0.035
+_NEAR_EARTH_FACTOR = 10.0  # on s, for these are seldom catalogued. From 1 to 15, those cones gain one impure orbit.
 _ODD_SHARE, _ODD_SPEED = 0.0015, 0.8  # s', and the spread that gives long-period comets their speed of escape
 _ODD_BEYOND_AU = 5.0  # among the many asteroids nearer in, s' falls as the cube of the distance from the Sun
 _PER_LOG_DISTANCE = 1 / math.log(100 / 0.02)
@@ -66,7 +67,8 @@ def scene_of(fitter: Fitter, orbit: Record) -> Scene:
 def density_at(fitter: Fitter, scene: Scene, position: Vector, velocity: Vector, distance: float) -> float:
     r = norm(position)
     h_row = magnitude_row(scene.v_mag - 5 / math.log(10) * math.log(r * distance))
-    known = bodies_at(fitter.population, position, 1 / r, velocity, h_row)[0] * distance**3 * scene.per_mag_frequency
+    bodies, kind = bodies_at(fitter.population, position, 1 / r, velocity, h_row)
+    known = bodies * distance**3 * scene.per_mag_frequency * (_NEAR_EARTH_FACTOR if kind == NEAR_EARTH else 1.0)
     per_variance = r / (_ODD_SPEED**2 * GM_SUN)
     odd = math.exp(-dot(velocity, velocity) * per_variance / 2) * math.sqrt((per_variance / (2 * math.pi)) ** 3)
     odd *= _PER_LOG_DISTANCE * min(r / _ODD_BEYOND_AU, 1.0) ** 3 * scene.detections
