@@ -9,7 +9,6 @@ from thor_stream.astro.observers import earth_states
 
 ACCELERATION_SIGMA = 1e-6  # au/day^2: the prior on A1, A2 and A3. Active comets have a tenth to a hundredth of it.
 SHORTEST_ACCELERATED_ARC_DAYS = 20.0  # over less, a change of distance mimics any acceleration
-JET_SIGMA, SHORTEST_JET_ARC_DAYS = ACCELERATION_SIGMA, SHORTEST_ACCELERATED_ARC_DAYS
 _NUDGE = 0.01  # of that prior: small enough to be linear, and far above the integrator's error
 _PRIOR_WEIGHTS = [1e-6] * 6 + [1.0] * 3
 

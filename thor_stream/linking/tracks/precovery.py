@@ -81,9 +81,6 @@ def _mark_inside(
             inside[match.row] = True
 
 
-CONE = SWATH
-
-
 def mark_inside(index: SkyIndex, night: int, days: float, half: float, swaths: np.ndarray, inside: np.ndarray) -> None:
     _mark_inside(index, night, days, half, swaths, np.empty(len(inside), MATCH), inside)
 

@@ -1,5 +1,0 @@
-"""Goes once nothing imports it."""
-
-from thor_stream.fitting.non_gravitational import correct_accelerations
-
-correct_jets = correct_accelerations
