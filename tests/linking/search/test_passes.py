@@ -208,10 +208,12 @@ def test_a_spent_budget_is_counted():
 
 
 def test_scrambled_nights_leave_no_real_object():
-    detections = simulate_whole(replace(PAIRS, nights=(0, 2, 4, 6, 8))).detections
+    simulation = simulate_whole(replace(PAIRS, nights=(0, 2, 4, 6, 8)))
+    detections = simulation.detections
     assert len(link(detections).orbits) > 15
-    for seed in range(3):
-        assert link(scrambled(detections, nights_of(detections), seed)).orbits.empty
+    left = [link(scrambled(detections, nights_of(detections), seed)).linkages for seed in range(3)]
+    assert not any(found_labels(simulation, linkages) for linkages in left if len(linkages))
+    assert sum(map(len, left)) <= 6  # chance may add a detection to two pairs
 
 
 def test_chance_orbits_are_counted_and_have_low_significance():
