@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 from tests.commands_in_process import command
+from tests.running import Running
 from thor_stream.errors import InputError
 from thor_stream.simulation.survey import Survey, simulate
 from thor_stream.store.database import open_store
@@ -51,6 +52,14 @@ def test_the_demo_links_rubin_with_ztf_by_either_road_and_every_detection_has_a_
         pd.testing.assert_frame_equal(read_orbits(served), read_orbits(replayed), check_exact=True)
         obs_ids = read_linkages(served).obs_id
         assert set(read_stamps(served, obs_ids)) == set(obs_ids)
+
+
+def test_a_demo_that_is_stopped_gives_no_score(tmp_path):
+    with Running("demo", "--kafka", "--store", tmp_path / "s.sqlite") as running:
+        running.wait_for_line("Serving")
+        running.process.terminate()
+        assert running.finish() == 1
+    assert "has no score" in running.log and "Completeness" not in running.log
 
 
 def test_the_demo_refuses_a_store_of_other_alerts(tmp_path):

@@ -142,4 +142,4 @@ def test_artefacts_teach_no_errors_that_the_catalogue_objects_belie(shared, tmp_
     command("catalog", "import", case_file(shared, "companions", ".truth-orbits.csv"), "--store", store)
     assert "WARNING Positions" not in command("sweep", case_file(shared, "companions"), "--store", store)
     (site,) = json.loads(command("status", "--json", "--store", store))["site_errors"]
-    assert (site["scale"] or 1) < 4  # the artefacts scatter by some twenty times their stated errors
+    assert (site["scale"] or 1) < 4  # though only the artefacts are left in the pool

@@ -107,6 +107,7 @@ def _feed(store: Store, detections: pd.DataFrame, kafka: bool, workers: int | No
 
 def _through_a_broker(store: Store, streams: list[Consumer], tarballs: list[list[Path]], workers: int | None) -> None:
     from thor_stream.service.daemon.serve import serve
+    from thor_stream.service.daemon.signals import catching_signals
     from thor_stream.service.publish import publish
 
     with local_broker() as broker:
@@ -114,4 +115,7 @@ def _through_a_broker(store: Store, streams: list[Consumer], tarballs: list[list
         for stream, files in zip(streams, tarballs):
             publish(files, broker.address, stream, partitions=3)
         settings = load_settings(None, {"kafka.bootstrap_servers": broker.address})
-        serve(store, streams if len(streams) > 1 else streams[0], settings, workers=workers, until_idle=_IDLE_SECONDS)
+        with catching_signals() as signals:
+            serve(store, streams, settings, workers=workers, until_idle=_IDLE_SECONDS, signals=signals)
+    if signals.stop:
+        raise InputError("The demo was stopped early, so it has no score. Give a new --store to run it again.")
