@@ -76,15 +76,18 @@ def order_members(fitter: Fitter, orbit: Record) -> None:
 
 
 @kernel
-def count_nights(fitter: Fitter, orbit: Record) -> int:
-    """Sites far apart in longitude can interleave their nights, so count each rise in the night's number.
+def count_apart(earlier: Record, later: Record) -> bool:
+    """Two sites can see one date's night half a day apart, which tells an orbit as much as two nights."""
+    return earlier.site != later.site and later.mjd_tdb - earlier.mjd_tdb > APART_DAYS
 
-    They can also see one date's night half a day apart, which tells an orbit as much as two nights.
-    """
+
+@kernel
+def count_nights(fitter: Fitter, orbit: Record) -> int:
+    """Sites far apart in longitude can interleave their nights, so count each rise in the night's number."""
     nights, latest, previous = 0, -(2**31), fitter.observations[fitter.members[0].row]
     for k in range(orbit.count):
         seen = fitter.observations[fitter.members[k].row]
-        nights += seen.night > latest or (seen.site != previous.site and seen.mjd_tdb - previous.mjd_tdb > APART_DAYS)
+        nights += seen.night > latest or count_apart(previous, seen)
         latest, previous = max(latest, seen.night), seen
     return nights
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from thor_stream.astro.compiled import Record, as_int, kernel
 from thor_stream.astro.vectors import Vector, blend, dot, minus, norm, put, scale, step, vector, widened
+from thor_stream.fitting.members import count_apart
 
 ZONES = 512  # equal steps in the sine of latitude
 _SAMPLE, _BINS, _BINS_PER_E_FOLD = 8192, 256, 10  # they give a night's typical values to 10%
@@ -30,6 +31,7 @@ _NIGHT = np.dtype(
         ("sigma_trail", "f8"),  # the largest error along a trail
         ("log_density", "f8"),  # the median
         ("half_days", "f8"),
+        ("may_count_twice", "?"),  # for an orbit that has both of its ends
         ("observer", "f8", 3),  # at the middle of a steady path that stands for all of its observers
         ("observer_velocity", "f8", 3),
         ("observer_stray", "f8"),  # the farthest that any of them is from that path
@@ -96,7 +98,7 @@ def _span_night(about: Record, observations: np.ndarray, rows: np.ndarray) -> fl
             about.last_row = row
     first, last = observations[about.first_row], observations[about.last_row]
     start, end, days = vector(first.observer, 0), vector(last.observer, 0), last.mjd_tdb - first.mjd_tdb
-    about.night, about.half_days = first.night, days / 2
+    about.night, about.half_days, about.may_count_twice = first.night, days / 2, count_apart(first, last)
     put(about.observer, 0, blend(0.5, start, 0.5, end))
     put(about.observer_velocity, 0, scale(1 / max(days, _SHORTEST_DAYS), minus(end, start)))
     return (first.mjd_tdb + last.mjd_tdb) / 2

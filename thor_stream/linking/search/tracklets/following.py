@@ -211,17 +211,33 @@ def _shares_an_exposure(lookout: Lookout, arc: Record, tree: _Tree, count: int, 
 
 
 @kernel
+def _may_gain_a_night(sky: Sky, seeker: Seeker, estimate: Record) -> bool:
+    """An orbit's own growth reaches past an encounter that the series miss, and to the far end of a long night."""
+    may = estimate.state[ranging.GAMMA] > _NEAR_GAMMA
+    for night in range(len(sky.indexed.nights)):
+        may |= seeker.held[night] > 0 and sky.indexed.nights[night].may_count_twice
+    return may
+
+
+@kernel
 def _conclude(
-    shop: _Shop, lookout: Lookout, seeker: Seeker, arc: Record, tree: _Tree, level: int, nights: int, least_odds: float
+    shop: _Shop,
+    lookout: Lookout,
+    sky: Sky,
+    seeker: Seeker,
+    arc: Record,
+    tree: _Tree,
+    level: int,
+    nights: int,
+    least_odds: float,
 ) -> None:
     """Fit or keep a hypothesis that has no candidate left, unless a better one came before or after it."""
     here, odds, count = tree.levels[level], tree.estimates[level].odds, arc.count + level
     if odds <= here.below or odds < _LEAST_GAIN * here.above or not _is_new(arc, tree, count, False):
         return
-    # An orbit's own growth reaches into crowds, and past an encounter that the series miss, so it may add the last.
-    is_enough, is_near = _is_enough(shop, count, nights), tree.estimates[level].state[ranging.GAMMA] > _NEAR_GAMMA
+    is_enough, may_gain = _is_enough(shop, count, nights), _may_gain_a_night(sky, seeker, tree.estimates[level])
     least = (
-        _ODDS_TO_FIT[0] if is_enough else _ODDS_TO_FIT[1] if nights > 2 else _ODDS_TO_FIT[2] if is_near else math.inf
+        _ODDS_TO_FIT[0] if is_enough else _ODDS_TO_FIT[1] if nights > 2 else _ODDS_TO_FIT[2] if may_gain else math.inf
     )
     is_due = odds >= least and count > arc.size + 1 and has_room(shop.buffer, shop.fitter)
     if is_due and _fit(shop, lookout, seeker, arc, tree, level):
@@ -278,7 +294,7 @@ def _follow(
         if level > 0 or (
             arc.count > arc.size and (arc.layer == ANY_LAYER or _is_enough(shop, as_int(arc.count), nights))
         ):
-            _conclude(shop, lookout, seeker, arc, tree, level, nights, least_odds)
+            _conclude(shop, lookout, sky, seeker, arc, tree, level, nights, least_odds)
         if level > 0:
             tree.levels[level - 1].below = max(tree.levels[level - 1].below, here.below, tree.estimates[level].odds)
             seeker.held[here.night] -= 1
