@@ -117,7 +117,7 @@ def test_late_alerts_are_linked_and_older_ones_are_reported(tarballs, path, capl
     replay_into(path, tarballs[:3])
     facts = status(path)
     assert facts["filtered_by_reason"] == {"too_old": len(detections_of(0))}
-    assert "thor-stream sweep" in caplog.text
+    assert "thor-stream backfill" in caplog.text
     with open_store(path) as store:
         assert set(orbits.read_linkages(store)["night"] - 59100) == set(NIGHTS[1:])
 

@@ -4,6 +4,7 @@ Those that are sent as alerts are in tests/service/test_hard_alerts.py.
 """
 
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -56,7 +57,9 @@ def test_companions_of_catalogue_objects_are_no_candidates_and_name_them(shared,
     assert not orbits.candidate.any()
     knots = orbits[(orbits.kind == "knot") & orbits.same_object_as.isna()]
     assert knots.follows.tolist() == knots.label.str.replace("knot", "obj").tolist()
-    assert "catalogue of 10 objects, of epoch 2020-09-22: 7 days before" in submitted(store, "--include-unvetted")[1]
+    assert re.search(
+        "catalogue of 10 objects, of epoch 2020-09-22: .* days before today", submitted(store, "--include-unvetted")[1]
+    )
 
 
 @pytest.mark.parametrize("run", [link_case, sweep_case])

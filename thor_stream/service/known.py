@@ -53,6 +53,9 @@ def attribute_known(
         carried=None if catalog is carried else catalog,
         clocks=tuple(clocks),
         scatter_arcsec=attribution.scatter_by_site(matches, detections, settings),
+        sightings=frozenset(
+            zip(linkages.designation[~is_ours], detections.mjd_utc.to_numpy()[matches.row[~is_ours]].tolist())
+        ),
     )
 
 
@@ -73,7 +76,11 @@ def identify_discoveries(
         catalog = stored.read_published(store, CATALOG_DTYPE) if catalog is None else catalog
         object_ids = identify(catalog, unmarked, settings, runner)
         names = stored.designations_of(store, object_ids.values())
-        designations |= {orbit_id: names[object_id] for orbit_id, object_id in object_ids.items()}
+        alike = {orbit_id: names[object_id] for orbit_id, object_id in object_ids.items()}
+        rows = unmarked[unmarked.orbit_id.isin(alike)]
+        # An orbit that keeps pace with an object is not that object, if one exposure shows both.
+        beside = {one for one, when in zip(rows.orbit_id, rows.mjd_utc) if (alike[one], when) in night.sightings}
+        designations |= {orbit_id: name for orbit_id, name in alike.items() if orbit_id not in beside}
     return replace(night, designations=designations)
 
 

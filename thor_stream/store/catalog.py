@@ -35,6 +35,8 @@ class KnownNight:
     clocks: tuple[ClockOffset, ...] = ()
     scatter_arcsec: dict[str, float] = field(default_factory=dict)
     """Of those detections about the catalogue's orbits, by site."""
+    sightings: frozenset[tuple[str, float]] = frozenset()
+    """The designation and `mjd_utc` of each of `linkages`."""
 
     @property
     def counts(self) -> dict[str, int]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from thor_stream.astro.compiled import Record, as_int, kernel
 from thor_stream.astro.motion.planets import Planets
+from thor_stream.astro.vectors import dot, vector
 from thor_stream.fitting.members import LONG_ARC_MEMBERS, count_nights, is_enough, keep_member, order_members
 from thor_stream.fitting.nights import DECISIVE_NIGHTS, judge_nights
 from thor_stream.fitting.outliers import fewest_to_keep, fit_finally, weigh_members
@@ -133,6 +134,13 @@ def _drop_weakest(fitter: Fitter, orbit: Record, weakest: float) -> None:
 
 
 @kernel
+def _may_have_two_solutions(fitter: Fitter, nights: int) -> bool:
+    """Three nights towards the Sun can fit two distances (Charlier 1910). The search must try the other."""
+    seen = fitter.observations[fitter.members[0].row]
+    return nights <= UNTESTED_NIGHTS and dot(vector(seen.observer, 0), vector(seen.direction, 0)) < 0
+
+
+@kernel
 def finish(fitter: Fitter, orbit: Record) -> bool:
     """Fit at the final epoch, drop members that could be chance, and say whether an orbit is left."""
     limits, orbit.secure = fitter.limits, False
@@ -146,6 +154,7 @@ def finish(fitter: Fitter, orbit: Record) -> bool:
         if weakest >= limits.min_log_odds and (tested or weakest >= limits.min_significance * _LN_10):
             weigh(fitter, orbit)
             sure = weakest >= SECURE_LOG_ODDS or nights > DECISIVE_NIGHTS or orbit.count > LONG_ARC_MEMBERS
+            sure = sure and not _may_have_two_solutions(fitter, nights)
             orbit.secure = tested and sure and orbit.significance >= SECURE_SIGNIFICANCE
             return is_enough(fitter, orbit) and orbit.significance >= limits.min_significance
         _drop_weakest(fitter, orbit, weakest)
