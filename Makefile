@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo install test lint test-kafka test-oorb test-install test-lowest test-bounds
+.PHONY: demo install test lint test-kafka test-oorb test-lowest test-bounds
 
 demo: .venv/with-broker
 	$(BIN)/thor-stream demo --kafka --store demo.sqlite
@@ -40,9 +40,6 @@ test-oorb:
 	.venv-oorb/bin/pip install --quiet --editable '.[oorb,test]'
 	.venv-oorb/bin/python -c 'import pyoorb'
 	NUMBA_CACHE_DIR=.venv-oorb/kernels .venv-oorb/bin/pytest --quiet tests/backends/test_openorb.py tests/cli/test_ephemeris.py
-
-test-install: install
-	bash .ci/install-check
 
 test-lowest: install
 	bash .ci/lowest-check
