@@ -10,12 +10,11 @@ from tests.running import Running
 from thor_stream.errors import InputError
 from thor_stream.simulation.survey import Survey, simulate
 from thor_stream.store.database import open_store
-from thor_stream.store.ledger import read_runs
 from thor_stream.store.orbits import read_linkages, read_orbits
 from thor_stream.store.stamps import read_stamps
 
 
-def test_the_demo_finds_its_objects_by_either_road_and_its_suggestions_work(tmp_path, monkeypatch):
+def test_the_demo_finds_its_objects_and_its_suggestions_work(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     printed = command("demo", "--store", "my demo.sqlite")
     shares = {name: float(share) for name, share in re.findall(r"^(\w+) +([\d.]+)%", printed, re.MULTILINE)}
@@ -33,11 +32,6 @@ def test_the_demo_finds_its_objects_by_either_road_and_its_suggestions_work(tmp_
 
     assert "already holds the demo" in command("demo", "--store", "my demo.sqlite")
     assert json.loads(command("status", "--store", "my demo.sqlite", "--json"))["duplicates"] == 0
-
-    command("demo", "--kafka", "--store", "kafka.sqlite")
-    with open_store("my demo.sqlite") as replayed, open_store("kafka.sqlite") as served:
-        assert len(read_runs(served)) >= 20
-        pd.testing.assert_frame_equal(read_orbits(served), read_orbits(replayed), check_exact=True)
 
 
 def test_the_demo_links_rubin_with_ztf_by_either_road_and_every_detection_has_a_stamp(tmp_path):

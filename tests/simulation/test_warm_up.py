@@ -16,7 +16,9 @@ kernels = {value for module in modules for value in vars(module).values() if isi
 waiting, reached = [kernel for kernel in kernels if "entry" in vars(kernel)], set()
 while waiting:
     reached.add(kernel := waiting.pop())
-    named = [kernel.function.__globals__.get(name) for name in kernel.function.__code__.co_names]
+    used = kernel.function.__code__.co_names
+    named = [kernel.function.__globals__.get(name) for name in used]
+    named += [vars(each).get(name) for each in named if isinstance(each, type(sys)) for name in used]
     waiting += [each for each in named if isinstance(each, Kernel) and each not in reached]
 print(len(reached), *sorted(kernel.name for kernel in kernels - reached))
 """

@@ -18,7 +18,7 @@ def test_a_possible_impact_is_logged_counted_and_sent(path, broker, shared):
         running.wait_for(lambda: not status(path)["events_waiting"])
         assert "thor_stream_possible_impacts 6.0" in get(path, "/metrics")[1]
         running.wait_for_line("may hit the Earth on 2020-09-21")
-    latest = {event["orbit_id"]: event for event in read_events(broker)}
+    latest = {event["orbit_id"]: event for event in read_events(broker) if event["kind"] != "lead"}
     warned = {orbit_id: int(event["impact_mjd_utc"]) for orbit_id, event in latest.items() if event["possible_impact"]}
     assert warned == {impact["orbit_id"]: IMPACT_MJD for impact in status(path)["possible_impacts"]}
     assert command("status", "--store", path).startswith("POSSIBLE IMPACT orbit")
