@@ -10,10 +10,10 @@ from thor_stream.astro.motion.elements import states_to_elements
 from thor_stream.columns import COVARIANCE_COLUMNS, ELEMENT_COLUMNS, NON_GRAVITATIONAL_COLUMNS, STATE_COLUMNS
 from thor_stream.determination.arcs import Arc, Solution
 from thor_stream.fitting.linearised import sky_residuals
+from thor_stream.linking.tracks.growth import UNTESTED_MEMBERS, UNTESTED_NIGHTS
 
 _SIGMA_PER_MEDIAN_DEVIATION = 1.4826
 _USUAL_RESIDUALS = 4  # a short arc's chi-square is mostly luck, so this many of ordinary size are counted with it
-_UNTESTED_NIGHTS, _UNTESTED_MEMBERS = 3, 8  # such an orbit is no more significant than its weakest member
 _NUDGE = 1e-3
 
 
@@ -36,7 +36,7 @@ def orbit_row(solution: Solution, mjd_utc: np.ndarray, widening: float = 1.0) ->
     widening = max(widening, np.sqrt((solution.chi2 + _USUAL_RESIDUALS) / (solution.freedom + _USUAL_RESIDUALS)))
     variational = orbit["variational"] * np.array([1.0, *[widening] * 6])[:, None]
     deviations = np.abs(members["h_mag"][np.isfinite(members["h_mag"])] - orbit["h_mag"])
-    is_untested = solution.nights <= _UNTESTED_NIGHTS and len(members) <= _UNTESTED_MEMBERS
+    is_untested = solution.nights <= UNTESTED_NIGHTS and len(members) <= UNTESTED_MEMBERS
     terms = [*orbit["non_gravitational"], *(widening * orbit["non_gravitational_sigma"].astype(float))]
     return {
         "mjd_tdb": orbit["epoch"],
